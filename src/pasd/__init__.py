@@ -1,0 +1,40 @@
+"""Tensor robust PCA: split a multi-way array into low-rank structure and sparse gross errors.
+
+The names in `__all__` are the public interface; the subpackages are private. Names are imported
+on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pasd._synthetic import synthetic as synthetic
+    from pasd._warnings import ConvergenceWarning as ConvergenceWarning
+    from pasd.results.certificate import Certificate as Certificate
+    from pasd.results.decomposition import Decomposition as Decomposition
+    from pasd.results.decomposition import Iteration as Iteration
+    from pasd.results.decomposition import load as load
+    from pasd.verbs.decompose import decompose as decompose
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Certificate": "results.certificate",
+    "ConvergenceWarning": "_warnings",
+    "Decomposition": "results.decomposition",
+    "Iteration": "results.decomposition",
+    "decompose": "verbs.decompose",
+    "load": "results.decomposition",
+    "synthetic": "_synthetic",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pasd' has no attribute {name!r}")
+    return getattr(import_module(f"pasd.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,44 @@
+"""Writing files so that a failure leaves either the old one or the new one, and never half."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_PREFIX = ".pasd-partial-"
+
+
+@contextmanager
+def staged(folder: Path, last: str = "") -> Iterator[Path]:
+    """Yield an empty hidden folder; on success, move all that it holds into `folder`.
+
+    The entry named `last` moves last, so its presence shows that the others are complete.
+    """
+    if not folder.is_dir():
+        raise FileNotFoundError(f"the folder {folder} does not exist; create it first")
+    with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=folder) as temporary:
+        stage, replaced = Path(temporary, "new"), Path(temporary, "old")
+        stage.mkdir()
+        yield stage
+        entries = sorted(stage.iterdir(), key=lambda entry: entry.name == last)
+        for entry in entries:
+            _flush(entry)
+        if last:
+            (folder / last).unlink(missing_ok=True)
+        for entry in entries:
+            target = folder / entry.name
+            if entry.is_dir() and target.exists():  # a folder cannot be renamed over another
+                target.rename(replaced)
+                entry.rename(target)
+                shutil.rmtree(replaced) if replaced.is_dir() else replaced.unlink()
+            else:
+                entry.replace(target)
+
+
+def _flush(entry: Path) -> None:
+    """A full disk may only show when the data reaches it."""
+    if entry.is_file():
+        with entry.open("r+b") as file:
+            os.fsync(file.fileno())

@@ -1,0 +1,115 @@
+"""The interface that every solver is written against."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pasd._types import Array
+
+_SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
+_MIN_ROWS = 12  # any thinner, and products along mode 0 cost more in traffic than in flops
+_MIN_ENTRIES = 2**15  # less work than this does not repay waking a thread
+
+
+class Scratch:
+    """Work arrays that one thread reuses from slab to slab, so that they stay in cache."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Array] = {}
+
+    def like(self, array: Array, name: str) -> Array:
+        """An uninitialised array, valid until `name` is asked for again."""
+        if name not in self._buffers or len(self._buffers[name]) < array.nbytes:
+            self._buffers[name] = np.empty(array.nbytes, np.uint8)
+        return self._buffers[name][: array.nbytes].view(array.dtype).reshape(array.shape)
+
+
+@dataclass
+class Slab:
+    """Consecutive rows along mode 0 of the tensor, and of a solver's state, by name.
+
+    The tensor is "data": contiguous, read-only, and NaN where an entry is missing.
+    """
+
+    rows: slice
+    arrays: MutableMapping[str, Array]
+    scratch: Scratch
+
+    def __getitem__(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def __setitem__(self, name: str, array: Array) -> None:
+        self.arrays[name] = array
+
+
+class Slabs(Protocol):
+    """A tensor cut along mode 0. Functions go to the slabs, and small results come back."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call `function(slab, *arguments)` on each slab and `add` the results, in order."""
+
+    def allocate(self, *names: str) -> None:
+        """Give each slab uninitialised arrays that are shaped like its data."""
+
+    def release(self, *names: str) -> None:
+        """Drop the named arrays."""
+
+    def collect(
+        self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
+    ) -> list[Any]:
+        """Whole tensors, in the caller's axes, from the parts that `function` gives per slab."""
+
+
+def add(total: Any, part: Any) -> Any:
+    """Add numbers and arrays, join lists, and descend into tuples and dicts. Reuses `total`."""
+    if total is None:
+        return part
+    if isinstance(total, tuple):
+        return tuple(itertools.starmap(add, zip(total, part, strict=True)))
+    if isinstance(total, dict):
+        return {key: add(value, part[key]) for key, value in total.items()}
+    total += part
+    return total
+
+
+def add_all(parts: Iterable[Any]) -> Any:
+    total = None
+    for part in parts:
+        total = add(total, part)
+    return total
+
+
+def even_slices(length: int, count: int) -> list[slice]:
+    edges = [length * k // count for k in range(count + 1)]
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+
+def cut_rows(shape: tuple[int, ...], itemsize: int, workers: int) -> list[list[slice]]:
+    """The rows of each slab, for each worker that the tensor is large enough to keep busy."""
+    entries = math.prod(shape)
+    workers = max(min(workers, shape[0], entries // _MIN_ENTRIES), 1)
+    wanted = min(entries * itemsize // _SLAB_BYTES, shape[0] // _MIN_ROWS)
+    each = max(wanted // workers, 1)
+    rows = even_slices(shape[0], workers * each)
+    return [rows[share] for share in even_slices(len(rows), workers)]
+
+
+def as_data(values: Array, observed: Array | None, dtype: DTypeLike) -> Array:
+    """The caller's values in the form of a slab's "data"; a copy only if one is needed."""
+    if observed is None and not np.ma.is_masked(values):
+        data = np.require(np.ma.getdata(values), dtype, ["C", "A", "E"]).view()
+    else:
+        data = np.array(np.ma.getdata(values), dtype, order="C")
+        np.putmask(data, np.ma.getmaskarray(values), np.nan)
+        if observed is not None:
+            np.putmask(data, np.logical_not(observed), np.nan)
+    data.flags.writeable = False
+    return data

@@ -1,0 +1,90 @@
+"""Slabs in this process's memory, shared among threads."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pasd._types import Array
+from pasd.blocks.blas import single_threaded_blas
+from pasd.blocks.layout import Layout
+from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows
+
+
+class ThreadedSlabs:
+    """Each thread always takes the same slabs, so sums are reproducible and caches stay warm."""
+
+    def __init__(self, layout: Layout, dtype: np.dtype[Any], n_threads: int) -> None:
+        self.shape, self.dtype = layout.shape, dtype
+        self._layout = layout
+        self._shares = []
+        for share in cut_rows(self.shape, dtype.itemsize, n_threads):
+            scratch = Scratch()
+            self._shares.append([Slab(rows, {}, scratch) for rows in share])
+        self._pool = ThreadPoolExecutor(len(self._shares), thread_name_prefix="pasd")
+        self._closing = threading.Event()
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        def run(share: list[Slab]) -> Any:
+            return add_all(function(s, *arguments) for s in share if not self._closing.is_set())
+
+        # The calling thread takes a share too, and so sees Ctrl-C between any two slabs.
+        others = [self._pool.submit(run, share) for share in self._shares[1:]]
+        return add_all([run(self._shares[0]), *(other.result() for other in others)])
+
+    def allocate(self, *names: str) -> None:
+        for name in names:
+            # One allocation gets huge pages, and goes back to the system when it is released.
+            whole = np.empty(self.shape, self.dtype)
+            for slab in self._slabs():
+                slab[name] = whole[slab.rows]
+
+    def release(self, *names: str) -> None:
+        for slab in self._slabs():
+            for name in names:
+                del slab.arrays[name]
+
+    def collect(
+        self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
+    ) -> list[Any]:
+        wholes = [np.empty(self._layout.outer_shape, dtype) for dtype in dtypes]
+
+        def fill(slab: Slab) -> None:
+            for whole, part in zip(wholes, function(slab, *arguments), strict=True):
+                self._layout.inward(whole)[slab.rows] = part
+
+        self.sum(fill)
+        return wholes
+
+    def close(self) -> None:
+        self._closing.set()
+        self._pool.shutdown()
+        for slab in self._slabs():
+            slab.arrays.clear()
+
+    def _slabs(self) -> Iterator[Slab]:
+        for share in self._shares:
+            yield from share
+
+
+@contextmanager
+def threaded_slabs(
+    values: Array, observed: Array | None, layout: Layout, dtype: np.dtype[Any], n_threads: int
+) -> Iterator[ThreadedSlabs]:
+    """The caller's tensor as slabs, with the cores given to them and not to BLAS."""
+
+    def load(slab: Slab) -> None:
+        seen = None if observed is None else layout.inward(observed)[slab.rows]
+        slab["data"] = as_data(layout.inward(values)[slab.rows], seen, dtype)
+
+    with single_threaded_blas():
+        slabs = ThreadedSlabs(layout, dtype, n_threads)
+        try:
+            slabs.sum(load)
+            yield slabs
+        finally:
+            slabs.close()

@@ -1,0 +1,1 @@
+"""Numerical primitives. Nothing here chooses a parameter or knows about slabs."""

@@ -1,0 +1,65 @@
+"""Products along one mode of a C-ordered array, as BLAS calls on views of it."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from pasd._types import Array
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose; a view when the matrix is real."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def widened(array: Array) -> Array:
+    """The array in double precision; itself if it already is."""
+    return array.astype(np.result_type(array, np.float64), copy=False)
+
+
+def fibres(tensor: Array, mode: int) -> Array:
+    """View the tensor as (axes before the mode, the mode, axes after it)."""
+    shape = tensor.shape
+    return tensor.reshape(math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :]))
+
+
+def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
+    """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
+    if out is None:
+        shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
+        out = np.empty(shape, np.result_type(matrix, tensor))
+    source, product = fibres(tensor, mode), fibres(out, mode)
+    if source.shape[2] == 1:
+        np.matmul(source[:, :, 0], matrix.T, out=product[:, :, 0])
+    else:
+        np.matmul(matrix, source, out=product)
+    return out
+
+
+def multi_product(matrices: Mapping[int, Array], tensor: Array) -> Array:
+    """One mode product per entry of `matrices`, those that shrink the tensor most first."""
+    for mode in sorted(matrices, key=lambda n: len(matrices[n]) / max(tensor.shape[n], 1)):
+        tensor = mode_product(matrices[mode], tensor, mode)
+    return tensor
+
+
+def cross_gram(left: Array, right: Array, mode: int) -> Array:
+    """unfold(left) @ unfold(right)ᴴ."""
+    a, b = fibres(left, mode), fibres(right, mode).conj()
+    product: Array
+    if a.shape[2] == 1:
+        product = a[:, :, 0].T @ b[:, :, 0]
+    elif len(a) == 1:
+        product = a[0] @ b[0].T
+    elif a.shape[2] < b.shape[1]:  # the batch of partial products would outgrow the tensor
+        product = np.tensordot(a, b, ((0, 2), (0, 2)))
+    else:
+        product = (a @ b.swapaxes(1, 2)).sum(0)
+    return product
+
+
+def gram(tensor: Array, mode: int) -> Array:
+    """unfold(tensor) @ unfold(tensor)ᴴ, in double precision since it squares the condition."""
+    tensor = widened(tensor)
+    return cross_gram(tensor, tensor, mode)

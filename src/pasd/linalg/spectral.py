@@ -1,0 +1,43 @@
+"""Small dense factorisations: spectra from Gram matrices, SVT, and orthonormal bases."""
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.products import adjoint, widened
+
+
+def spectrum(gram: Array) -> tuple[Array, Array]:
+    """Singular values of A, largest first, and its left singular vectors, from A Aᴴ."""
+    energies, vectors = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(energies[::-1], 0)), vectors[:, ::-1]
+
+
+def shrinker(values: Array, vectors: Array, threshold: float) -> Array:
+    """The matrix S for which S A = SVT(A), given the spectrum of A."""
+    kept = values > threshold
+    product: Array = (vectors[:, kept] * (1 - threshold / values[kept])) @ adjoint(vectors[:, kept])
+    return product
+
+
+def orthonormal(columns: Array) -> Array:
+    """An orthonormal basis whose first k columns span the first k given ones."""
+    basis: Array = np.linalg.qr(widened(columns))[0]
+    return basis
+
+
+def procrustes(cross: Array, previous: Array) -> Array:
+    """The U with orthonormal columns that maximises Re⟨U, cross⟩.
+
+    A rank-deficient `cross` leaves part of U free; that part stays as close to `previous` as it
+    can, so that the answer does not depend on LAPACK's choice of null vectors.
+    """
+    left, values, right = np.linalg.svd(widened(cross), full_matrices=False)
+    rank = int(np.sum(values > len(cross) * np.finfo(cross.dtype).eps * values[0]))
+    if rank < len(values):
+        free = previous @ adjoint(right[rank:])
+        # Completing by QR keeps the columns orthonormal even if `free` lies in the fixed span.
+        rest, triangle = np.linalg.qr(np.hstack([left[:, :rank], free]))
+        turn, _, back = np.linalg.svd(triangle[rank:, rank:])
+        left[:, rank:] = rest[:, rank:] @ turn @ back
+    solution: Array = left @ right
+    return solution

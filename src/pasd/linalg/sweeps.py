@@ -1,0 +1,110 @@
+"""Fused entrywise sweeps over flat, contiguous arrays, real or complex.
+
+Numba's cache notices changes to a kernel's own file only, so kernels share this one with the
+scalar functions they call.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from pasd._types import Array
+from pasd.linalg.compiling import kernel
+
+_STRIP = 512  # entries per strip: all arrays of a strip stay in the first-level cache
+
+
+def _square(value: Any) -> Any:
+    """|value|², without a square root. Compiled code only."""
+
+
+@overload(_square, strict=False)
+def _typed_square(value: Any) -> Callable[[Any], Any]:
+    if isinstance(value, types.Complex):
+        return lambda value: value.real * value.real + value.imag * value.imag
+    return lambda value: value * value
+
+
+def _with_length(value: Any, length: Any) -> Any:
+    """The number of the given modulus that points the way `value` does. Compiled code only."""
+
+
+@overload(_with_length, strict=False)
+def _typed_with_length(value: Any, length: Any) -> Callable[[Any, Any], Any]:
+    if isinstance(value, types.Complex):
+        return lambda value, length: value * (length / abs(value))
+    return lambda value, length: np.copysign(length, value)
+
+
+@kernel
+def _towards(start: Any, goal: Any, reach: Any) -> Any:
+    """Move from `start` to `goal`, by at most `reach`; stay if the goal is missing."""
+    gap = goal - start
+    moved = goal if abs(gap) <= reach else start + _with_length(gap, reach)
+    return moved if gap == gap else start
+
+
+@kernel
+def admm_sweep(
+    data: Array,
+    clean: Array,
+    targets: tuple[Array, ...],
+    fits: tuple[Array, ...],
+    threshold: Any,
+    decay: Any,
+    tolerance: Any,
+) -> Array:
+    """The E step and the multiplier step of Algorithm 1, in place.
+
+    With T = data, X = clean = T − E, G_n = targets[n] = X + Y_n/μ and Z_n = fits[n]:
+
+        M    = X − mean(G_n − Z_n)
+        X'   = M + clip(T − M, threshold)            that is, T − soft(T − M)
+        G_n' = X' + decay · (G_n − Z_n + X' − X)     decay = μ/μ'
+
+    Keeping T − E and not E means that no gross error is ever added to a good value.
+    The scalars have the real type of the arrays. Returns Σ‖X' − Z_n‖², ‖X' − X‖², ‖X'‖²,
+    Σ‖Y_n'/μ‖², and the number of entries of the X' − Z_n that reach `tolerance`.
+    """
+    sums = np.zeros(5)
+    scratch = np.empty(_STRIP, data.dtype)
+    real = type(threshold)
+    share = real(1 / len(targets))
+    for start in range(0, len(data), _STRIP):
+        strip = slice(start, start + _STRIP)
+        t, x = data[strip], clean[strip]
+        step = scratch[: len(t)]
+        step[:] = 0
+        for n in range(len(targets)):
+            g, z = targets[n][strip], fits[n][strip]
+            for i in range(len(t)):
+                step[i] += g[i] - z[i]
+        moved = size = residual = multipliers = violations = real(0)
+        for i in range(len(t)):
+            updated = _towards(x[i] - share * step[i], t[i], threshold)
+            step[i] = updated - x[i]
+            x[i] = updated
+            moved += _square(step[i])
+            size += _square(updated)
+        for n in range(len(targets)):
+            g, z = targets[n][strip], fits[n][strip]
+            for i in range(len(t)):
+                multiplier = g[i] - z[i] + step[i]
+                misfit = _square(x[i] - z[i])
+                g[i] = x[i] + decay * multiplier
+                residual += misfit
+                multipliers += _square(multiplier)
+                violations += real(misfit >= tolerance * tolerance)
+        for k, value in enumerate((residual, moved, size, multipliers, violations)):
+            sums[k] += value
+    return sums
+
+
+@kernel
+def shrink_towards(values: Array, data: Array, threshold: Any) -> None:
+    """values ← data − soft(data − values, threshold), leaving them where data is missing."""
+    for i in range(len(values)):
+        values[i] = _towards(values[i], data[i], threshold)

@@ -1,0 +1,33 @@
+"""The higher-order SVD of a tensor in memory."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.products import adjoint, fibres, mode_product
+from pasd.linalg.spectral import orthonormal
+
+
+def unfolding_svd(tensor: Array, mode: int) -> tuple[Array, Array]:
+    """Singular values of an unfolding and its left vectors, without squaring the condition."""
+    transposed = fibres(tensor, mode).swapaxes(1, 2).reshape(-1, tensor.shape[mode])
+    if len(transposed) > transposed.shape[1]:
+        transposed = np.linalg.qr(transposed, mode="r")
+    vectors, values, _ = np.linalg.svd(transposed.T, full_matrices=False)
+    return values, vectors
+
+
+def truncated_hosvd(tensor: Array, ranks: Mapping[int, int]) -> tuple[Array, list[Array]]:
+    """Truncate one mode after another. A mode with no rank gets the identity as its factor."""
+    core, factors = tensor, []
+    for mode, size in enumerate(tensor.shape):
+        if mode in ranks:
+            factor = unfolding_svd(core, mode)[1][:, : ranks[mode]]
+            if lacking := ranks[mode] - factor.shape[1]:  # the other ranks cannot support so many
+                factor = orthonormal(np.hstack([factor, np.eye(size, lacking)]))
+            factors.append(factor.astype(tensor.dtype))
+            core = mode_product(adjoint(factors[-1]), core, mode)
+        else:
+            factors.append(np.eye(size, dtype=tensor.dtype))
+    return core, factors

@@ -1,0 +1,127 @@
+"""The result of `decompose`."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasd._types import Array, StrPath
+from pasd.linalg.tucker import truncated_hosvd
+from pasd.results.archive import read_archive, write_archive
+from pasd.results.certificate import Certificate, certify
+
+_ARRAYS = ("low_rank", "sparse", "noise", "observed")
+
+
+class Iteration(NamedTuple):
+    """One iteration, counted from 1: the relative misfit, the relative step, and the ranks."""
+
+    iteration: int
+    residual: float
+    change: float
+    ranks: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Decomposition:
+    """A tensor as `low_rank + sparse + noise`. Made by `decompose` and `load`.
+
+    Attributes
+    ----------
+    low_rank, sparse, noise : ndarray
+        They sum to the input where it is observed. Where it is missing, `low_rank` holds the
+        estimate and the other two are zero.
+    observed : ndarray of bool or None
+        None if no entry is missing.
+    method : str
+        The method that gave the answer.
+    modes : tuple of int
+        The axes that were taken to be low-rank.
+    ranks : tuple of int
+        One for each axis; its length if it is not among `modes`.
+    noise_level : float
+        The estimated standard deviation of the dense noise.
+    threshold : float
+        The distance from `low_rank` beyond which an entry is an outlier.
+    converged : bool
+    history : tuple of Iteration
+    warnings : tuple of str
+        The warnings that the run issued.
+    """
+
+    low_rank: Any
+    sparse: Any
+    noise: Any
+    observed: Any
+    method: str
+    modes: tuple[int, ...]
+    ranks: tuple[int, ...]
+    noise_level: float
+    threshold: float
+    converged: bool
+    history: tuple[Iteration, ...]
+    warnings: tuple[str, ...]
+    _weights: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.history)
+
+    @cached_property
+    def outliers(self) -> Any:
+        """True at the entries of `sparse` that neither noise nor numerical error explains."""
+        return (self.sparse != 0) & (abs(self.sparse + self.noise) > self.threshold)
+
+    def tucker(self) -> tuple[Array, list[Array]]:
+        """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them."""
+        ranks = {axis: max(self.ranks[axis], 1) for axis in self.modes}
+        return truncated_hosvd(np.asarray(self.low_rank), ranks)
+
+    def certificate(self, *, tol: float = 1e-5, max_iter: int = 300) -> Certificate:
+        """How far the answer can be from the optimum of  Σ_n λ_n ‖X_(n)‖_* + ‖T − X‖₁.
+
+        The lower bound comes from a separate full-rank run, which ends once the relative gap is
+        below `tol` or after `max_iter` iterations. It holds wherever that run ends.
+        """
+        if not self._weights:
+            raise ValueError(
+                f"method {self.method!r} does not solve one convex problem, so it has no "
+                "certificate; use method='pasd' or 'snn'"
+            )
+        low_rank = np.asarray(self.low_rank)
+        data = low_rank + np.asarray(self.noise) + np.asarray(self.sparse)
+        if self.observed is not None:
+            data[~np.asarray(self.observed)] = np.nan
+        return certify(data, low_rank, self._weights, tol, max_iter)
+
+    def save(self, path: StrPath) -> None:
+        """Write the result to exactly this path, atomically, for `load`. It is an .npz file."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        arrays = {name: values.pop(name) for name in _ARRAYS}
+        values["weights"] = list(values.pop("_weights").items())
+        write_archive(path, values, arrays)
+
+    def __repr__(self) -> str:
+        return (
+            f"Decomposition(method={self.method!r}, shape={self.low_rank.shape}, "
+            f"ranks={self.ranks}, converged={self.converged}, n_iter={self.n_iter})"
+        )
+
+
+def load(path: StrPath) -> Decomposition:
+    """Open a result that `Decomposition.save` wrote. Nothing is unpickled."""
+    values, arrays = read_archive(path)
+    try:
+        return Decomposition(
+            low_rank=arrays["low_rank"],
+            sparse=arrays["sparse"],
+            noise=arrays["noise"],
+            observed=arrays.get("observed"),
+            history=tuple(Iteration(k, r, c, tuple(ranks)) for k, r, c, ranks in values["history"]),
+            _weights=dict(values["weights"]),
+            **{name: tuple(values[name]) for name in ("modes", "ranks", "warnings")},
+            **{name: values[name] for name in ("method", "noise_level", "threshold", "converged")},
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); save the result again") from error

@@ -1,0 +1,53 @@
+"""The one loop that drives every solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab
+
+
+class Step(NamedTuple):
+    """What one iteration achieved. `ranks` is keyed by mode."""
+
+    residual: float
+    change: float
+    ranks: dict[int, int]
+    done: bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solver's answer.
+
+    `split` gives a slab's low-rank and sparse parts. `accuracy` is the size of an entry's
+    numerical error. `weights` are the λ_n of the convex problem that was solved, if one was.
+    `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
+    is true if a rank bound was reached. `doubts` become warnings.
+    """
+
+    split: Callable[[Slab], tuple[Array, Array]]
+    ranks: dict[int, int]
+    accuracy: float
+    weights: dict[int, float] = field(default_factory=dict)
+    converged: bool = True
+    saturated: bool = False
+    doubts: tuple[str, ...] = ()
+
+
+class Solver(Protocol):
+    def step(self) -> Step:
+        """Run one iteration."""
+
+    def finish(self) -> Fit:
+        """Release the state that the answer does not need, and describe the answer."""
+
+
+def iterate(solver: Solver, max_iter: int, watch: Callable[[Step], bool]) -> Step:
+    """Step until the solver is done, `max_iter` is reached, or `watch` returns true."""
+    for _ in range(max_iter):
+        step = solver.step()
+        if watch(step) or step.done:
+            break
+    return step

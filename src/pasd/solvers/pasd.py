@@ -1,0 +1,164 @@
+"""Parallel active subspace decomposition (Jiang and Ng).
+
+    minimise    Σ_n λ_n ‖V_n‖_* + ‖E‖₁
+    subject to  T = fold_n(U_n V_n) + E  and  U_nᴴ U_n = I,  for each low-rank mode n.
+
+An iteration is two passes over the slabs. The first projects G_n = T − E + Y_n/μ on U_n. The
+second forms the Z_n = U_n V_n, updates E and the multipliers, and gathers the next U_n, all while
+the slab is in cache. The state is T − E and the G_n; the multipliers live inside the G_n.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab
+from pasd.linalg.sweeps import admm_sweep
+from pasd.solvers.loop import Fit, Step
+from pasd.solvers.problem import Problem
+from pasd.solvers.schedules import Adaptive, Entrywise, Residuals, Schedule
+from pasd.solvers.start import align, fill, least_penalty, random_basis
+from pasd.solvers.subspace import Subspace, cross_all, mean_fit, measure_all, project_all
+
+FIRST_WIDTH = 12  # columns of a U_n whose rank bound is to be found
+
+
+class Pasd:
+    """The ADMM of Algorithm 1. A mode with no entry in `bounds` finds its own."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        weights: dict[int, float],
+        bounds: dict[int, int],
+        schedule: Schedule,
+        name: str = "",
+    ) -> None:
+        self.problem, self.weights, self.bounds, self.schedule = problem, weights, bounds, schedule
+        self.as_printed = isinstance(schedule, Entrywise)
+        self.clean = f"{name}T-E"
+        self.subspaces = [Subspace(n, f"{name}G{n}", self._first_basis(n)) for n in weights]
+        self.iteration = 0
+        self.ranks: dict[int, int] = {}
+        self.error = 0.0
+
+        slabs, targets = problem.slabs, [space.target for space in self.subspaces]
+        slabs.allocate(self.clean, *targets)
+        slabs.sum(fill, [self.clean, *targets], math.inf if self.as_printed else problem.ceiling)
+        if not self.as_printed:
+            align(problem, self.subspaces)
+
+    def step(self) -> Step:
+        slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
+        self.iteration += 1
+
+        measure_all(self.subspaces, slabs.sum(project_all, self.subspaces))
+        if not schedule.mu:
+            schedule.mu = schedule.start * least_penalty(self.subspaces, self.weights)
+        for space in self.subspaces:
+            level = self.weights[space.mode] / schedule.mu
+            self.ranks[space.mode] = space.threshold(level, slabs.dtype)
+
+        rho = schedule.ratio()
+        scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol
+        sums, crosses = slabs.sum(_update, self.subspaces, self.clean, scalars)
+        schedule.mu *= rho
+        growing = [self._turn(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
+
+        misfit, moved, size, multipliers, violations = map(float, sums)
+        size = max(size, self.problem.typical**2)  # X tends to zero if T is purely sparse
+        residuals = Residuals(
+            primal=math.sqrt(misfit / count / size),
+            change=math.sqrt(moved / size),
+            dual=math.sqrt(count * moved / multipliers) if multipliers else 0.0,
+            violations=int(violations),
+        )
+        self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * math.sqrt(size)
+        done = schedule.record(residuals) and not any(growing)
+        return Step(residuals.primal, residuals.change, dict(self.ranks), done)
+
+    def finish(self) -> Fit:
+        self.problem.slabs.release(*(space.target for space in self.subspaces))
+        ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
+        saturated = any(
+            ranks[n] == bound < min(self.problem.unfolding(n)) for n, bound in self.bounds.items()
+        )
+        return Fit(
+            split=partial(_split, subspaces=self.subspaces, clean=self.clean),
+            ranks=ranks,
+            accuracy=self.error / math.sqrt(self.problem.entries),
+            weights=self.weights,
+            converged=self.schedule.settled(),
+            saturated=saturated,
+        )
+
+    def _first_basis(self, mode: int) -> Array | None:
+        width = self.bounds.get(mode, FIRST_WIDTH)
+        basis = random_basis(self.problem, mode, width)
+        if basis is not None and self.as_printed:
+            return np.eye(*basis.shape, dtype=basis.dtype)
+        return basis
+
+    def _turn(self, space: Subspace, cross: Any) -> bool:
+        """Update U_n; return whether it had too few columns."""
+        if self.as_printed:
+            space.rotate(cross)
+            return False
+        rank, width = self.ranks[space.mode], len(space.values)
+        wanted = width
+        if space.mode not in self.bounds:
+            spare = max(2, rank // 5)
+            if rank == width:
+                wanted = 2 * width
+            elif not rank + spare // 2 <= width <= max(rank + 3 * spare, FIRST_WIDTH):
+                wanted = rank + spare
+            wanted = min(wanted, *self.problem.unfolding(space.mode))
+        space.follow(cross, wanted, self.problem.rng(space.mode, self.iteration))
+        return rank == width < wanted
+
+
+def pasd(problem: Problem) -> Pasd:
+    bounds = problem.settings.bounds
+    if problem.settings.schedule == "paper":  # Algorithm 1 has no way to raise a bound
+        bounds = bounds or full_ranks(problem)
+    return Pasd(problem, paper_weights(problem), bounds, chosen_schedule(problem))
+
+
+def chosen_schedule(problem: Problem) -> Schedule:
+    if problem.settings.schedule == "paper":  # its constants are in the caller's units
+        unit, tol = problem.unit, problem.settings.tol or 1e-5
+        return Entrywise(tol / unit, mu=1e-4 * unit, rho=1.1, mu_max=1e10 * unit)
+    return Adaptive(problem.tolerance(3e-7), start=1.3)
+
+
+def paper_weights(problem: Problem) -> dict[int, float]:
+    """The caller's weights, or λ_n = √max(I_n, J_n) / N."""
+    modes = problem.settings.modes
+    defaults = {n: math.sqrt(max(problem.unfolding(n))) / len(modes) for n in modes}
+    return problem.settings.weights or defaults
+
+
+def full_ranks(problem: Problem) -> dict[int, int]:
+    return {n: min(problem.unfolding(n)) for n in problem.settings.modes}
+
+
+def _update(
+    slab: Slab, subspaces: list[Subspace], clean: str, scalars: tuple[float, float, float]
+) -> tuple[Array, tuple[Any, ...]]:
+    data = slab["data"]
+    fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
+    sums = admm_sweep(
+        data.ravel(),
+        slab[clean].ravel(),
+        tuple(slab[space.target].ravel() for space in subspaces),
+        tuple(fit.ravel() for fit in fits),
+        *map(data.real.dtype.type, scalars),
+    )
+    return sums, cross_all(slab, subspaces)
+
+
+def _split(slab: Slab, subspaces: list[Subspace], clean: str) -> tuple[Array, Array]:
+    return mean_fit(slab, subspaces), slab["data"] - slab[clean]

@@ -1,0 +1,114 @@
+"""What a solver is given: the tensor as slabs, checked settings, and a survey of the values."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.sampling import positions_in, sample_positions
+from pasd.blocks.slabs import Slab, Slabs, as_data
+
+_SAMPLE = 20_000
+_SAFE_EXPONENT = 16  # within 2^±16 of one, fourth powers of sums are safe in single precision
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The caller's options, keyed by mode. What is absent is the method's to choose."""
+
+    modes: tuple[int, ...]
+    bounds: dict[int, int] = field(default_factory=dict)
+    weights: dict[int, float] = field(default_factory=dict)
+    schedule: str = "adaptive"
+    tol: float | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A tensor ready to be solved.
+
+    `unit` is the power of two by which the caller's values were divided. `typical` is the median
+    modulus of the nonzero entries after that, and 0 if there are none.
+    """
+
+    slabs: Slabs
+    settings: Settings
+    unit: float
+    typical: float
+    observed: int
+    positions: Array
+
+    @property
+    def entries(self) -> int:
+        return math.prod(self.slabs.shape)
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.slabs.dtype).eps)
+
+    @property
+    def ceiling(self) -> float:
+        """Solvers start from data cut at this modulus, so that no wild entry sets their scale."""
+        return 1000 * self.typical
+
+    def rng(self, *key: int) -> np.random.Generator:
+        """The generator for one draw. No state is carried from one draw to the next."""
+        return np.random.default_rng([self.settings.seed, *key])
+
+    def unfolding(self, mode: int) -> tuple[int, int]:
+        """The shape (I_n, J_n) of an unfolding."""
+        return self.slabs.shape[mode], self.entries // self.slabs.shape[mode]
+
+    def tolerance(self, default: float) -> float:
+        """The caller's relative tolerance, or the default if the precision can reach it."""
+        return self.settings.tol or max(default, 16 * self.epsilon)
+
+
+def survey(slabs: Slabs, settings: Settings) -> Problem:
+    """Check the values, and rescale them if their squares would overflow or underflow."""
+    positions = sample_positions(slabs.shape, _SAMPLE, settings.seed)
+    missing, infinite, samples = slabs.sum(_inspect, positions)
+    if infinite:
+        raise ValueError(
+            f"the tensor has {infinite:,} infinite entries; "
+            "set them to NaN to treat them as missing"
+        )
+    observed = math.prod(slabs.shape) - missing
+    if not observed:
+        raise ValueError(
+            "every entry is missing; check for NaN, and note that `mask` is True where observed"
+        )
+    moduli = np.abs(np.concatenate(samples))
+    if not np.any(moduli > 0):  # the sample missed the few nonzero entries, if there are any
+        moduli = np.array(slabs.sum(_peak))
+    typical = float(np.quantile(moduli[moduli > 0], 0.5, method="lower")) if moduli.any() else 0.0
+    exponent = math.frexp(typical)[1] - 1
+    unit = 1.0
+    if abs(exponent) > _SAFE_EXPONENT:
+        unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
+        slabs.sum(_rescale, unit)
+    return Problem(slabs, settings, unit, typical / unit, observed, positions)
+
+
+def _inspect(slab: Slab, positions: Array) -> tuple[int, int, list[Array]]:
+    data = slab["data"]
+    odd = data.size - np.count_nonzero(np.isfinite(data))
+    infinite = np.count_nonzero(np.isinf(data)) if odd else 0
+    return int(odd - infinite), int(infinite), [data.ravel()[positions_in(slab, positions)]]
+
+
+def _peak(slab: Slab) -> list[float]:
+    return [float(np.nan_to_num(np.abs(slab["data"])).max())]
+
+
+def _rescale(slab: Slab, unit: float) -> None:
+    with np.errstate(over="ignore"):
+        scaled = slab["data"] / unit
+    if np.isinf(scaled).any():
+        raise ValueError(
+            f"the values span more orders of magnitude than {scaled.dtype} can hold; "
+            "set fill values to NaN, or convert the tensor to double precision"
+        )
+    slab["data"] = as_data(scaled, None, scaled.dtype)

@@ -1,0 +1,76 @@
+"""How the ADMM penalty μ moves, and when to stop."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Residuals(NamedTuple):
+    """Frobenius norms after an iteration, with X = T − E."""
+
+    primal: float  # ‖X − Z_n‖, over ‖X‖
+    change: float  # ‖ΔE‖, over ‖X‖
+    dual: float  # μ‖ΔE‖, over ‖Y_n‖
+    violations: int  # entries of the X − Z_n that reach the schedule's entrywise tolerance
+
+
+@dataclass
+class Schedule:
+    """μ grows by a fixed ratio up to a limit, until both relative residuals are below `tol`.
+
+    With `mu` unset, it starts at `start` times the least value at which some SVT is not zero.
+    """
+
+    tol: float
+    mu: float = 0.0
+    start: float = 1.0
+    rho: float = 1.0
+    mu_max: float = math.inf
+
+    def ratio(self) -> float:
+        """The factor between this iteration's penalty and the next one's."""
+        return min(self.rho, self.mu_max / self.mu)
+
+    def record(self, residuals: Residuals) -> bool:
+        """Take note of an iteration; return whether to stop."""
+        return max(residuals.primal, residuals.change) < self.tol
+
+    def settled(self) -> bool:
+        """Whether a stop means that the iterate is near a solution, and not merely feasible."""
+        return True
+
+
+@dataclass
+class Entrywise(Schedule):
+    """Algorithm 1's rule: stop once every entry of every T − Z_n − E is below `tol`."""
+
+    def record(self, residuals: Residuals) -> bool:
+        return not residuals.violations
+
+
+@dataclass
+class Adaptive(Schedule):
+    """μ follows the balance of the residuals, and may fall.
+
+    A growing μ makes any iterate feasible, right or wrong. While the iterate is improving, each
+    step of E is about as long as the primal residual; once μ has outrun it, the steps get longer
+    than the residual and the dual residual stops falling. So μ grows fast in the first case and
+    falls in the second. On data with no exact split that balance would last for thousands of
+    iterations, for no visible gain, so the least ratio allowed rises steadily and forces an end.
+    """
+
+    rho: float = 1.3
+    duals: list[float] = field(default_factory=list)
+
+    def record(self, residuals: Residuals) -> bool:
+        self.duals.append(residuals.dual)
+        if len(self.duals) >= 3:  # the first steps of E only take up the largest outliers
+            balance = 1.35 * (residuals.primal / max(residuals.change, 1e-30)) ** 2
+            caution = 1 + 0.02 / max(residuals.dual, 1e-30)
+            least = min(0.8 + len(self.duals) / 400, 1.2)
+            self.rho = max(min(balance, caution, 2.0), least)
+        return super().record(residuals)
+
+    def settled(self) -> bool:
+        # The last few values only: by then μ is large enough to magnify rounding errors.
+        return min(self.duals[-10:]) < 0.05

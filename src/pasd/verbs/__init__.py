@@ -1,0 +1,1 @@
+"""The public calls: each checks its input once, chooses a solver and builds the result."""

@@ -1,0 +1,95 @@
+"""From a solver's answer to the caller's result: their axes, their units, and plain warnings."""
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.layout import Layout
+from pasd.blocks.slabs import Slab
+from pasd.results.decomposition import Decomposition, Iteration
+from pasd.solvers.loop import Fit
+from pasd.solvers.noise import noise_level, outlier_threshold
+from pasd.solvers.problem import Problem
+
+_ERROR_PEAK = 100  # numerical error is uneven: its largest entries, over its root mean square
+
+
+def assemble(
+    problem: Problem,
+    fit: Fit,
+    layout: Layout,
+    method: str,
+    history: list[Iteration],
+    done: bool,
+    max_iter: int,
+) -> Decomposition:
+    slabs, unit = problem.slabs, problem.unit
+    low_rank, sparse, noise = slabs.collect(_parts, [slabs.dtype] * 3, fit, unit)
+    observed = None
+    if problem.observed < problem.entries:
+        (observed,) = slabs.collect(_observed, [bool])
+
+    where = np.unravel_index(problem.positions, layout.shape)
+    residuals = layout.inward(sparse)[where] + layout.inward(noise)[where]
+    if observed is not None:
+        residuals = residuals[layout.inward(observed)[where]]
+    level = unit * noise_level(residuals / unit)
+    threshold = outlier_threshold(residuals, level, problem.observed)
+
+    return Decomposition(
+        low_rank=low_rank,
+        sparse=sparse,
+        noise=noise,
+        observed=observed,
+        method=method,
+        modes=tuple(sorted(layout.axes[n] for n in problem.settings.modes)),
+        ranks=ranks_by_axis(fit.ranks, layout),
+        noise_level=level,
+        threshold=max(threshold, _ERROR_PEAK * fit.accuracy * unit),
+        converged=done and fit.converged,
+        history=tuple(history),
+        warnings=_warnings(fit, done, history, max_iter),
+        _weights={layout.axes[n]: weight for n, weight in fit.weights.items()},
+    )
+
+
+def ranks_by_axis(ranks: dict[int, int], layout: Layout) -> tuple[int, ...]:
+    """An axis that is not a low-rank mode keeps its length."""
+    found = {layout.axes[mode]: rank for mode, rank in ranks.items()}
+    return tuple(found.get(axis, size) for axis, size in enumerate(layout.outer_shape))
+
+
+def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:
+    data = slab["data"]
+    low_rank, sparse = fit.split(slab)
+    noise = np.subtract(data, sparse, out=slab.scratch.like(data, "Z0"))
+    noise -= low_rank
+    missing = np.isnan(data)
+    if missing.any():
+        sparse[missing] = noise[missing] = 0
+    if unit != 1:
+        return low_rank * unit, sparse * unit, noise * unit
+    return low_rank, sparse, noise
+
+
+def _observed(slab: Slab) -> tuple[Array]:
+    return (~np.isnan(slab["data"]),)
+
+
+def _warnings(fit: Fit, done: bool, history: list[Iteration], max_iter: int) -> tuple[str, ...]:
+    messages = list(fit.doubts)
+    if not done and len(history) == max_iter:  # if it was the callback, the caller knows
+        messages.append(
+            f"no convergence in {max_iter} iterations (residual {history[-1].residual:.1e}); "
+            "raise `max_iter`, or loosen `tol`"
+        )
+    if fit.saturated:
+        messages.append(
+            f"the rank bound was saturated (ranks {history[-1].ranks}), so some structure may "
+            "have gone to the sparse part; raise `rank`, or leave it out to have it found"
+        )
+    elif done and not fit.converged:
+        messages.append(
+            "no convergence: the parts add up to the input, but were still moving when the run "
+            "ended, so they may be far from the optimum; tighten `tol`, or try method='auto'"
+        )
+    return tuple(messages)

@@ -1,0 +1,69 @@
+"""Checks on the caller's tensor and mask. None of them reads or copies the values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.layout import Layout
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """The caller's values, and the type and layout in which they will be solved."""
+
+    values: Array
+    observed: Array | None
+    dtype: np.dtype[Any]
+    layout: Layout
+
+
+def checked_tensor(tensor: Any, mask: Any = None) -> Tensor:
+    values = _as_array(tensor)
+    if values.dtype.kind not in "biufc":
+        raise TypeError(
+            f"the tensor must be an array of numbers, not of dtype {values.dtype}; "
+            "convert it with np.asarray(tensor, dtype=float), using NaN for missing entries"
+        )
+    if values.size == 0:
+        raise ValueError(f"the tensor is empty (shape {values.shape}); check how it was loaded")
+    if sum(size > 1 for size in values.shape) < 2:
+        raise ValueError(
+            f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; "
+            "reshape a series into a matrix, such as day by time of day"
+        )
+    observed = None if mask is None else _checked_mask(mask, values.shape)
+    return Tensor(values, observed, working_dtype(values.dtype), Layout.of(values.shape))
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Single precision where it holds every value of `dtype` exactly, and otherwise double."""
+    single, double = (np.complex64, np.complex128) if dtype.kind == "c" else (np.float32, float)
+    return np.dtype(single if np.can_cast(dtype, single) else double)
+
+
+def _as_array(tensor: Any) -> Array:
+    if np.ma.isMaskedArray(tensor):
+        return np.ma.array(np.asarray(tensor.data), mask=tensor.mask)
+    if hasattr(tensor, "tocoo"):
+        raise TypeError("sparse matrices are not supported; convert with tensor.toarray()")
+    try:
+        return np.asarray(tensor)
+    except ValueError as error:
+        raise ValueError(
+            "the tensor is not a rectangular array; pad shorter rows with NaN"
+        ) from error
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+    observed = np.asarray(mask)
+    if observed.shape != shape:
+        raise ValueError(
+            f"the mask has shape {observed.shape} and the tensor {shape}; they must be the same "
+            "(np.broadcast_to repeats a mask along other axes)"
+        )
+    kind = observed.dtype.kind
+    if kind != "b" and (kind not in "iuf" or np.any((observed != 0) & (observed != 1))):
+        raise ValueError("the mask must hold only True or 1 (observed) and False or 0 (missing)")
+    return observed
