@@ -48,10 +48,10 @@ def cross_gram(left: Array, right: Array, mode: int) -> Array:
     """unfold(left) @ unfold(right)ᴴ."""
     a, b = fibres(left, mode), fibres(right, mode).conj()
     product: Array
-    if a.shape[2] == 1:
-        product = a[:, :, 0].T @ b[:, :, 0]
+    if a.shape[2] == 1:  # `dot`, as `matmul` holds the GIL when its result is small
+        product = np.dot(a[:, :, 0].T, b[:, :, 0])
     elif len(a) == 1:
-        product = a[0] @ b[0].T
+        product = np.dot(a[0], b[0].T)
     elif a.shape[2] < b.shape[1]:  # the batch of partial products would outgrow the tensor
         product = np.tensordot(a, b, ((0, 2), (0, 2)))
     else:

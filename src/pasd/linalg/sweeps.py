@@ -14,8 +14,6 @@ from numba.extending import overload
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
 
-_STRIP = 512  # entries per strip: all arrays of a strip stay in the first-level cache
-
 
 def _square(value: Any) -> Any:
     """|value|², without a square root. Compiled code only."""
@@ -56,7 +54,7 @@ def admm_sweep(
     threshold: Any,
     decay: Any,
     tolerance: Any,
-) -> Array:
+) -> tuple[float, float, float, float, float]:
     """The E step and the multiplier step of Algorithm 1, in place.
 
     With T = data, X = clean = T − E, G_n = targets[n] = X + Y_n/μ and Z_n = fits[n]:
@@ -69,38 +67,26 @@ def admm_sweep(
     The scalars have the real type of the arrays. Returns Σ‖X' − Z_n‖², ‖X' − X‖², ‖X'‖²,
     Σ‖Y_n'/μ‖², and the number of entries of the X' − Z_n that reach `tolerance`.
     """
-    sums = np.zeros(5)
-    scratch = np.empty(_STRIP, data.dtype)
     real = type(threshold)
     share = real(1 / len(targets))
-    for start in range(0, len(data), _STRIP):
-        strip = slice(start, start + _STRIP)
-        t, x = data[strip], clean[strip]
-        step = scratch[: len(t)]
-        step[:] = 0
+    residual = moved = size = multipliers = violations = real(0)
+    for i in range(len(data)):  # the inner loops have a fixed length and unroll
+        total = targets[0][i] - fits[0][i]
+        for n in range(1, len(targets)):
+            total += targets[n][i] - fits[n][i]
+        updated = _towards(clean[i] - share * total, data[i], threshold)
+        step = updated - clean[i]
+        clean[i] = updated
+        moved += _square(step)
+        size += _square(updated)
         for n in range(len(targets)):
-            g, z = targets[n][strip], fits[n][strip]
-            for i in range(len(t)):
-                step[i] += g[i] - z[i]
-        moved = size = residual = multipliers = violations = real(0)
-        for i in range(len(t)):
-            updated = _towards(x[i] - share * step[i], t[i], threshold)
-            step[i] = updated - x[i]
-            x[i] = updated
-            moved += _square(step[i])
-            size += _square(updated)
-        for n in range(len(targets)):
-            g, z = targets[n][strip], fits[n][strip]
-            for i in range(len(t)):
-                multiplier = g[i] - z[i] + step[i]
-                misfit = _square(x[i] - z[i])
-                g[i] = x[i] + decay * multiplier
-                residual += misfit
-                multipliers += _square(multiplier)
-                violations += real(misfit >= tolerance * tolerance)
-        for k, value in enumerate((residual, moved, size, multipliers, violations)):
-            sums[k] += value
-    return sums
+            multiplier = targets[n][i] - fits[n][i] + step
+            misfit = _square(updated - fits[n][i])
+            targets[n][i] = updated + decay * multiplier
+            residual += misfit
+            multipliers += _square(multiplier)
+            violations += real(misfit >= tolerance * tolerance)
+    return residual, moved, size, multipliers, violations
 
 
 @kernel

@@ -68,7 +68,7 @@ class Pasd:
         schedule.mu *= rho
         growing = [self._turn(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
 
-        misfit, moved, size, multipliers, violations = map(float, sums)
+        misfit, moved, size, multipliers, violations = sums
         size = max(size, self.problem.typical**2)  # X tends to zero if T is purely sparse
         residuals = Residuals(
             primal=math.sqrt(misfit / count / size),
@@ -116,7 +116,9 @@ class Pasd:
             elif not rank + spare // 2 <= width <= max(rank + 3 * spare, FIRST_WIDTH):
                 wanted = rank + spare
             wanted = min(wanted, *self.problem.unfolding(space.mode))
-        space.follow(cross, wanted, self.problem.rng(space.mode, self.iteration))
+        space.follow(cross)
+        if wanted != width:
+            space.resize(wanted, self.problem.rng(space.mode, self.iteration))
         return rank == width < wanted
 
 
@@ -147,7 +149,7 @@ def full_ranks(problem: Problem) -> dict[int, int]:
 
 def _update(
     slab: Slab, subspaces: list[Subspace], clean: str, scalars: tuple[float, float, float]
-) -> tuple[Array, tuple[Any, ...]]:
+) -> tuple[tuple[float, ...], tuple[Any, ...]]:
     data = slab["data"]
     fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
     sums = admm_sweep(

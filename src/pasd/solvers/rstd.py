@@ -46,7 +46,7 @@ class Rstd:
         }
         sums, crosses = slabs.sum(_descend, self.subspaces, 1 / (2 * self.mu * count))
         for space, cross in zip(self.subspaces, crosses, strict=True):
-            space.follow(cross, len(space.values), self.problem.rng(space.mode))
+            space.follow(cross)
 
         misfit, moved, size = map(math.sqrt, sums / count)
         size = max(size, self.problem.typical)

@@ -27,7 +27,7 @@ def align(problem: Problem, subspaces: list[Subspace]) -> None:
     if subspaces := [space for space in subspaces if space.basis is not None]:
         measure_all(subspaces, problem.slabs.sum(project_all, subspaces))
         for space, cross in zip(subspaces, problem.slabs.sum(cross_all, subspaces), strict=True):
-            space.follow(cross, len(space.values), problem.rng(space.mode))
+            space.follow(cross)
 
 
 def fill(slab: Slab, names: list[str], ceiling: float) -> None:

@@ -95,18 +95,23 @@ class Subspace:
             cross = (_joined(crossed) @ self.shrink).astype(self.basis.dtype)
             self.basis = procrustes(cross, self.basis).astype(self.basis.dtype)
 
-    def follow(self, crossed: Array | list[Array], width: int, rng: np.random.Generator) -> None:
-        """One step of subspace iteration, to `width` columns, from the sum of `cross`.
+    def follow(self, crossed: Array | list[Array]) -> None:
+        """One step of subspace iteration, from the sum of `cross`.
 
         This spans what the Procrustes step does wherever that is defined, and also turns the
         spare columns towards the directions that will cross the threshold next.
         """
-        if self.basis is not None and width == len(self.basis):
+        if self.basis is not None:
+            self.basis = orthonormal(_joined(crossed) @ self.vectors).astype(self.basis.dtype)
+
+    def resize(self, width: int, rng: np.random.Generator) -> None:
+        """Drop the last columns of U, or append random ones."""
+        if self.basis is None or width == len(self.basis):
             self.basis = None
-        elif self.basis is not None:
-            leading = _joined(crossed) @ self.vectors[:, :width]
-            fresh = rng.standard_normal((len(leading), width - leading.shape[1]))
-            self.basis = orthonormal(np.hstack([leading, fresh])).astype(self.basis.dtype)
+        else:
+            kept = self.basis[:, :width]
+            fresh = rng.standard_normal((len(kept), width - kept.shape[1]))
+            self.basis = orthonormal(np.hstack([kept, fresh])).astype(kept.dtype)
 
 
 def project_all(slab: Slab, subspaces: Iterable[Subspace]) -> tuple[Array | list[Array], ...]:
