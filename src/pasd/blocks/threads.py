@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pasd._types import Array
-from pasd.blocks.blas import single_threaded_blas
+from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows
 
@@ -25,7 +25,7 @@ class ThreadedSlabs:
         for share in cut_rows(self.shape, dtype.itemsize, n_threads):
             scratch = Scratch()
             self._shares.append([Slab(rows, {}, scratch) for rows in share])
-        self._pool = ThreadPoolExecutor(len(self._shares), thread_name_prefix="pasd")
+        self._pool = ThreadPoolExecutor(len(self._shares), "pasd", limit_this_thread)
         self._closing = threading.Event()
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:

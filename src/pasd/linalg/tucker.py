@@ -1,6 +1,7 @@
 """The higher-order SVD of a tensor in memory."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pasd.linalg.spectral import orthonormal
 
 def unfolding_svd(tensor: Array, mode: int) -> tuple[Array, Array]:
     """Singular values of an unfolding and its left vectors, without squaring the condition."""
-    transposed = fibres(tensor, mode).swapaxes(1, 2).reshape(-1, tensor.shape[mode])
+    transposed: Any = fibres(tensor, mode).swapaxes(1, 2).reshape(-1, tensor.shape[mode])
     if len(transposed) > transposed.shape[1]:
         transposed = np.linalg.qr(transposed, mode="r")
     vectors, values, _ = np.linalg.svd(transposed.T, full_matrices=False)

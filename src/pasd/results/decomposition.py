@@ -120,7 +120,9 @@ def load(path: StrPath) -> Decomposition:
             observed=arrays.get("observed"),
             history=tuple(Iteration(k, r, c, tuple(ranks)) for k, r, c, ranks in values["history"]),
             _weights=dict(values["weights"]),
-            **{name: tuple(values[name]) for name in ("modes", "ranks", "warnings")},
+            modes=tuple(values["modes"]),
+            ranks=tuple(values["ranks"]),
+            warnings=tuple(values["warnings"]),
             **{name: values[name] for name in ("method", "noise_level", "threshold", "converged")},
         )
     except (KeyError, TypeError, ValueError) as error:

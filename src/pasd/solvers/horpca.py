@@ -23,7 +23,7 @@ def horpca(problem: Problem) -> Pasd:
     deviation = math.sqrt(problem.slabs.sum(_moments, mean)[1].real / problem.observed)
     # A fixed penalty converges slowly, so the default tolerance is looser than the other methods'.
     mu = max(weights.values()) / (10 * (deviation or problem.typical))
-    return Pasd(problem, weights, full_ranks(problem), Schedule(problem.tolerance(1e-4), mu=mu))
+    return Pasd(problem, weights, full_ranks(problem), Schedule(problem.tolerance(3e-4), mu=mu))
 
 
 def _moments(slab: Slab, centre: complex) -> Array:

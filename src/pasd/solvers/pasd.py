@@ -38,7 +38,9 @@ class Pasd:
         name: str = "",
     ) -> None:
         self.problem, self.weights, self.bounds, self.schedule = problem, weights, bounds, schedule
-        self.as_printed = isinstance(schedule, Entrywise)
+        as_printed = isinstance(schedule, Entrywise)
+        # The modes that take the Procrustes step. With no rank to save, U_n just spans G_n.
+        self.rotating = [n for n in bounds if as_printed and bounds[n] < min(problem.unfolding(n))]
         self.clean = f"{name}T-E"
         self.subspaces = [Subspace(n, f"{name}G{n}", self._first_basis(n)) for n in weights]
         self.iteration = 0
@@ -47,9 +49,8 @@ class Pasd:
 
         slabs, targets = problem.slabs, [space.target for space in self.subspaces]
         slabs.allocate(self.clean, *targets)
-        slabs.sum(fill, [self.clean, *targets], math.inf if self.as_printed else problem.ceiling)
-        if not self.as_printed:
-            align(problem, self.subspaces)
+        slabs.sum(fill, [self.clean, *targets], math.inf if as_printed else problem.ceiling)
+        align(problem, [space for space in self.subspaces if space.mode not in self.rotating])
 
     def step(self) -> Step:
         slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
@@ -75,6 +76,7 @@ class Pasd:
             change=math.sqrt(moved / size),
             dual=math.sqrt(count * moved / multipliers) if multipliers else 0.0,
             violations=int(violations),
+            saturated=all(self._at_bound(self.ranks)),
         )
         self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * math.sqrt(size)
         done = schedule.record(residuals) and not any(growing)
@@ -83,28 +85,30 @@ class Pasd:
     def finish(self) -> Fit:
         self.problem.slabs.release(*(space.target for space in self.subspaces))
         ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
-        saturated = any(
-            ranks[n] == bound < min(self.problem.unfolding(n)) for n, bound in self.bounds.items()
-        )
         return Fit(
             split=partial(_split, subspaces=self.subspaces, clean=self.clean),
             ranks=ranks,
             accuracy=self.error / math.sqrt(self.problem.entries),
             weights=self.weights,
             converged=self.schedule.settled(),
-            saturated=saturated,
+            saturated=any(self._at_bound(ranks)),
         )
+
+    def _at_bound(self, ranks: dict[int, int]) -> list[bool]:
+        return [
+            rank == self.bounds.get(n) and rank < min(self.problem.unfolding(n))
+            for n, rank in ranks.items()
+        ]
 
     def _first_basis(self, mode: int) -> Array | None:
         width = self.bounds.get(mode, FIRST_WIDTH)
-        basis = random_basis(self.problem, mode, width)
-        if basis is not None and self.as_printed:
-            return np.eye(*basis.shape, dtype=basis.dtype)
-        return basis
+        if mode in self.rotating:
+            return np.eye(self.problem.slabs.shape[mode], width, dtype=self.problem.slabs.dtype)
+        return random_basis(self.problem, mode, width)
 
     def _turn(self, space: Subspace, cross: Any) -> bool:
         """Update U_n; return whether it had too few columns."""
-        if self.as_printed:
+        if space.mode in self.rotating:
             space.rotate(cross)
             return False
         rank, width = self.ranks[space.mode], len(space.values)

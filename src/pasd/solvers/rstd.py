@@ -72,7 +72,7 @@ def _clean(space: Subspace) -> str:
 
 def _mean_clean(slab: Slab, subspaces: list[Subspace]) -> Array:
     """T − S, as S is the mean of the N_n."""
-    mean: Array = sum(slab[_clean(space)] for space in subspaces) / len(subspaces)
+    mean: Array = np.mean([slab[_clean(space)] for space in subspaces], axis=0)
     return mean
 
 
@@ -91,5 +91,5 @@ def _descend(slab: Slab, subspaces: list[Subspace], threshold: float) -> tuple[A
 
 
 def _split(slab: Slab, subspaces: list[Subspace]) -> tuple[Array, Array]:
-    sparse = sum(slab["data"] - slab[_clean(space)] for space in subspaces) / len(subspaces)
+    sparse = np.mean([slab["data"] - slab[_clean(space)] for space in subspaces], axis=0)
     return mean_fit(slab, subspaces), sparse

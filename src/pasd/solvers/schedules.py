@@ -12,6 +12,7 @@ class Residuals(NamedTuple):
     change: float  # ‖ΔE‖, over ‖X‖
     dual: float  # μ‖ΔE‖, over ‖Y_n‖
     violations: int  # entries of the X − Z_n that reach the schedule's entrywise tolerance
+    saturated: bool  # whether every Z_n is at its rank bound
 
 
 @dataclass
@@ -53,22 +54,24 @@ class Adaptive(Schedule):
     """μ follows the balance of the residuals, and may fall.
 
     A growing μ makes any iterate feasible, right or wrong. While the iterate is improving, each
-    step of E is about as long as the primal residual; once μ has outrun it, the steps get longer
-    than the residual and the dual residual stops falling. So μ grows fast in the first case and
-    falls in the second. On data with no exact split that balance would last for thousands of
+    step of E is about as long as the primal residual, and the dual residual falls like its cube
+    root. Once μ has outrun the iterate, both lag. So μ grows fast in the first case and falls
+    in the second. On data with no exact split that balance would last for thousands of
     iterations, for no visible gain, so the least ratio allowed rises steadily and forces an end.
+    It rises sooner while the rank bounds are saturated, as the convex optimum is then out of reach.
     """
 
     rho: float = 1.3
+    least: float = 0.8
     duals: list[float] = field(default_factory=list)
 
     def record(self, residuals: Residuals) -> bool:
         self.duals.append(residuals.dual)
+        self.least = min(self.least + (0.02 if residuals.saturated else 0.0025), 1.2)
         if len(self.duals) >= 3:  # the first steps of E only take up the largest outliers
             balance = 1.35 * (residuals.primal / max(residuals.change, 1e-30)) ** 2
-            caution = 1 + 0.02 / max(residuals.dual, 1e-30)
-            least = min(0.8 + len(self.duals) / 400, 1.2)
-            self.rho = max(min(balance, caution, 2.0), least)
+            caution = 0.104 * residuals.primal**0.3 / max(residuals.dual, 1e-30)
+            self.rho = max(min(balance, caution, 2.0), self.least)
         return super().record(residuals)
 
     def settled(self) -> bool:

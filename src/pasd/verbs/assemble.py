@@ -7,7 +7,7 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.loop import Fit
-from pasd.solvers.noise import noise_level, outlier_threshold
+from pasd.solvers.noise import interpolated_noise_level, outlier_threshold
 from pasd.solvers.problem import Problem
 
 _ERROR_PEAK = 100  # numerical error is uneven: its largest entries, over its root mean square
@@ -32,7 +32,8 @@ def assemble(
     residuals = layout.inward(sparse)[where] + layout.inward(noise)[where]
     if observed is not None:
         residuals = residuals[layout.inward(observed)[where]]
-    level = unit * noise_level(residuals / unit)
+    floor = _ERROR_PEAK * fit.accuracy * unit
+    level = unit * interpolated_noise_level(residuals / unit, floor / unit)
     threshold = outlier_threshold(residuals, level, problem.observed)
 
     return Decomposition(
@@ -44,7 +45,7 @@ def assemble(
         modes=tuple(sorted(layout.axes[n] for n in problem.settings.modes)),
         ranks=ranks_by_axis(fit.ranks, layout),
         noise_level=level,
-        threshold=max(threshold, _ERROR_PEAK * fit.accuracy * unit),
+        threshold=max(threshold, floor),
         converged=done and fit.converged,
         history=tuple(history),
         warnings=_warnings(fit, done, history, max_iter),

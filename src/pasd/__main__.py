@@ -1,0 +1,3 @@
+from pasd.cli.app import main
+
+main()

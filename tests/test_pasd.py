@@ -1,0 +1,105 @@
+"""The adaptive schedule and the options of method="pasd"."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import pasd
+from helpers import rse
+
+solve = partial(pasd.decompose, method="pasd")
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "share"),
+    [
+        ((90, 80, 70), (17, 14, 20), 0.03),
+        ((150, 120), (8, 8), 0.1),
+        ((40, 45, 50), (4, 4, 4), 0.05),
+        ((32, 30, 28, 34), (4, 4, 4, 4), 0.002),
+        ((40, 1, 45, 30), (3, 1, 3, 3), 0.03),
+    ],
+)
+def test_ranks_are_found(shape, ranks, share):
+    problem = pasd.synthetic(shape, ranks, share)
+    result = solve(problem.tensor)
+    assert rse(result.low_rank, problem.low_rank) < 1e-6
+    assert result.ranks == ranks
+    assert not result.outliers[problem.sparse == 0].any()
+    assert result.outliers[np.abs(problem.sparse) > 1e-4].all()
+
+
+def test_no_iteration_is_idle(easy):
+    assert any(solve(easy.tensor, rank=5).history[1].ranks)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_one_wild_entry_costs_no_accuracy(easy, dtype):
+    tensor = easy.tensor.astype(dtype)
+    tensor[3, 4, 5] = 1e30
+    result = solve(tensor)
+    assert rse(result.low_rank, easy.low_rank) < 1e-5
+    assert result.sparse[3, 4, 5] == tensor[3, 4, 5]
+
+
+def test_ill_conditioned_and_tall():
+    rng = np.random.default_rng(0)
+    truth = (rng.standard_normal((3000, 3)) * [1, 1e-2, 1e-4]) @ rng.standard_normal((3, 150))
+    result = solve(truth + (rng.random(truth.shape) < 0.01), tol=1e-8)
+    assert rse(result.low_rank, truth) < 1e-7
+    assert result.ranks == (3, 3)
+
+
+def test_each_way_of_marking_entries_missing_is_the_same(easy):
+    gaps = np.random.default_rng(0).random(easy.tensor.shape) < 0.1
+    filled = np.where(gaps, np.inf, easy.tensor)
+    by_nan = solve(np.where(gaps, np.nan, easy.tensor)).low_rank
+    assert rse(by_nan, easy.low_rank) < 1e-6
+    np.testing.assert_array_equal(solve(filled, mask=~gaps).low_rank, by_nan)
+    np.testing.assert_array_equal(solve(filled, mask=1.0 - gaps).low_rank, by_nan)
+    np.testing.assert_array_equal(solve(np.ma.array(filled, mask=gaps)).low_rank, by_nan)
+
+
+@pytest.mark.parametrize(
+    ("given", "solved"),
+    [
+        ("u1", "f4"),
+        (">i2", "f4"),
+        ("i4", "f8"),
+        ("?", "f4"),
+        ("f2", "f4"),
+        (">f8", "f8"),
+        ("c8", "c8"),
+    ],
+)
+def test_dtypes(given, solved):
+    result = solve(np.ones((6, 7, 8), given, order="F"))
+    assert result.low_rank.dtype == result.sparse.dtype == solved
+    np.testing.assert_allclose(result.low_rank, 1, atol=1e-4)
+
+
+def test_modes_and_ranks_follow_the_callers_axes():
+    problem = pasd.synthetic((50, 6, 60), (3, 6, 4), 0.02)
+    for rank in ((6, 5), (5, 1, 6)):  # in the order of `modes`, or one for each axis
+        result = solve(problem.tensor, modes=(-1, 0), rank=rank)
+        assert (result.modes, result.ranks) == ((0, 2), (3, 6, 4))
+        assert rse(result.low_rank, problem.low_rank) < 1e-6
+    assert result.tucker()[0].shape == (3, 6, 4)
+
+
+def test_saturated_bound_warns(easy):
+    with pytest.warns(pasd.ConvergenceWarning, match="saturated.*raise `rank`"):
+        assert solve(easy.tensor, rank=2).ranks == (2, 2, 2)
+
+
+def test_feasibility_alone_is_not_convergence(easy):
+    with pytest.warns(pasd.ConvergenceWarning, match="still moving"):
+        assert not solve(easy.tensor, tol=0.5).converged
+
+
+def test_progress_goes_to_standard_error(easy, capsys):
+    result = solve(easy.tensor, progress=True)
+    output = capsys.readouterr()
+    assert f"iteration {result.n_iter}" in output.err
+    assert not output.out
