@@ -1,0 +1,108 @@
+"""The repair of one real array in memory."""
+
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.blas import limit_this_thread, single_threaded_blas
+from pasd.solvers.repair.lines import damaged_lines, ordered_axes, roughness
+from pasd.solvers.repair.passes import Passes
+from pasd.solvers.repair.patches import stuck_boxes
+from pasd.solvers.repair.tiles import Tile, cut_tiles
+from pasd.solvers.repair.units import normalised
+from pasd.solvers.repair.windows import smooth_fill
+
+MIN_KNOWN = 50  # fewer entries cannot both make predictions and test them
+_KEPT = 0.7  # an entry is kept if it is at least this likely to be good
+_TYPICAL_PASSES = 16
+_BYTES_PER_ENTRY = 32
+_TILE_ARRAYS = 36
+
+
+class Repair(NamedTuple):
+    """Where entries are missing or damaged, and their values in C order, in double precision."""
+
+    replaced: Array
+    values: Array
+    n_iter: int
+    settled: bool
+
+
+def memory_needed(shape: tuple[int, ...], n_threads: int) -> int:
+    """Roughly the most bytes that `repair` holds at once, beyond its arguments."""
+    tiles = cut_tiles(shape)
+    working = min(n_threads, len(tiles)) * max(tile.size for tile in tiles)
+    return _BYTES_PER_ENTRY * math.prod(shape) + 4 * (_TILE_ARRAYS + len(shape)) * working
+
+
+def repair(
+    values: Array,
+    observed: Array,
+    n_threads: int,
+    seed: int = 0,
+    report: Callable[[float], None] = lambda fraction: None,
+) -> Repair:
+    """Repair `values`, which is finite where `observed`, and observed somewhere.
+
+    It has two or more axes, none of length 1, and the work is fastest if the last is long.
+    """
+    data, units = normalised(values, observed, seed)
+    if not units.span:
+        replaced = np.isnan(data)
+        return Repair(replaced, np.full(replaced.sum(), units.centre), 0, True)
+
+    ratios = roughness(data, seed)
+    ordered = ordered_axes(data.shape, ratios)
+    known = ~(np.isnan(data) | damaged_lines(data, ordered) | stuck_boxes(data))
+    data[~known] = 0
+    data = smooth_fill(data, known.astype(np.float32), ordered)
+    smoothest = sorted(range(data.ndim), key=ratios.__getitem__)
+
+    estimate, replaced = data.copy(), ~known
+    tiles = [tile for tile in cut_tiles(data.shape) if known[tile.reads].sum() >= MIN_KNOWN]
+    done = np.zeros(len(tiles))
+    abandoned = threading.Event()
+
+    def mend(number: int, tile: Tile) -> tuple[int, bool]:
+        part = np.ascontiguousarray(data[tile.reads])
+        passes = Passes(part, known[tile.reads].copy(), smoothest, units.resolution, seed)
+        for count in passes.run():
+            if abandoned.is_set():
+                return count, False
+            done[number] = min(count / _TYPICAL_PASSES, 1)
+            report(float(done.mean()))
+        verdict = passes.verdict()
+        estimate[tile.writes] = verdict.estimate[tile.inner]
+        replaced[tile.writes] = verdict.trust[tile.inner] < _KEPT
+        done[number] = 1
+        return verdict.n_iter, verdict.settled
+
+    with single_threaded_blas(), ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
+        try:
+            outcomes = list(pool.map(mend, range(len(tiles)), tiles))
+        finally:
+            abandoned.set()  # Ctrl-C need not wait for the running tiles
+
+    fills = estimate[replaced].astype(float) * units.span + units.centre
+    return Repair(
+        replaced,
+        _within_reason(fills, values[~replaced]),
+        max((count for count, _ in outcomes), default=0),
+        all(settled for _, settled in outcomes),
+    )
+
+
+def _within_reason(fills: Array, kept: Array) -> Array:
+    """Allow new extremes, since the true ones may have been lost, but no new sign."""
+    if not len(kept):
+        return fills
+    low, high = float(kept.min()), float(kept.max())
+    lowest, highest = low - (high - low), high + (high - low)
+    return np.clip(
+        fills, max(lowest, 0) if low >= 0 else lowest, min(highest, 0) if high <= 0 else highest
+    )

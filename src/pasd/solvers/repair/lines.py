@@ -1,0 +1,94 @@
+"""Damaged fibres and slices, whose entries would vouch for each other if judged one by one."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.solvers.repair.windows import SHORT
+
+_MIN_ENTRIES = 16
+_MAX_WIDTH = 3
+_CONTRAST = 2.5
+_USUAL = 0.9
+_ORDERED = 0.75
+_SAMPLE = 20_000
+
+Group = tuple[int, ...]  # the axes along which a fibre or slice extends
+
+
+def roughness(data: Array, seed: int) -> list[float]:
+    """For each axis, the distance between neighbours over that between any two in a fibre."""
+    rng = np.random.default_rng(seed)
+    ratios = []
+    for axis, length in enumerate(data.shape):
+        index = [rng.integers(size, size=_SAMPLE) for size in data.shape]
+        first = rng.integers(length - 1, size=_SAMPLE)
+        anywhere = (first + rng.integers(1, length, size=_SAMPLE)) % length
+        here, near, far = (
+            data[(*index[:axis], rows, *index[axis + 1 :])] for rows in (first, first + 1, anywhere)
+        )
+        both = ~np.isnan(here + near + far)
+        to_near, to_far = (np.sqrt(np.abs(other - here)[both]).sum() for other in (near, far))
+        ratios.append(float(to_near / to_far) ** 2 if to_far else 1.0)
+    return ratios
+
+
+def ordered_axes(shape: tuple[int, ...], ratios: Sequence[float]) -> list[int]:
+    return [axis for axis, ratio in enumerate(ratios) if ratio < _ORDERED and shape[axis] > SHORT]
+
+
+def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
+    """Fibres and slices that, across every ordered axis, split two sides that agree."""
+    order = data.ndim
+    groups = [
+        group
+        for extent in {1, max(order - 2, 1), order - 1}
+        for group in itertools.combinations(range(order), extent)
+        if np.prod([data.shape[axis] for axis in group]) >= _MIN_ENTRIES
+    ]
+    verdicts: dict[Group, Array] = {}
+    for axis in ordered:
+        crossed = [group for group in groups if axis not in group]
+        by_lag = [_distances(data, axis, lag, crossed) for lag in range(1, _MAX_WIDTH + 2)]
+        for group, *distances in zip(crossed, *by_lag, strict=True):
+            odd = np.moveaxis(_stands_out(distances), 0, axis)
+            verdicts[group] = odd & verdicts.get(group, True)
+    damaged = np.zeros(data.shape, bool)
+    for odd in verdicts.values():
+        damaged |= odd
+    return damaged
+
+
+def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> list[Array]:
+    """From each group to the one `lag` further along `axis`, which comes first in the results.
+
+    The square of the mean root difference is little moved by scattered damage, or by an object
+    that lies along only part of the group.
+    """
+    before = (slice(None),) * axis
+    roots = np.sqrt(np.abs(data[(*before, slice(lag, None))] - data[(*before, slice(-lag))]))
+    known = ~np.isnan(roots)
+    np.fmax(roots, 0, out=roots)
+    distances = []
+    for group in groups:
+        counts = known.sum(group, np.float32, keepdims=True)
+        counts[counts < _MIN_ENTRIES] = np.nan
+        distances.append(np.moveaxis((roots.sum(group, keepdims=True) / counts) ** 2, axis, 0))
+    return distances
+
+
+def _stands_out(by_lag: Sequence[Array]) -> Array:
+    """Runs with a jump on each side, far above the distance across them and the usual jump."""
+    jumps = by_lag[0]
+    odd = np.zeros((len(jumps) + 1, *jumps.shape[1:]), bool)
+    calm = np.minimum(jumps[1:], by_lag[1])  # a thin line cannot raise both
+    calm = calm[calm > 0]
+    usual = np.quantile(calm, _USUAL) if len(calm) else np.inf
+    for width, across in enumerate(by_lag[1:], 1):
+        found = np.minimum(jumps[:-width], jumps[width:]) > _CONTRAST * np.maximum(across, usual)
+        found &= ~(odd[: len(found)] | odd[width + 1 :])  # the gap between two lines is not one
+        for step in range(1, width + 1):
+            odd[step : step + len(found)] |= found
+    return odd

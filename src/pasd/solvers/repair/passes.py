@@ -1,0 +1,153 @@
+"""The iteration: predict each entry from the others, judge it, and predict again."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.solvers.repair.belief import ScaleModel, influence, scale_cues, trust_in
+from pasd.solvers.repair.lowrank import low_rank_prediction
+from pasd.solvers.repair.stencil import Stencil
+from pasd.solvers.repair.windows import box_sum
+
+MAX_PASSES = 60
+_MIN_PASSES = 8
+_CLOSING_PASSES = 3  # with the held-out entries back in, and every fitted number frozen
+_SETTLED = 0.02
+_HELD_SHARE, _HELD_COUNTS = 0.04, (200, 16_000)
+_FIRST_SHARE = 0.2
+_DAMPING = 0.7
+_COOLING = 0.5  # if the noise level falls any faster, the low-rank fit absorbs its own mistakes
+_MAX_UNSURE = 0.8
+_MAX_ECHO = 0.7
+_MAX_BLEND = 0.75
+# Accepted damage hides itself by bending the fit, so the passes are stricter than the verdict.
+_TAIL, _SUSPICION = 7, 2.0
+_VERDICT_TAIL = 5
+_PRECISION = 1e-13  # a variance that single precision cannot tell from zero
+_CROWD = 0.3
+
+
+class Verdict(NamedTuple):
+    """Each entry's expected true value, and the probability that it was good."""
+
+    estimate: Array
+    trust: Array
+    n_iter: int
+    settled: bool
+
+
+class Passes:
+    """The state of the repair of one array, whose range is about 1 and whose median is near 0."""
+
+    def __init__(
+        self, data: Array, known: Array, axes: Sequence[int], resolution: float, seed: int
+    ) -> None:
+        """`data` holds a first guess wherever it is not `known`. `axes` are smoothest first."""
+        self._data, self._known = data, known.astype(np.float32)
+        self._least_variance = max(resolution**2 / 4, _PRECISION)
+        self._held = _held_out(known, seed)
+        self._stencil = Stencil(data.shape, axes, self._held)
+        self._scale = ScaleModel(_TAIL, _FIRST_SHARE)
+        self._blend = self._noise = 0.0
+        self._n_iter, self._settled = 0, False
+
+        centre = float(np.median(data.take(self._held)))
+        squares = (data[known] - centre) ** 2
+        spread = 2 * np.minimum(squares, np.quantile(squares, 1 - _FIRST_SHARE)).mean()
+        self._guess = np.where(known, centre, data)
+        self._residual = data - self._guess
+        self._variance = np.full_like(data, spread + 1e-4 + self._least_variance)
+        self._trust = self._known * trust_in(self._residual, self._variance, _FIRST_SHARE, _TAIL)
+
+    def run(self) -> Iterator[int]:
+        """Yield after each pass."""
+        while not self._settled and self._n_iter < MAX_PASSES - _CLOSING_PASSES:
+            self._settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
+            yield self._n_iter
+        for _ in range(_CLOSING_PASSES):
+            self._step(learn=False)
+            yield self._n_iter
+
+    def verdict(self) -> Verdict:
+        trust = self._known * trust_in(self._residual, self._variance, self._odds, _VERDICT_TAIL)
+        estimate = self._guess + trust * (self._data - self._guess)
+        return Verdict(estimate, trust, self._n_iter, self._settled)
+
+    def _step(self, learn: bool) -> bool:
+        """One pass; whether it changed little."""
+        trust = self._trust.copy()
+        if learn:
+            trust.put(self._held, 0)
+        misfit = self._data - self._guess
+        cleaned = self._guess + trust * misfit
+
+        low_rank, cooling = self._from_low_rank(trust, misfit)
+        prediction = self._with_neighbours(low_rank, cleaned, learn)
+        move = (prediction - self._guess) * (_DAMPING if self._n_iter else 1)
+        self._guess += move
+        self._n_iter += 1
+
+        # Doubted neighbours were filled in from this entry, and echo it back in its prediction.
+        weights = (self._blend * self._stencil.weights) ** 2
+        echo = np.minimum(self._stencil.apply(self._stencil.padded(1 - trust), weights), _MAX_ECHO)
+        self._residual = self._data - prediction + echo / (1 - echo) * (cleaned - prediction)
+        self._judge(trust, echo, learn)
+
+        doubt = 1 - trust
+        moved, expected = np.vdot(doubt * move, move), np.vdot(doubt, self._variance)
+        return not cooling and bool(moved <= _SETTLED * expected)
+
+    def _from_low_rank(self, trust: Array, misfit: Array) -> tuple[Array, bool]:
+        """The low-rank prediction, and whether its noise level is still being held up.
+
+        As in expectation propagation, the filter gets the cleaned data with its own last
+        prediction divided out, which leaves roughly the truth plus white noise.
+        """
+        prior = 2 * float(self._variance.mean())
+        posterior = float(np.mean((1 - trust) * (2 * self._variance + trust * misfit**2)))
+        unsure = min(posterior / prior, _MAX_UNSURE)
+        wanted = max(prior * unsure / (1 - unsure), _PRECISION)
+        self._noise = max(wanted, _COOLING * self._noise)
+        pseudo = self._guess + trust * misfit / (1 - unsure)
+        return low_rank_prediction(pseudo, self._noise), self._noise > wanted
+
+    def _with_neighbours(self, low_rank: Array, cleaned: Array, learn: bool) -> Array:
+        """The blend of the two predictions that does best on the held-out entries."""
+        held, stencil = self._held, self._stencil
+        padded = stencil.padded(cleaned)
+        targets = self._data.take(held)
+        robust = influence(self._residual.take(held), self._variance.take(held), _TAIL)
+        importance = (self._trust.take(held) * robust).astype(float)
+        if learn:
+            stencil.fit(padded, targets, importance)
+        gap = stencil.apply(padded, stencil.weights) + stencil.constant - low_rank
+        if learn:
+            pull = importance * gap.take(held)
+            best = pull @ (targets - low_rank.take(held)) / (pull @ gap.take(held) + 1e-30)
+            self._blend = float(np.clip(best, 0, _MAX_BLEND))
+        prediction: Array = np.clip(low_rank + self._blend * gap, -2, 2)
+        return prediction
+
+    def _judge(self, trust: Array, echo: Array, learn: bool) -> None:
+        residual, held = self._residual, self._held
+        sizes = np.abs(residual) * np.sqrt(influence(residual, self._variance, _TAIL))
+        cues, floor = scale_cues(sizes, trust)
+        cues.append(np.log(1 - echo))
+        floor = max(floor, self._least_variance)
+        if learn:
+            sampled = [cue.take(held) for cue in cues]
+            self._scale.fit(sampled, residual.take(held), self._variance.take(held), floor)
+        self._variance = self._scale.variance(cues, floor)
+        self._odds = self._scale.odds
+        self._trust = self._known * trust_in(
+            residual, self._variance, _SUSPICION * self._odds, _TAIL
+        )
+
+
+def _held_out(known: Array, seed: int) -> Array:
+    """The flat positions at which everything is fitted, since no prediction has seen them."""
+    positions = np.flatnonzero(known)
+    count = min(int(np.clip(_HELD_SHARE * len(positions), *_HELD_COUNTS)), len(positions) // 5)
+    return np.sort(np.random.default_rng(seed).choice(positions, count, replace=False))

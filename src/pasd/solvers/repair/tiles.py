@@ -1,0 +1,47 @@
+"""Overlapping tiles, each repaired on its own: they bound the work arrays and share out the work."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+from pasd.blocks.slabs import even_slices
+
+_MAX_ENTRIES = 1_200_000
+_MAX_GRAM = 600  # beyond this order an eigendecomposition costs more than the rest of a pass
+_OVERLAP = 4
+
+
+class Tile(NamedTuple):
+    """What a tile reads of the tensor, what it writes, and where that lies within it."""
+
+    reads: tuple[slice, ...]
+    writes: tuple[slice, ...]
+    inner: tuple[slice, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(side.stop - side.start for side in self.reads)
+
+
+def cut_tiles(shape: tuple[int, ...]) -> list[Tile]:
+    """The cut depends on the shape alone, so the answer is the same for any number of threads."""
+    counts = [1] * len(shape)
+    while True:
+        sides = [-(-length // count) for length, count in zip(shape, counts, strict=True)]
+        entries = math.prod(sides)
+        if entries <= _MAX_ENTRIES and all(min(n, entries // n) <= _MAX_GRAM for n in sides):
+            break
+        counts[sides.index(max(sides))] += 1
+    tiles = []
+    for writes in itertools.product(*map(even_slices, shape, counts)):
+        reads, inner = zip(*map(_widened, writes, shape), strict=True)
+        tiles.append(Tile(reads, writes, inner))
+    return tiles
+
+
+def _widened(side: slice, length: int) -> tuple[slice, slice]:
+    overlap = min(_OVERLAP, (side.stop - side.start) // 8)
+    start = max(side.start - overlap, 0)
+    return slice(start, min(side.stop + overlap, length)), slice(
+        side.start - start, side.stop - start
+    )
