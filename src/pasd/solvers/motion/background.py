@@ -1,0 +1,114 @@
+"""The background of a clip, by alternating between its still image and each frame's light."""
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab
+from pasd.solvers.loop import Fit, Step
+from pasd.solvers.motion.consensus import LEAST_NOISE, commonest, uncovered
+from pasd.solvers.motion.lighting import Lighting, exposure
+from pasd.solvers.motion.sample import Units, distance, observed_median, typical
+
+_SETTLED = 0.15  # the still image's mean step, as a share of the noise
+_SEARCHES = 2  # later rounds only refine, so that near ties cannot flip for ever
+_RANK_ENTRIES = 20_000
+_UNSTEADY = 0.025  # in spans
+
+
+class Background:
+    """Learns from a `sample` of frames, (n, h, w, c). Its fit splits slabs cut along time."""
+
+    def __init__(self, sample: Array, units: Units, seed: int) -> None:
+        self._units, self._seed = units, seed
+        self._frames = units.inward(sample)
+        self._still = _filled(_first_guess(self._frames))
+        self._rounds = 0
+
+    def step(self) -> Step:
+        views = self._views()
+        self._noise = typical(distance(views - observed_median(views)))
+        centre = self._still
+        if self._rounds < _SEARCHES:
+            centre = _filled(commonest(views, self._noise))
+        clear = uncovered(distance(views - centre), centre, self._noise)
+        still = observed_median(np.where(clear[:, None], views, np.nan))
+        still = np.where(np.isnan(still), centre, still)
+
+        change = float(np.abs(still - self._still).mean())
+        self._still = still
+        self._rounds += 1
+        done = change <= _SETTLED * max(self._noise, LEAST_NOISE)
+        return Step(self._noise, change, {0: self._rank}, done)
+
+    def finish(self) -> Fit:
+        limits = np.nanmin(self._frames), np.nanmax(self._frames)
+        split = partial(_split, Lighting(self._still, self._seed), self._units, limits)
+        doubts = (
+            "most of the picture never holds still, so the mask is unreliable; "
+            "if the camera moves, stabilise the clip, and if it has cuts, pass one shot at a time",
+        )
+        accuracy = self._noise * self._units.span
+        return Fit(split, {0: self._rank}, accuracy, doubts=doubts if self._unsteady() else ())
+
+    def _views(self) -> Array:
+        """The sampled frames as they would look in the light of the still image."""
+        lighting, contrast = Lighting(self._still, self._seed), float(self._still.std())
+        views = np.empty_like(self._frames)
+        stride = self._still.size // _RANK_ENTRIES + 1
+        lights = []
+        for frame, view in zip(self._frames, views, strict=True):
+            background = lighting.background(frame)
+            view[...] = self._still + (frame - background) / exposure(background, contrast)
+            lights.append(background.ravel()[::stride].copy())
+        self._lights = np.array(lights)
+        self._misfits = views[:: len(views) // 8 + 1] - self._still
+        return views
+
+    @property
+    def _rank(self) -> int:
+        """The still image, and each pattern of light that changes it by more than the noise."""
+        changes = (self._lights - self._lights.mean(axis=0)).astype(float)
+        powers = np.linalg.eigvalsh(changes @ changes.T) / changes.size
+        return 1 + int(np.sum(powers > max(self._noise, LEAST_NOISE) ** 2))
+
+    def _unsteady(self) -> bool:
+        """Whether the usual misfit is large and, unlike noise, survives averaging."""
+        averaged = ndimage.uniform_filter(np.nan_to_num(self._misfits), (1, 1, 5, 5))
+        return typical(distance(averaged)) > max(_UNSTEADY, self._noise / 2)
+
+
+def _split(
+    lighting: Lighting, units: Units, limits: tuple[float, float], slab: Slab
+) -> tuple[Array, Array]:
+    data = slab["data"]
+    backgrounds = np.empty_like(data)
+    for values, background in zip(data, backgrounds, strict=True):
+        frame = units.inward(values)
+        # A sensor saturates, so the background stays within the values that were seen.
+        low = np.fmin.reduce(frame, axis=None, initial=limits[0])
+        high = np.fmax.reduce(frame, axis=None, initial=limits[1])
+        background[...] = units.outward(lighting.background(frame).clip(low, high), data.dtype)
+    return backgrounds, data - backgrounds
+
+
+def _first_guess(frames: Array) -> Array:
+    """The median of frames that are lit alike; that of all would be a patchwork of lights."""
+    brightness = observed_median(frames.reshape(len(frames), -1).T)
+    usual = np.nanquantile(brightness, 0.5, method="higher")
+    alike = np.argsort(np.abs(brightness - usual), kind="stable")[: max(len(frames) // 2 + 1, 3)]
+    return observed_median(frames[alike])
+
+
+def _filled(image: Array) -> Array:
+    """`image` with each NaN replaced by the nearest value, from its own channel if it has one."""
+    gaps = np.isnan(image)
+    if not gaps.any():
+        return image
+    nearest = ndimage.distance_transform_edt(
+        gaps, (sum(image.shape), 1, 1), return_distances=False, return_indices=True
+    )
+    filled: Array = image[tuple(nearest)]
+    return filled

@@ -1,0 +1,96 @@
+"""The background of one frame: the still image under that frame's light.
+
+In each channel, with s the still image and g and o smooth fields over the picture,
+
+    background = s + g·s + o + q·s².
+
+The gain g and offset o are polynomials, and q bends the tone curve. So all backgrounds lie in one
+small subspace, which can express a change of light but not the outline of an object.
+"""
+
+import math
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.sampling import sample_positions
+from pasd.solvers.motion.sample import distance, typical
+
+_DEGREE = 4
+_PROBES = 2000  # pixels that decide the fit
+_PIXELS_PER_TERM = 40  # with fewer, the fit could follow an object
+_UNIFORM_STEPS, _FULL_STEPS = 4, 4
+_REJECTION = 5.0  # the biweight reaches zero at this many median residuals
+_EXACT = 1e-3  # residuals this small, in spans, are all equally good
+_RIDGE = 1e-5
+_FLAT = 0.02  # a picture with less contrast than this says little about its exposure
+_DIMMEST = 5.0
+
+
+class Lighting:
+    """Relights `still`, of shape (c, h, w), to match one frame at a time."""
+
+    def __init__(self, still: Array, seed: int) -> None:
+        self.still = still
+        self._fields = _polynomials(*still.shape[1:])
+        self._probes = sample_positions(still.shape[1:], _PROBES, seed)
+        self._probed = self._at_probes(still)
+        self._level = still.mean(axis=(1, 2), keepdims=True)
+        tone = self._at_probes(still - self._level)
+        fields = np.broadcast_to(
+            self._fields[:, self._probes], (len(still), len(self._fields), len(self._probes))
+        )
+        self._terms = np.concatenate([fields, fields * tone, tone**2], axis=1, dtype=float)
+
+    def background(self, frame: Array) -> Array:
+        count = len(self._fields)
+        amounts = self._fit(frame).astype(np.float32)
+        offset = (amounts[:, :count] @ self._fields).reshape(frame.shape)
+        gain = (amounts[:, count:-1] @ self._fields).reshape(frame.shape)
+        tone = self.still - self._level
+        relit: Array = self.still + offset + tone * (gain + amounts[:, -1:, None] * tone)
+        return relit
+
+    def _fit(self, frame: Array) -> Array:
+        """Reweighted least squares; uniform light first, so that objects are rejected early."""
+        change = self._at_probes(frame) - self._probed
+        amounts = np.zeros(self._terms.shape[:2])
+        if np.isnan(change).all():
+            return amounts
+        known = np.nan_to_num(change)
+        residual = change
+        uniform = slice(0, -1, len(self._fields))
+        for free in [uniform] * _UNIFORM_STEPS + [slice(None)] * _FULL_STEPS:
+            terms = self._terms[:, free]
+            weighted = terms * _biweights(residual)
+            gram = weighted @ terms.mT + _RIDGE * len(self._probes) * np.eye(terms.shape[1])
+            solved = np.linalg.solve(gram, weighted @ known.mT).mT
+            amounts[:, free] = solved[:, 0]
+            residual = change - solved @ terms
+        return amounts
+
+    def _at_probes(self, image: Array) -> Array:
+        return image.reshape(len(image), 1, -1)[..., self._probes]
+
+
+def _biweights(residual: Array) -> Array:
+    misfit = distance(residual)
+    limit = _REJECTION * max(typical(misfit), _EXACT)
+    weights: Array = np.fmax(1 - (misfit / limit) ** 2, 0) ** 2 * ~np.isnan(residual)
+    return weights
+
+
+def _polynomials(height: int, width: int) -> Array:
+    """Products of Legendre polynomials as rows, the constant first; fewer for a small picture."""
+    degree = min(_DEGREE, max(math.isqrt(height * width // _PIXELS_PER_TERM) - 2, 0))
+    down, across = (
+        np.polynomial.legendre.legvander(np.linspace(-1, 1, size), degree).T.astype(np.float32)
+        for size in (height, width)
+    )
+    orders = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.array([np.outer(down[i], across[j]).ravel() for i, j in orders])
+
+
+def exposure(background: Array, contrast: float) -> float:
+    """How strongly a background is lit, against one whose standard deviation is `contrast`."""
+    return float(np.clip((background.std() + _FLAT) / (contrast + _FLAT), 1 / _DIMMEST, _DIMMEST))

@@ -1,0 +1,169 @@
+"""`foreground`: the background of a video, and a mask of what moves."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pasd._types import Array
+from pasd._warnings import ConvergenceWarning
+from pasd.blocks.layout import Layout
+from pasd.blocks.resources import require_memory
+from pasd.blocks.slabs import Scratch, Slab, Slabs
+from pasd.blocks.threads import threaded_slabs
+from pasd.results.foreground import Foreground
+from pasd.solvers.loop import Fit, Step, iterate
+from pasd.solvers.motion.background import Background
+from pasd.solvers.motion.detection import Detector
+from pasd.solvers.motion.sample import Units, sample_size, sampled_frames
+from pasd.verbs.options import Seed, checked_seed, checked_threads, positive_float
+from pasd.verbs.progress import progress_bar
+from pasd.verbs.tensors import Tensor, checked_tensor
+
+_MAX_ITER = 10
+_SAMPLE_COPIES = 8
+_MOST_COLOURS, _THUMBNAIL = 4, 16
+_SHAPES = "(time, height, width) or (time, height, width, channels)"
+
+
+def foreground(
+    frames: Any,
+    *,
+    mask: Any = None,
+    threshold: float | None = None,
+    progress: bool = False,
+    n_threads: int | None = None,
+    random_state: Seed = None,
+) -> Foreground:
+    """Split video from a fixed camera into its background and a mask of the moving objects.
+
+    Parameters
+    ----------
+    frames : array_like
+        Of shape (time, height, width) or (time, height, width, channels), in any real type and
+        units. NaN and masked entries are missing. Never modified.
+    mask : array_like of bool, optional
+        True where an entry is observed. For colour frames it may leave out the channel axis.
+    threshold : float, optional
+        An object's outline lies where it differs from the background by this much, in the units
+        of the frames, and somewhere it must differ by twice as much. Dim frames lower the limit,
+        and noise and swaying scenery raise it. By default it follows the objects' contrast.
+    progress : bool
+        Show a progress bar on standard error.
+    n_threads : int, optional
+        By default, every core that the process may use.
+    random_state : int or numpy.random.Generator, optional
+        Seeds the sampling of frames and pixels. By default fixed, so that runs repeat.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the clip shows no steady background.
+    """
+    clip = _checked_clip(frames, mask)
+    threshold = None if threshold is None else positive_float("threshold", threshold)
+    n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
+    shape = clip.layout.shape
+    held = 2.5 * shape[0] + _SAMPLE_COPIES * sample_size(shape)
+    require_memory(
+        held * math.prod(shape[1:]) * clip.dtype.itemsize,
+        f"the foreground of shape {clip.values.shape}",
+        "use fewer or smaller frames",
+    )
+
+    values = clip.values.reshape(shape)
+    with (
+        progress_bar("foreground", progress) as show,
+        threaded_slabs(values, clip.observed, clip.layout, clip.dtype, n_threads) as slabs,
+    ):
+        fit, detector, steps = _learn(slabs, threshold, seed, show)
+        show(0.7, "marking objects")
+        background, moving = slabs.collect(_separate, [clip.dtype, bool], fit, detector)
+
+    result = Foreground(
+        mask=moving[..., 0].copy(),
+        background=background.reshape(clip.values.shape),
+        threshold=detector.threshold,
+        rank=fit.ranks[0],
+        n_iter=len(steps),
+        warnings=fit.doubts + _doubts(steps[-1], shape[0]),
+    )
+    for message in result.warnings:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _learn(
+    slabs: Slabs, threshold: float | None, seed: int, show: Callable[[float, str], None]
+) -> tuple[Fit, Detector, list[Step]]:
+    """All that frames have in common. With it, each frame is separated on its own."""
+    steps: list[Step] = []
+
+    def watch(step: Step) -> bool:
+        steps.append(step)
+        show(0.6 * (1 - 0.5 ** len(steps)), f"background, round {len(steps)}")
+        return False
+
+    sample = sampled_frames(slabs, seed)
+    units = Units.of(sample, seed)
+    solver = Background(sample, units, seed)
+    iterate(solver, _MAX_ITER, watch)
+    fit = solver.finish()
+    del solver
+    backgrounds, _ = fit.split(Slab(slice(0, len(sample)), {"data": sample}, Scratch()))
+    return fit, Detector(sample, backgrounds, units, fit.accuracy, threshold), steps
+
+
+def _separate(slab: Slab, fit: Fit, detector: Detector) -> tuple[Array, Array]:
+    backgrounds, _ = fit.split(slab)
+    masks = np.array(list(map(detector.mask, slab["data"], backgrounds)))
+    return backgrounds, np.broadcast_to(masks[..., None], backgrounds.shape)
+
+
+def _doubts(last: Step, length: int) -> tuple[str, ...]:
+    if length == 2:
+        return ("two frames cannot show which of them holds an object; pass at least three",)
+    if not last.done:
+        return (
+            f"the background had not settled after {_MAX_ITER} rounds; "
+            "pass a longer clip from a fixed camera, in which objects uncover the scene",
+        )
+    return ()
+
+
+def _checked_clip(frames: Any, mask: Any) -> Tensor:
+    """The frames as given, with a mask and a layout for (time, height, width, channels)."""
+    if getattr(frames, "ndim", 3) not in (3, 4):
+        raise _wrong_axes(frames.shape)
+    checked = checked_tensor(frames)
+    shape = checked.values.shape
+    if checked.dtype.kind == "c":
+        raise TypeError("the frames must be real, not complex; pass np.abs(frames)")
+    if len(shape) not in (3, 4):
+        raise _wrong_axes(shape)
+    if shape[0] < 2:
+        raise ValueError(f"motion needs at least 2 frames along axis 0, and the shape is {shape}")
+    if len(shape) == 3 and shape[2] in (3, 4) and shape[1] > _THUMBNAIL:
+        raise ValueError(
+            f"shape {shape} looks like one colour image, and the frames must be {_SHAPES}; "
+            "if they really are so narrow, pass frames[..., None]"
+        )
+    if len(shape) == 4 and shape[1] <= _MOST_COLOURS < shape[3]:
+        raise ValueError(
+            f"shape {shape} seems to have its channels first, and the frames must be {_SHAPES}; "
+            "pass np.moveaxis(frames, 1, -1)"
+        )
+    full = (*shape, 1)[:4]
+    observed = None
+    if mask is not None:
+        like = checked.values[..., 0] if np.ndim(mask) == 3 < len(shape) else checked.values
+        checked_tensor(like, mask)
+        observed = np.broadcast_to(np.reshape(mask, (*shape[:3], -1)), full)
+    # Slabs are cut along time, whichever axis is longest, so that each holds whole frames.
+    return Tensor(checked.values, observed, checked.dtype, Layout(full, (0, 1, 2, 3)))
+
+
+def _wrong_axes(shape: tuple[int, ...]) -> ValueError:
+    return ValueError(f"the frames must have shape {_SHAPES}, not {shape}; stack them on axis 0")
