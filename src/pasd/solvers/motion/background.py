@@ -14,8 +14,9 @@ from pasd.solvers.motion.sample import Units, distance, observed_median, typical
 
 _SETTLED = 0.15  # the still image's mean step, as a share of the noise
 _SEARCHES = 2  # later rounds only refine, so that near ties cannot flip for ever
+_JUDGES = 12  # frames that choose the first guess
 _RANK_ENTRIES = 20_000
-_UNSTEADY = 0.025  # in spans
+_UNSTEADY = 0.04  # in spans
 
 
 class Background:
@@ -24,7 +25,7 @@ class Background:
     def __init__(self, sample: Array, units: Units, seed: int) -> None:
         self._units, self._seed = units, seed
         self._frames = units.inward(sample)
-        self._still = _filled(_first_guess(self._frames))
+        self._still = _first_guess(self._frames, seed)
         self._rounds = 0
 
     def step(self) -> Step:
@@ -77,7 +78,8 @@ class Background:
     def _unsteady(self) -> bool:
         """Whether the usual misfit is large and, unlike noise, survives averaging."""
         averaged = ndimage.uniform_filter(np.nan_to_num(self._misfits), (1, 1, 5, 5))
-        return typical(distance(averaged)) > max(_UNSTEADY, self._noise / 2)
+        misfit = typical(distance(self._misfits))
+        return misfit > _UNSTEADY and typical(distance(averaged)) > misfit / 2
 
 
 def _split(
@@ -94,8 +96,18 @@ def _split(
     return backgrounds, data - backgrounds
 
 
-def _first_guess(frames: Array) -> Array:
-    """The median of frames that are lit alike; that of all would be a patchwork of lights."""
+def _first_guess(frames: Array, seed: int) -> Array:
+    """The better of two guesses: one withstands changes of light, the other large objects."""
+    few = frames[:: len(frames) // _JUDGES + 1]
+
+    def misfit(still: Array) -> float:
+        lighting = Lighting(still, seed)
+        return float(np.mean([typical(distance(f - lighting.background(f))) for f in few]))
+
+    return min(map(_filled, (_median_in_usual_light(frames), commonest(few, 0))), key=misfit)
+
+
+def _median_in_usual_light(frames: Array) -> Array:
     brightness = observed_median(frames.reshape(len(frames), -1).T)
     usual = np.nanquantile(brightness, 0.5, method="higher")
     alike = np.argsort(np.abs(brightness - usual), kind="stable")[: max(len(frames) // 2 + 1, 3)]

@@ -13,7 +13,7 @@ from pasd.solvers.motion.shapes import local_range
 
 _CANDIDATES = 12
 _PATCH = 5
-_AGREEMENT = 2.0  # views agree within this many times the noise
+_AGREEMENT = 1.0  # a vote is halved at this many times the noise
 LEAST_NOISE = 0.005  # in spans
 _REACH = 3.0  # the background extends to this many times its median deviation
 _WIDENINGS = 3
@@ -38,7 +38,7 @@ def uncovered(deviations: Array, still: Array, noise: float) -> Array:
     The limit starts at the noise and widens while deviations crowd against it, as those of water
     do. What a pixel's neighbours show is always within it, since leaves sway.
     """
-    low, high = local_range(still)
+    low, high = local_range(still, 1)
     sway = _SWAY * distance(high - low)
     spread = np.full_like(sway, max(noise, LEAST_NOISE))
     pooled = ndimage.uniform_filter(np.nan_to_num(deviations), (1, 3, 3))

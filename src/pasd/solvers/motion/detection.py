@@ -16,6 +16,8 @@ _SHARE = 0.18  # of the objects' usual contrast; halos and reflections are faint
 _LEAST_THRESHOLD = 0.04  # in spans; above the flicker of rounding and compression
 _BLUR_PER_NOISE, _MOST_BLUR = 14.0, 1.5  # in pixels
 _SPREAD_BLUR = 2.0
+_SWAY_REACH = 3  # in pixels
+_GUST = 20.0  # in median deviations; no sway explains more, however rough the scenery
 
 
 class _Evidence(NamedTuple):
@@ -57,7 +59,7 @@ class Detector:
     def _evidence(self, frame: Array, background: Array) -> _Evidence:
         scene = self._units.inward(background)
         residual = blurred(self._units.inward(frame) - scene, self._blur)
-        low, high = local_range(scene)
+        low, high = local_range(scene, _SWAY_REACH)
         beyond = residual - residual.clip(low - scene, high - scene)
         light = exposure(scene, self._contrast)
         return _Evidence(distance(residual) / light, distance(beyond) / light)
@@ -67,6 +69,7 @@ class Detector:
         deviation, novelty = evidence
         # Some frames are noisier throughout.
         spread = self._spread * max(typical(deviation / self._spread), 1.0)
+        novelty = np.maximum(novelty, deviation - _GUST * spread)
         outline = deviation / np.maximum(_OUTLINE * spread, threshold)
         core = deviation / np.maximum(_CORE * spread, _CORE_THRESHOLDS * threshold)
         return regions_with(majority(outline), majority(np.minimum(core, novelty / threshold)))

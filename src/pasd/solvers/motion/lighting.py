@@ -17,12 +17,13 @@ from pasd.blocks.sampling import sample_positions
 from pasd.solvers.motion.sample import distance, typical
 
 _DEGREE = 4
-_PROBES = 2000  # pixels that decide the fit
+_PROBES = 1200  # pixels that decide the fit
 _PIXELS_PER_TERM = 40  # with fewer, the fit could follow an object
 _UNIFORM_STEPS, _FULL_STEPS = 4, 4
 _REJECTION = 5.0  # the biweight reaches zero at this many median residuals
 _EXACT = 1e-3  # residuals this small, in spans, are all equally good
 _RIDGE = 1e-5
+_GLARE = 2.0  # in spans; a stuck pixel far outside the range would dominate the fit
 _FLAT = 0.02  # a picture with less contrast than this says little about its exposure
 _DIMMEST = 5.0
 
@@ -31,30 +32,31 @@ class Lighting:
     """Relights `still`, of shape (c, h, w), to match one frame at a time."""
 
     def __init__(self, still: Array, seed: int) -> None:
-        self.still = still
+        self._still = still
         self._fields = _polynomials(*still.shape[1:])
+        self._tone = (still - np.median(still, axis=(1, 2), keepdims=True)).clip(-_GLARE, _GLARE)
         self._probes = sample_positions(still.shape[1:], _PROBES, seed)
         self._probed = self._at_probes(still)
-        self._level = still.mean(axis=(1, 2), keepdims=True)
-        tone = self._at_probes(still - self._level)
+        tone = self._at_probes(self._tone)
         fields = np.broadcast_to(
-            self._fields[:, self._probes], (len(still), len(self._fields), len(self._probes))
+            self._fields.take(self._probes, axis=1),
+            (len(still), len(self._fields), len(self._probes)),
         )
-        self._terms = np.concatenate([fields, fields * tone, tone**2], axis=1, dtype=float)
+        self._terms = np.concatenate([fields, fields * tone, tone**2], axis=1)
 
     def background(self, frame: Array) -> Array:
         count = len(self._fields)
-        amounts = self._fit(frame).astype(np.float32)
+        amounts = self._fit(frame)
         offset = (amounts[:, :count] @ self._fields).reshape(frame.shape)
         gain = (amounts[:, count:-1] @ self._fields).reshape(frame.shape)
-        tone = self.still - self._level
-        relit: Array = self.still + offset + tone * (gain + amounts[:, -1:, None] * tone)
+        tone = self._tone
+        relit: Array = self._still + offset + tone * (gain + amounts[:, -1:, None] * tone)
         return relit
 
     def _fit(self, frame: Array) -> Array:
         """Reweighted least squares; uniform light first, so that objects are rejected early."""
         change = self._at_probes(frame) - self._probed
-        amounts = np.zeros(self._terms.shape[:2])
+        amounts = np.zeros(self._terms.shape[:2], np.float32)
         if np.isnan(change).all():
             return amounts
         known = np.nan_to_num(change)
@@ -64,13 +66,13 @@ class Lighting:
             terms = self._terms[:, free]
             weighted = terms * _biweights(residual)
             gram = weighted @ terms.mT + _RIDGE * len(self._probes) * np.eye(terms.shape[1])
-            solved = np.linalg.solve(gram, weighted @ known.mT).mT
+            solved = np.linalg.solve(gram, weighted @ known.mT).mT.astype(np.float32)
             amounts[:, free] = solved[:, 0]
             residual = change - solved @ terms
         return amounts
 
     def _at_probes(self, image: Array) -> Array:
-        return image.reshape(len(image), 1, -1)[..., self._probes]
+        return image.reshape(len(image), 1, -1).take(self._probes, axis=-1)
 
 
 def _biweights(residual: Array) -> Array:

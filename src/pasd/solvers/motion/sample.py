@@ -84,14 +84,19 @@ def observed_median(values: Array) -> Array:
 
 def distance(residual: Array) -> Array:
     """The root mean square over the observed channels of (..., c, h, w); NaN if there are none."""
-    observed = ~np.isnan(residual)
-    squares = np.where(observed, residual, 0) ** 2
-    with np.errstate(invalid="ignore"):
-        root: Array = np.sqrt(squares.sum(axis=-3) / observed.sum(axis=-3, dtype=np.float32))
+    root: Array = np.sqrt(
+        np.einsum("...chw,...chw->...hw", residual, residual) / residual.shape[-3]
+    )
+    if np.isnan(root).any():
+        observed = ~np.isnan(residual)
+        squares = np.where(observed, residual, 0) ** 2
+        with np.errstate(invalid="ignore"):
+            root = np.sqrt(squares.sum(axis=-3) / observed.sum(axis=-3, dtype=np.float32))
     return root
 
 
 def typical(values: Array) -> float:
-    """The median of what is not NaN, or 0."""
+    """The upper median of what is not NaN, or 0."""
     known = values[~np.isnan(values)]
-    return float(np.median(known)) if known.size else 0.0
+    middle = known.size // 2
+    return float(np.partition(known, middle)[middle]) if known.size else 0.0

@@ -9,6 +9,7 @@ from pasd._types import Array
 
 _LEAST_BLUR = 0.3  # a narrower Gaussian hardly reaches the next pixel
 _SMALL_SIDE = 40  # in a smaller picture an object may be one pixel, so neighbours count for less
+_OWN_SAY = 0.05  # enough to keep the corners of a square
 _SIDES_PER_GAP = 120
 _LARGEST_HOLE = 0.01  # of the picture
 
@@ -25,18 +26,24 @@ def blurred(image: Array, width: float) -> Array:
     return mean
 
 
-def local_range(image: Array) -> tuple[Array, Array]:
-    """The least and the greatest value within one pixel, over the last two axes."""
-    return (
-        ndimage.minimum_filter(image, 3, axes=(-2, -1)),
-        ndimage.maximum_filter(image, 3, axes=(-2, -1)),
-    )
+def local_range(image: Array, reach: int) -> tuple[Array, Array]:
+    """The least and the greatest value within `reach` pixels, over the last two axes."""
+    low, high = image.copy(), image.copy()
+    # For so short a reach, shifted views are several times faster than ndimage's filters.
+    for extreme, bound in (np.minimum, low), (np.maximum, high):
+        for lines in [bound, bound.mT] * reach:
+            pairs = extreme(lines[..., 1:], lines[..., :-1])
+            lines[..., 1:] = pairs
+            extreme(lines[..., :-1], pairs, out=lines[..., :-1])
+    return low, high
 
 
 def majority(ratio: Array) -> Array:
-    """Where `ratio` exceeds 1 by the vote of the neighbourhood. No pixel has more than one vote."""
+    """Where `ratio` exceeds 1 by the vote of the neighbourhood. Outliers gain no extra votes."""
     votes = (ratio - 0.5).clip(0, 1)
-    return blurred(votes, min(math.sqrt(ratio.size) / _SMALL_SIDE, 1.0)) > 0.5
+    around = blurred(votes, min(math.sqrt(ratio.size) / _SMALL_SIDE, 1.0))
+    carried: Array = _OWN_SAY * votes + (1 - _OWN_SAY) * around > 0.5
+    return carried
 
 
 def regions_with(mask: Array, marks: Array) -> Array:
