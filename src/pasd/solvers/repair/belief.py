@@ -17,6 +17,8 @@ _PRIOR_COUNT = 0.5  # a neighbourhood's mean is drawn to a wider one's as by thi
 _FLOOR = 1e-3  # no local mean or variance falls below this share of the overall one
 _SHARES = (1e-5, 0.7)
 _SCORING_STEPS = 4
+_GROSS, _CROWD_CONTRAST = 0.12, 2.5
+_CROWD_EVIDENCE = 1.0  # more than two entries can supply
 
 
 def trust_in(residual: Array, variance: Array, odds: Array | float, tail: int) -> Array:
@@ -54,6 +56,21 @@ def scale_cues(sizes: Array, trust: Array) -> tuple[list[Array], float]:
         along = weighted.sum(axis, keepdims=True), trust.sum(axis, keepdims=True)
         means.append(mean_of_others(*along, around))
     return [np.log(mean, out=mean) for mean in means], _FLOOR * overall**2
+
+
+def crowded(residual: Array, trust: Array) -> Array:
+    """Where the trusted entries of a neighbourhood or a fibre are as far off as pure damage.
+
+    A patch of noise passes for good entries of a large variance; this is how it shows.
+    """
+    sizes = np.minimum(np.abs(residual), 0.5) * trust
+    usual = float(sizes.sum() / (trust.sum() + 1e-9))
+    excess = sizes - trust * max(_GROSS, _CROWD_CONTRAST * usual)
+    centres = box_sum(excess, 2) > _CROWD_EVIDENCE
+    crowd = box_sum(centres.astype(np.float32), 1) > 0
+    for axis in range(excess.ndim):
+        crowd |= excess.sum(axis, keepdims=True) > _CROWD_EVIDENCE
+    return crowd
 
 
 class ScaleModel:

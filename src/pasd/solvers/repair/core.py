@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.solvers.repair.lines import damaged_lines, ordered_axes, roughness
-from pasd.solvers.repair.passes import Passes
+from pasd.solvers.repair.passes import Passes, Verdict
 from pasd.solvers.repair.patches import stuck_boxes
 from pasd.solvers.repair.tiles import Tile, cut_tiles
 from pasd.solvers.repair.units import normalised
@@ -69,17 +69,23 @@ def repair(
     abandoned = threading.Event()
 
     def mend(number: int, tile: Tile) -> tuple[int, bool]:
-        part = np.ascontiguousarray(data[tile.reads])
-        passes = Passes(part, known[tile.reads].copy(), smoothest, units.resolution, seed)
-        for count in passes.run():
+        def watch(count: int) -> None:
             if abandoned.is_set():
-                return count, False
-            done[number] = min(count / _TYPICAL_PASSES, 1)
+                raise CancelledError
+            done[number] = max(done[number], min(count / _TYPICAL_PASSES, 1))
             report(float(done.mean()))
-        verdict = passes.verdict()
+
+        def judged(part: Array, usable: Array) -> Verdict:
+            return Passes(part, usable, smoothest, units.resolution, seed).run(watch)
+
+        part, usable = data[tile.reads].copy(), known[tile.reads].copy()
+        verdict = judged(part, usable)
+        usable &= ~verdict.crowd
+        if verdict.crowd.any() and usable.sum() >= MIN_KNOWN:
+            filled = smooth_fill(verdict.estimate, usable.astype(np.float32), ordered)
+            verdict = judged(np.where(usable, part, filled), usable)
         estimate[tile.writes] = verdict.estimate[tile.inner]
         replaced[tile.writes] = verdict.trust[tile.inner] < _KEPT
-        done[number] = 1
         return verdict.n_iter, verdict.settled
 
     with single_threaded_blas(), ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:

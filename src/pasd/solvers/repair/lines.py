@@ -10,9 +10,9 @@ from pasd.solvers.repair.windows import SHORT
 
 _MIN_ENTRIES = 16
 _MAX_WIDTH = 3
-_CONTRAST = 2.5
-_USUAL = 0.9
-_ORDERED = 0.75
+_CONTRAST, _SLICE_CONTRAST = 2.5, 6.0
+_USUAL = 0.98
+_ORDERED = 0.65
 _SAMPLE = 20_000
 
 Group = tuple[int, ...]  # the axes along which a fibre or slice extends
@@ -48,16 +48,21 @@ def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
         for group in itertools.combinations(range(order), extent)
         if np.prod([data.shape[axis] for axis in group]) >= _MIN_ENTRIES
     ]
-    verdicts: dict[Group, Array] = {}
+    spiked: dict[Group, Array] = {}
+    extreme: dict[Group, Array] = {}
     for axis in ordered:
         crossed = [group for group in groups if axis not in group]
         by_lag = [_distances(data, axis, lag, crossed) for lag in range(1, _MAX_WIDTH + 2)]
         for group, *distances in zip(crossed, *by_lag, strict=True):
-            odd = np.moveaxis(_stands_out(distances), 0, axis)
-            verdicts[group] = odd & verdicts.get(group, True)
+            heights = np.moveaxis(_spike_heights(distances), 0, axis)
+            # A whole band or frame may well be darker than the next, so it must stand out more.
+            wide = sum(data.shape[along] > SHORT for along in group) > 1
+            least = _SLICE_CONTRAST if wide else _CONTRAST
+            spiked[group] = (heights > 0) & spiked.get(group, True)
+            extreme[group] = (heights > least) | extreme.get(group, False)
     damaged = np.zeros(data.shape, bool)
-    for odd in verdicts.values():
-        damaged |= odd
+    for group in spiked:
+        damaged |= spiked[group] & extreme[group]
     return damaged
 
 
@@ -79,16 +84,19 @@ def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> lis
     return distances
 
 
-def _stands_out(by_lag: Sequence[Array]) -> Array:
-    """Runs with a jump on each side, far above the distance across them and the usual jump."""
+def _spike_heights(by_lag: Sequence[Array]) -> Array:
+    """In units of a large ordinary jump; 0 unless both jumps far exceed the distance across."""
     jumps = by_lag[0]
-    odd = np.zeros((len(jumps) + 1, *jumps.shape[1:]), bool)
-    calm = np.minimum(jumps[1:], by_lag[1])  # a thin line cannot raise both
+    heights = np.zeros((len(jumps) + 1, *jumps.shape[1:]), np.float32)
+    calm = np.minimum.reduce([jumps[:-1], jumps[1:], by_lag[1]])  # a line cannot raise all three
     calm = calm[calm > 0]
     usual = np.quantile(calm, _USUAL) if len(calm) else np.inf
     for width, across in enumerate(by_lag[1:], 1):
-        found = np.minimum(jumps[:-width], jumps[width:]) > _CONTRAST * np.maximum(across, usual)
-        found &= ~(odd[: len(found)] | odd[width + 1 :])  # the gap between two lines is not one
+        lesser = np.minimum(jumps[:-width], jumps[width:])
+        sides = np.maximum(heights[: len(lesser)], heights[width + 1 :])
+        # The gap between two lines is not a third.
+        found = (lesser > _CONTRAST * across) & (sides < _CONTRAST)
         for step in range(1, width + 1):
-            odd[step : step + len(found)] |= found
-    return odd
+            run = heights[step : step + len(found)]
+            np.maximum(run, lesser / usual, out=run, where=found)
+    return heights

@@ -1,12 +1,12 @@
 """The iteration: predict each entry from the others, judge it, and predict again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.solvers.repair.belief import ScaleModel, influence, scale_cues, trust_in
+from pasd.solvers.repair.belief import ScaleModel, crowded, influence, scale_cues, trust_in
 from pasd.solvers.repair.lowrank import low_rank_prediction
 from pasd.solvers.repair.stencil import Stencil
 from pasd.solvers.repair.windows import box_sum
@@ -14,10 +14,11 @@ from pasd.solvers.repair.windows import box_sum
 MAX_PASSES = 60
 _MIN_PASSES = 8
 _CLOSING_PASSES = 3  # with the held-out entries back in, and every fitted number frozen
-_SETTLED = 0.02
+_STEADY = 0.7
+_SETTLED = 0.05
 _HELD_SHARE, _HELD_COUNTS = 0.04, (200, 16_000)
 _FIRST_SHARE = 0.2
-_DAMPING = 0.7
+_DAMPING, _DEEP_DAMPING = 0.7, 0.5
 _COOLING = 0.5  # if the noise level falls any faster, the low-rank fit absorbs its own mistakes
 _MAX_UNSURE = 0.8
 _MAX_ECHO = 0.7
@@ -26,7 +27,6 @@ _MAX_BLEND = 0.75
 _TAIL, _SUSPICION = 7, 2.0
 _VERDICT_TAIL = 5
 _PRECISION = 1e-13  # a variance that single precision cannot tell from zero
-_CROWD = 0.3
 
 
 class Verdict(NamedTuple):
@@ -34,6 +34,7 @@ class Verdict(NamedTuple):
 
     estimate: Array
     trust: Array
+    crowd: Array
     n_iter: int
     settled: bool
 
@@ -50,8 +51,12 @@ class Passes:
         self._held = _held_out(known, seed)
         self._stencil = Stencil(data.shape, axes, self._held)
         self._scale = ScaleModel(_TAIL, _FIRST_SHARE)
-        self._blend = self._noise = 0.0
-        self._n_iter, self._settled = 0, False
+        # Neighbours alone lock in mistakes, and oscillate deep in a hole; in thin gaps they cannot.
+        deep = box_sum(self._known, 1) < known.ndim
+        self._most_blend = np.where(known | deep, _MAX_BLEND, 1).astype(np.float32)
+        self._damping = np.where(deep, _DEEP_DAMPING, _DAMPING).astype(np.float32)
+        self._blend, self._noise = np.zeros_like(data), 0.0
+        self._n_iter = 0
 
         centre = float(np.median(data.take(self._held)))
         squares = (data[known] - centre) ** 2
@@ -61,19 +66,19 @@ class Passes:
         self._variance = np.full_like(data, spread + 1e-4 + self._least_variance)
         self._trust = self._known * trust_in(self._residual, self._variance, _FIRST_SHARE, _TAIL)
 
-    def run(self) -> Iterator[int]:
-        """Yield after each pass."""
-        while not self._settled and self._n_iter < MAX_PASSES - _CLOSING_PASSES:
-            self._settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
-            yield self._n_iter
+    def run(self, watch: Callable[[int], None]) -> Verdict:
+        """Call `watch` with the count after each pass."""
+        settled = False
+        while not settled and self._n_iter < MAX_PASSES - _CLOSING_PASSES:
+            settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
+            watch(self._n_iter)
         for _ in range(_CLOSING_PASSES):
             self._step(learn=False)
-            yield self._n_iter
-
-    def verdict(self) -> Verdict:
-        trust = self._known * trust_in(self._residual, self._variance, self._odds, _VERDICT_TAIL)
+            watch(self._n_iter)
+        residual, known = self._residual, self._known
+        trust = known * trust_in(residual, self._variance, self._scale.odds, _VERDICT_TAIL)
         estimate = self._guess + trust * (self._data - self._guess)
-        return Verdict(estimate, trust, self._n_iter, self._settled)
+        return Verdict(estimate, trust, crowded(residual, trust), self._n_iter, settled)
 
     def _step(self, learn: bool) -> bool:
         """One pass; whether it changed little."""
@@ -83,24 +88,25 @@ class Passes:
         misfit = self._data - self._guess
         cleaned = self._guess + trust * misfit
 
-        low_rank, cooling = self._from_low_rank(trust, misfit)
+        noise_before = self._noise
+        low_rank = self._from_low_rank(trust, misfit)
         prediction = self._with_neighbours(low_rank, cleaned, learn)
-        move = (prediction - self._guess) * (_DAMPING if self._n_iter else 1)
-        self._guess += move
-        self._n_iter += 1
 
         # Doubted neighbours were filled in from this entry, and echo it back in its prediction.
-        weights = (self._blend * self._stencil.weights) ** 2
-        echo = np.minimum(self._stencil.apply(self._stencil.padded(1 - trust), weights), _MAX_ECHO)
+        echo = self._stencil.apply(self._stencil.padded(1 - trust), self._stencil.weights**2)
+        echo = np.minimum(self._blend**2 * echo, _MAX_ECHO)
         self._residual = self._data - prediction + echo / (1 - echo) * (cleaned - prediction)
+        move = (prediction - self._guess) * (self._damping if self._n_iter else 1)
+        self._guess += move
+        self._n_iter += 1
         self._judge(trust, echo, learn)
 
-        doubt = 1 - trust
-        moved, expected = np.vdot(doubt * move, move), np.vdot(doubt, self._variance)
-        return not cooling and bool(moved <= _SETTLED * expected)
+        gaps = 1 - self._known
+        moved, expected = np.vdot(gaps * move, move), np.vdot(gaps, self._variance + 1e-8)
+        return self._noise > _STEADY * noise_before and bool(moved <= _SETTLED * expected)
 
-    def _from_low_rank(self, trust: Array, misfit: Array) -> tuple[Array, bool]:
-        """The low-rank prediction, and whether its noise level is still being held up.
+    def _from_low_rank(self, trust: Array, misfit: Array) -> Array:
+        """The low-rank prediction, at a noise level that falls from pass to pass.
 
         As in expectation propagation, the filter gets the cleaned data with its own last
         prediction divided out, which leaves roughly the truth plus white noise.
@@ -111,7 +117,7 @@ class Passes:
         wanted = max(prior * unsure / (1 - unsure), _PRECISION)
         self._noise = max(wanted, _COOLING * self._noise)
         pseudo = self._guess + trust * misfit / (1 - unsure)
-        return low_rank_prediction(pseudo, self._noise), self._noise > wanted
+        return low_rank_prediction(pseudo, self._noise)
 
     def _with_neighbours(self, low_rank: Array, cleaned: Array, learn: bool) -> Array:
         """The blend of the two predictions that does best on the held-out entries."""
@@ -122,11 +128,11 @@ class Passes:
         importance = (self._trust.take(held) * robust).astype(float)
         if learn:
             stencil.fit(padded, targets, importance)
-        gap = stencil.apply(padded, stencil.weights) + stencil.constant - low_rank
+        gap = stencil.apply(padded, stencil.weights) - low_rank
         if learn:
             pull = importance * gap.take(held)
             best = pull @ (targets - low_rank.take(held)) / (pull @ gap.take(held) + 1e-30)
-            self._blend = float(np.clip(best, 0, _MAX_BLEND))
+            self._blend = np.minimum(self._most_blend, max(float(best), 0))
         prediction: Array = np.clip(low_rank + self._blend * gap, -2, 2)
         return prediction
 
@@ -140,9 +146,8 @@ class Passes:
             sampled = [cue.take(held) for cue in cues]
             self._scale.fit(sampled, residual.take(held), self._variance.take(held), floor)
         self._variance = self._scale.variance(cues, floor)
-        self._odds = self._scale.odds
         self._trust = self._known * trust_in(
-            residual, self._variance, _SUSPICION * self._odds, _TAIL
+            residual, self._variance, _SUSPICION * self._scale.odds, _TAIL
         )
 
 

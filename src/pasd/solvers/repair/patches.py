@@ -10,7 +10,7 @@ from pasd.solvers.repair.windows import SHORT
 _MIN_ENTRIES = 16
 _MAX_SHARE = 0.25  # anything larger is a background
 _FILLED = 0.6
-_CONTRAST = 3.0
+_CONTRAST = 4.0
 
 
 def stuck_boxes(data: Array) -> Array:
@@ -29,10 +29,16 @@ def stuck_boxes(data: Array) -> Array:
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if data[box].size > _MAX_SHARE * data.size:
             continue
-        level = np.median(data[box][labels[box] == label])
-        members = data[box] == level
-        if _is_box(members) and _ends_abruptly(data, box, level):
-            stuck[box] |= members
+        left = np.argwhere(labels[box] == label) + [side.start for side in box]
+        level = data[tuple(left[0])]
+        while len(left) >= _MIN_ENTRIES:  # boxes may overlap, or touch natural saturation
+            found = _trimmed(data, left, level)
+            inside = np.all((left >= found[0]) & (left < found[1]), axis=1)
+            sides = tuple(map(slice, *found))
+            if inside.sum() < _MIN_ENTRIES or not _ends_abruptly(data, sides, level):
+                break
+            stuck[sides] |= data[sides] == level
+            left = left[~inside]
     return stuck
 
 
@@ -49,30 +55,43 @@ def _plateaus(data: Array) -> Array:
             equal &= values[first] == values[corner]
         for corner in corners:
             marks[corner] |= equal
+    # Part plateaus of different levels, so that each connected region has one level.
+    for axis in range(data.ndim):
+        values, marks = np.moveaxis(data, axis, 0), np.moveaxis(flat, axis, 0)
+        apart = ~(marks[1:] & marks[:-1] & (values[1:] != values[:-1]))
+        marks[1:] &= apart
+        marks[:-1] &= apart
     return flat
 
 
-def _is_box(members: Array) -> bool:
-    """Whether the faces are as full as the whole, which scattered damage may have thinned."""
-    filled = members.mean()
-    faces = (members.take(end, axis) for axis in range(members.ndim) for end in (0, -1))
-    return bool(filled >= _FILLED and all(face.mean() >= _FILLED * filled for face in faces))
+def _trimmed(data: Array, positions: Array, level: float) -> Array:
+    """The corners of the box around `positions`, less the faces that are mostly off the level."""
+    corners = np.array([positions.min(axis=0), positions.max(axis=0) + 1])
+    for _ in range(2):
+        for axis in range(data.ndim):
+            members = np.moveaxis(data[tuple(map(slice, *corners))] == level, axis, 0)
+            counts = members.reshape(len(members), -1).sum(axis=1)
+            full = np.flatnonzero(counts >= _FILLED * counts.max())
+            corners[:, axis] = corners[0, axis] + (full[0], full[-1] + 1)
+    return corners
 
 
 def _ends_abruptly(data: Array, box: tuple[slice, ...], level: float) -> bool:
-    jumps, slopes = [], []
+    jumps, slopes, drops = [], [], []
     for axis, side in enumerate(box):
         if data.shape[axis] <= SHORT:
             continue
         rows = np.moveaxis(data[(*box[:axis], slice(None), *box[axis + 1 :])], axis, 0)
-        for outside, further in ((side.start - 1, side.start - 2), (side.stop, side.stop + 1)):
+        for face, step in ((side.start, -1), (side.stop - 1, 1)):
+            outside, further = face + step, face + 2 * step
             if 0 <= further < len(rows):
+                drops.append(np.mean(rows[face] == level) - np.mean(rows[outside] == level))
                 jumps.append(np.abs(rows[outside] - level).ravel())
                 slopes.append(np.abs(rows[outside] - rows[further]).ravel())
-    if len(jumps) < 2:
+    if len(drops) < 2 or np.mean(drops) < _FILLED:  # a round shape thins out gradually
         return False
     jump, slope = np.concatenate(jumps), np.concatenate(slopes)
     jump, slope = jump[~np.isnan(slope)], slope[~np.isnan(slope)]
     if len(slope) < _MIN_ENTRIES or np.mean(slope > 0) < 0.25:  # a drawing, not a measurement
         return False
-    return bool(np.quantile(jump, 0.25) > _CONTRAST * np.median(slope[slope > 0]))
+    return bool(np.median(jump) > _CONTRAST * np.median(slope[slope > 0]))

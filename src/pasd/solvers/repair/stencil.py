@@ -34,7 +34,6 @@ class Stencil:
         self._shifts = _nearest_offsets(shape, reaches, count) @ strides
         self._sample = (np.transpose(np.unravel_index(sample, shape)) + reaches) @ strides
         self.weights = np.zeros(len(self._shifts), np.float32)
-        self.constant = 0.0
 
     def padded(self, tensor: Array) -> Array:
         padded = np.empty(self._padded_shape, np.float32)
@@ -46,16 +45,14 @@ class Stencil:
         return padded.ravel()
 
     def fit(self, padded: Array, targets: Array, importance: Array) -> None:
-        """Weighted least squares at the sample."""
+        """Weighted least squares at the sample. The weights sum to 1, or holes would drift."""
         shifts = self._shifts[:, None]
-        design = np.ones((len(shifts) + 1, len(targets)))
-        design[:-1] = padded.take(self._sample + shifts) + padded.take(self._sample - shifts)
-        root = np.sqrt(importance)
-        design *= root
-        normal = np.dot(design, design.T)
-        normal += np.diag(_RIDGE * normal.diagonal() + 1e-30)
-        solution = np.linalg.solve(normal, np.dot(design, root * targets))
-        self.weights, self.constant = solution[:-1].astype(np.float32), float(solution[-1])
+        pairs = padded.take(self._sample + shifts) + padded.take(self._sample - shifts)
+        errors = (pairs / 2 - targets) * np.sqrt(importance)
+        normal = np.dot(errors, errors.T)
+        normal += np.eye(len(normal)) * (_RIDGE * normal.diagonal().mean() + 1e-30)
+        solution = np.linalg.solve(normal, np.ones(len(normal)))
+        self.weights = (solution / (2 * solution.sum())).astype(np.float32)
 
     def apply(self, padded: Array, weights: Array) -> Array:
         sums = np.zeros_like(padded)
