@@ -58,14 +58,14 @@ def scale_cues(sizes: Array, trust: Array) -> tuple[list[Array], float]:
     return [np.log(mean, out=mean) for mean in means], _FLOOR * overall**2
 
 
-def crowded(residual: Array, trust: Array) -> Array:
+def crowded(residual: Array, trust: Array, resolution: float) -> Array:
     """Where the trusted entries of a neighbourhood or a fibre are as far off as pure damage.
 
     A patch of noise passes for good entries of a large variance; this is how it shows.
     """
     sizes = np.minimum(np.abs(residual), 0.5) * trust
     usual = float(sizes.sum() / (trust.sum() + 1e-9))
-    excess = sizes - trust * max(_GROSS, _CROWD_CONTRAST * usual)
+    excess = sizes - trust * max(_GROSS, 2 * resolution, _CROWD_CONTRAST * usual)
     centres = box_sum(excess, 2) > _CROWD_EVIDENCE
     crowd = box_sum(centres.astype(np.float32), 1) > 0
     for axis in range(excess.ndim):
@@ -84,14 +84,16 @@ class ScaleModel:
     def odds(self) -> float:
         return self.share / (1 - self.share)
 
-    def fit(self, cues: list[Array], residual: Array, variance: Array, floor: float) -> None:
+    def fit(
+        self, cues: list[Array], residual: Array, variance: Array, suspect: Array, floor: float
+    ) -> None:
         """EM for the mixture with Fisher scoring for the slopes, starting from `variance`."""
         centres = np.mean(cues, axis=1, dtype=float)
         design = np.vstack([cues - centres[:, None], np.ones(len(residual))])
         ridge = np.diag([*np.ones(len(cues)), 1e-9])
         residual, variance = residual.astype(float), variance.astype(float)
         for _ in range(_SCORING_STEPS):
-            trust = trust_in(residual, variance, self.odds, self.tail) + 1e-6
+            trust = trust_in(residual, variance, self.odds * suspect, self.tail) + 1e-6
             self.share = float(np.clip(1 - trust.mean(), *_SHARES))
             score = influence(residual, variance, self.tail) * residual**2 / variance - 1
             working = np.log(variance) + score * (self.tail + 3) / self.tail

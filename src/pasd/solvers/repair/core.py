@@ -11,15 +11,15 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.solvers.repair.lines import damaged_lines, ordered_axes, roughness
-from pasd.solvers.repair.passes import Passes, Verdict
-from pasd.solvers.repair.patches import stuck_boxes
+from pasd.solvers.repair.passes import Passes
+from pasd.solvers.repair.patches import flat_areas
 from pasd.solvers.repair.tiles import Tile, cut_tiles
 from pasd.solvers.repair.units import normalised
 from pasd.solvers.repair.windows import smooth_fill
 
 MIN_KNOWN = 50  # fewer entries cannot both make predictions and test them
 _KEPT = 0.7  # an entry is kept if it is at least this likely to be good
-_TYPICAL_PASSES = 16
+_TYPICAL_PASSES = 20
 _BYTES_PER_ENTRY = 32
 _TILE_ARRAYS = 36
 
@@ -58,9 +58,10 @@ def repair(
 
     ratios = roughness(data, seed)
     ordered = ordered_axes(data.shape, ratios)
-    known = ~(np.isnan(data) | damaged_lines(data, ordered) | stuck_boxes(data))
+    stuck, flat = flat_areas(data)
+    known = ~(np.isnan(data) | damaged_lines(data, ordered) | stuck)
     data[~known] = 0
-    data = smooth_fill(data, known.astype(np.float32), ordered)
+    data = smooth_fill(data, known, ordered)
     smoothest = sorted(range(data.ndim), key=ratios.__getitem__)
 
     estimate, replaced = data.copy(), ~known
@@ -75,15 +76,15 @@ def repair(
             done[number] = max(done[number], min(count / _TYPICAL_PASSES, 1))
             report(float(done.mean()))
 
-        def judged(part: Array, usable: Array) -> Verdict:
-            return Passes(part, usable, smoothest, units.resolution, seed).run(watch)
+        def start(part: Array, usable: Array) -> Passes:
+            return Passes(part, usable, flat[tile.reads], smoothest, units.resolution, seed, watch)
 
         part, usable = data[tile.reads].copy(), known[tile.reads].copy()
-        verdict = judged(part, usable)
-        usable &= ~verdict.crowd
-        if verdict.crowd.any() and usable.sum() >= MIN_KNOWN:
-            filled = smooth_fill(verdict.estimate, usable.astype(np.float32), ordered)
-            verdict = judged(np.where(usable, part, filled), usable)
+        passes = start(part, usable)
+        calm = usable & ~passes.noisy_patches()
+        if MIN_KNOWN <= calm.sum() < usable.sum():
+            passes = start(smooth_fill(part, calm, ordered), calm)
+        verdict = passes.finish()
         estimate[tile.writes] = verdict.estimate[tile.inner]
         replaced[tile.writes] = verdict.trust[tile.inner] < _KEPT
         return verdict.n_iter, verdict.settled

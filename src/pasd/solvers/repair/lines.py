@@ -10,8 +10,8 @@ from pasd.solvers.repair.windows import SHORT
 
 _MIN_ENTRIES = 16
 _MAX_WIDTH = 3
-_CONTRAST, _SLICE_CONTRAST = 2.5, 6.0
-_USUAL = 0.98
+_CONTRAST, _STRICT_CONTRAST = 2.5, 6.0
+_USUAL = (0.98, 0.998)  # the more groups there are, the more of them are odd by nature
 _ORDERED = 0.65
 _SAMPLE = 20_000
 
@@ -55,15 +55,22 @@ def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
         by_lag = [_distances(data, axis, lag, crossed) for lag in range(1, _MAX_WIDTH + 2)]
         for group, *distances in zip(crossed, *by_lag, strict=True):
             heights = np.moveaxis(_spike_heights(distances), 0, axis)
-            # A whole band or frame may well be darker than the next, so it must stand out more.
-            wide = sum(data.shape[along] > SHORT for along in group) > 1
-            least = _SLICE_CONTRAST if wide else _CONTRAST
+            least = _CONTRAST if _is_line(group, data.shape, ordered) else _STRICT_CONTRAST
             spiked[group] = (heights > 0) & spiked.get(group, True)
             extreme[group] = (heights > least) | extreme.get(group, False)
     damaged = np.zeros(data.shape, bool)
     for group in spiked:
         damaged |= spiked[group] & extreme[group]
     return damaged
+
+
+def _is_line(group: Group, shape: tuple[int, ...], ordered: Sequence[int]) -> bool:
+    """Whether the group is thin, with true neighbours all round.
+
+    Others must stand out more: a band may well be darker than the next, or a station busier.
+    """
+    long = {axis for axis, length in enumerate(shape) if length > SHORT}
+    return len(long & set(group)) <= 1 and long <= {*group, *ordered}
 
 
 def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> list[Array]:
@@ -90,7 +97,7 @@ def _spike_heights(by_lag: Sequence[Array]) -> Array:
     heights = np.zeros((len(jumps) + 1, *jumps.shape[1:]), np.float32)
     calm = np.minimum.reduce([jumps[:-1], jumps[1:], by_lag[1]])  # a line cannot raise all three
     calm = calm[calm > 0]
-    usual = np.quantile(calm, _USUAL) if len(calm) else np.inf
+    usual = np.quantile(calm, np.clip(1 - 5 / len(calm), *_USUAL)) if len(calm) else np.inf
     for width, across in enumerate(by_lag[1:], 1):
         lesser = np.minimum(jumps[:-width], jumps[width:])
         sides = np.maximum(heights[: len(lesser)], heights[width + 1 :])

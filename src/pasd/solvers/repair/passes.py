@@ -11,21 +11,24 @@ from pasd.solvers.repair.lowrank import low_rank_prediction
 from pasd.solvers.repair.stencil import Stencil
 from pasd.solvers.repair.windows import box_sum
 
-MAX_PASSES = 60
+_MAX_PASSES = 100
+_OPENING_PASSES = 4  # enough to predict well, and too few to have fitted a patch of noise
 _MIN_PASSES = 8
 _CLOSING_PASSES = 3  # with the held-out entries back in, and every fitted number frozen
-_STEADY = 0.7
+_STEADY = 0.8
 _SETTLED = 0.05
 _HELD_SHARE, _HELD_COUNTS = 0.04, (200, 16_000)
-_FIRST_SHARE = 0.2
+_FIRST_SHARE, _FIRST_VARIANCE = 0.05, 0.1  # lenient, since good entries once doubted stay so
 _DAMPING, _DEEP_DAMPING = 0.7, 0.5
-_COOLING = 0.5  # if the noise level falls any faster, the low-rank fit absorbs its own mistakes
+# If the noise level falls any faster, the low-rank fit absorbs its own mistakes. That matters
+# less where the neighbours do most of the predicting.
+_COOLING, _FAST_COOLING = 0.65, 0.5
 _MAX_UNSURE = 0.8
 _MAX_ECHO = 0.7
-_MAX_BLEND = 0.75
+_MAX_BLEND, _MOSTLY = 0.75, 0.6
 # Accepted damage hides itself by bending the fit, so the passes are stricter than the verdict.
-_TAIL, _SUSPICION = 7, 2.0
-_VERDICT_TAIL = 5
+_TAIL, _SUSPICION = 5, 1.7
+_VERDICT_TAIL = 3
 _PRECISION = 1e-13  # a variance that single precision cannot tell from zero
 
 
@@ -34,7 +37,6 @@ class Verdict(NamedTuple):
 
     estimate: Array
     trust: Array
-    crowd: Array
     n_iter: int
     settled: bool
 
@@ -43,11 +45,22 @@ class Passes:
     """The state of the repair of one array, whose range is about 1 and whose median is near 0."""
 
     def __init__(
-        self, data: Array, known: Array, axes: Sequence[int], resolution: float, seed: int
+        self,
+        data: Array,
+        known: Array,
+        flat: Array,
+        axes: Sequence[int],
+        resolution: float,
+        seed: int,
+        watch: Callable[[int], None],
     ) -> None:
-        """`data` holds a first guess wherever it is not `known`. `axes` are smoothest first."""
+        """`data` holds a first guess where it is not `known`, and is good where it is `flat`.
+
+        `axes` are smoothest first, and `watch` is called with the count after each pass.
+        """
         self._data, self._known = data, known.astype(np.float32)
-        self._least_variance = max(resolution**2 / 4, _PRECISION)
+        self._suspect, self._watch = (~flat).astype(np.float32), watch
+        self._resolution = resolution
         self._held = _held_out(known, seed)
         self._stencil = Stencil(data.shape, axes, self._held)
         self._scale = ScaleModel(_TAIL, _FIRST_SHARE)
@@ -59,26 +72,32 @@ class Passes:
         self._n_iter = 0
 
         centre = float(np.median(data.take(self._held)))
-        squares = (data[known] - centre) ** 2
-        spread = 2 * np.minimum(squares, np.quantile(squares, 1 - _FIRST_SHARE)).mean()
         self._guess = np.where(known, centre, data)
         self._residual = data - self._guess
-        self._variance = np.full_like(data, spread + 1e-4 + self._least_variance)
-        self._trust = self._known * trust_in(self._residual, self._variance, _FIRST_SHARE, _TAIL)
+        self._variance = np.full_like(data, _FIRST_VARIANCE)
+        self._trust = self._belief(1, _TAIL)
 
-    def run(self, watch: Callable[[int], None]) -> Verdict:
-        """Call `watch` with the count after each pass."""
+    def noisy_patches(self) -> Array:
+        """Make the opening passes, and find the areas that hold nothing but noise."""
+        for _ in range(_OPENING_PASSES):
+            self._step(learn=True)
+        crowd = crowded(self._residual * self._suspect, self._trust, self._resolution)
+        return crowd & (self._suspect > 0)
+
+    def finish(self) -> Verdict:
         settled = False
-        while not settled and self._n_iter < MAX_PASSES - _CLOSING_PASSES:
+        while not settled and self._n_iter < _MAX_PASSES - _CLOSING_PASSES:
             settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
-            watch(self._n_iter)
         for _ in range(_CLOSING_PASSES):
             self._step(learn=False)
-            watch(self._n_iter)
-        residual, known = self._residual, self._known
-        trust = known * trust_in(residual, self._variance, self._scale.odds, _VERDICT_TAIL)
+        trust = self._belief(1, _VERDICT_TAIL)
         estimate = self._guess + trust * (self._data - self._guess)
-        return Verdict(estimate, trust, crowded(residual, trust), self._n_iter, settled)
+        return Verdict(estimate, trust, self._n_iter, settled)
+
+    def _belief(self, suspicion: float, tail: int) -> Array:
+        odds = suspicion * self._scale.odds * self._suspect
+        trust: Array = self._known * trust_in(self._residual, self._variance, odds, tail)
+        return trust
 
     def _step(self, learn: bool) -> bool:
         """One pass; whether it changed little."""
@@ -100,6 +119,7 @@ class Passes:
         self._guess += move
         self._n_iter += 1
         self._judge(trust, echo, learn)
+        self._watch(self._n_iter)
 
         gaps = 1 - self._known
         moved, expected = np.vdot(gaps * move, move), np.vdot(gaps, self._variance + 1e-8)
@@ -115,7 +135,8 @@ class Passes:
         posterior = float(np.mean((1 - trust) * (2 * self._variance + trust * misfit**2)))
         unsure = min(posterior / prior, _MAX_UNSURE)
         wanted = max(prior * unsure / (1 - unsure), _PRECISION)
-        self._noise = max(wanted, _COOLING * self._noise)
+        cooling = _FAST_COOLING if self._blend.min() > _MOSTLY else _COOLING
+        self._noise = max(wanted, cooling * self._noise)
         pseudo = self._guess + trust * misfit / (1 - unsure)
         return low_rank_prediction(pseudo, self._noise)
 
@@ -141,14 +162,18 @@ class Passes:
         sizes = np.abs(residual) * np.sqrt(influence(residual, self._variance, _TAIL))
         cues, floor = scale_cues(sizes, trust)
         cues.append(np.log(1 - echo))
-        floor = max(floor, self._least_variance)
+        floor = max(floor, self._resolution**2 / 4, _PRECISION)
         if learn:
             sampled = [cue.take(held) for cue in cues]
-            self._scale.fit(sampled, residual.take(held), self._variance.take(held), floor)
+            self._scale.fit(
+                sampled,
+                residual.take(held),
+                self._variance.take(held),
+                self._suspect.take(held),
+                floor,
+            )
         self._variance = self._scale.variance(cues, floor)
-        self._trust = self._known * trust_in(
-            residual, self._variance, _SUSPICION * self._scale.odds, _TAIL
-        )
+        self._trust = self._belief(_SUSPICION, _TAIL)
 
 
 def _held_out(known: Array, seed: int) -> Array:

@@ -1,6 +1,7 @@
-"""Boxes stuck at one value, which predict themselves perfectly and so must be found by shape."""
+"""Areas of one value: boxes that are stuck, and backgrounds or drawings that are not damage."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,37 +9,48 @@ from pasd._types import Array
 from pasd.solvers.repair.windows import SHORT
 
 _MIN_ENTRIES = 16
-_MAX_SHARE = 0.25  # anything larger is a background
+_MAX_SHARE = 0.25  # any more is a background
 _FILLED = 0.6
-_CONTRAST = 4.0
+_CONTRAST = 2.5
 
 
-def stuck_boxes(data: Array) -> Array:
-    """Constant boxes that end abruptly, on every side, in data that varies.
+def flat_areas(data: Array) -> tuple[Array, Array]:
+    """The entries that are stuck, and those that are flat by nature and so beyond suspicion."""
+    from scipy import ndimage
 
-    Saturated areas and empty backgrounds are not boxes, and the data fades into them.
+    labels, _ = ndimage.label(_plateaus(data))
+    large = np.bincount(labels.ravel()) >= _MIN_ENTRIES
+    large[0] = False
+    labels = (np.cumsum(large, dtype=np.int32) * large)[labels]
+    stuck = _stuck_boxes(data, labels)
+    flat = (labels > 0) & ~stuck
+    return stuck, flat & (flat.mean() > _MAX_SHARE)
+
+
+def _stuck_boxes(data: Array, labels: Array) -> Array:
+    """Constant boxes that end abruptly in data that varies.
+
+    They predict themselves perfectly, so only their shape gives them away: saturated areas and
+    empty backgrounds are not boxes, and the data fades into them.
     """
     from scipy import ndimage
 
     stuck = np.zeros(data.shape, bool)
-    labels, _ = ndimage.label(_plateaus(data))
-    sizes = np.bincount(labels.ravel())
-    large = sizes >= _MIN_ENTRIES
-    large[0] = False
-    labels = (np.cumsum(large, dtype=np.int32) * large)[labels]
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if data[box].size > _MAX_SHARE * data.size:
             continue
         left = np.argwhere(labels[box] == label) + [side.start for side in box]
-        level = data[tuple(left[0])]
         while len(left) >= _MIN_ENTRIES:  # boxes may overlap, or touch natural saturation
-            found = _trimmed(data, left, level)
-            inside = np.all((left >= found[0]) & (left < found[1]), axis=1)
-            sides = tuple(map(slice, *found))
-            if inside.sum() < _MIN_ENTRIES or not _ends_abruptly(data, sides, level):
+            level = data[tuple(left[0])]
+            for corners in _candidates(data, left, level):
+                inside = np.all((left >= corners[0]) & (left < corners[1]), axis=1)
+                sides = tuple(map(slice, *corners))
+                if inside.sum() >= _MIN_ENTRIES and _ends_abruptly(data, sides, level):
+                    stuck[sides] |= data[sides] == level
+                    left = left[~inside]
+                    break
+            else:
                 break
-            stuck[sides] |= data[sides] == level
-            left = left[~inside]
     return stuck
 
 
@@ -62,6 +74,13 @@ def _plateaus(data: Array) -> Array:
         marks[1:] &= apart
         marks[:-1] &= apart
     return flat
+
+
+def _candidates(data: Array, positions: Array, level: float) -> Iterator[Array]:
+    """The box that fits the whole area best, then the one that lies behind its first layer."""
+    yield _trimmed(data, positions, level)
+    first = positions[positions[:, 0] == positions[0, 0]]
+    yield _trimmed(data, np.vstack([first, [positions[-1, 0], *first[0, 1:]]]), level)
 
 
 def _trimmed(data: Array, positions: Array, level: float) -> Array:

@@ -1,4 +1,4 @@
-"""Overlapping tiles, each repaired on its own: they bound the work arrays and share out the work."""
+"""Overlapping tiles, each repaired on its own: they bound the memory and share out the work."""
 
 import itertools
 import math

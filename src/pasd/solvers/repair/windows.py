@@ -30,7 +30,7 @@ def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
     axes = [axis for axis in axes if values.shape[axis] > 1]
     if not axes or weights.min() > 0:
         return values * (weights > 0)
-    sums, counts = values * weights, weights
+    sums, counts = values * weights, weights.astype(np.float32)
     for axis in axes:
         starts = np.arange(0, values.shape[axis], 2)
         sums, counts = np.add.reduceat(sums, starts, axis), np.add.reduceat(counts, starts, axis)
