@@ -15,6 +15,7 @@ from pasd.verbs.options import Seed, checked_seed, checked_threads
 from pasd.verbs.progress import progress_bar
 from pasd.verbs.tensors import Tensor, checked_tensor
 
+_ENDLESS = np.float64(1e300)  # as good as infinite, since differences would overflow
 _MOST = 0.6  # past this share, too few good entries are left to judge by
 
 
@@ -48,7 +49,8 @@ def restore(
     Warns
     -----
     ConvergenceWarning
-        If the estimates did not settle, most entries were replaced, or too few were observed.
+        If damage could not be told from data, the estimates did not settle, most entries were
+        replaced, or too few were observed.
     """
     checked = checked_tensor(tensor, mask)
     values, layout = np.ma.getdata(checked.values), checked.layout
@@ -66,7 +68,7 @@ def restore(
     observed = ~(np.isnan(values) | np.ma.getmask(checked.values))
     if checked.observed is not None:
         observed &= checked.observed.astype(bool)
-    usable = observed & np.isfinite(values)
+    usable = observed & (values < _ENDLESS) & (values > -_ENDLESS)
     if not usable.any():
         raise ValueError(
             "the tensor has no finite observed entry; check the mask, in which True means observed"
@@ -117,7 +119,12 @@ def _doubts(found: core.Repair, usable: int, replaced: int) -> Iterator[str]:
             f"{usable} observed entries are too few to find damage or structure, so any gaps hold "
             f"plain averages; give at least {core.MIN_KNOWN}"
         )
-    if not found.settled:
+    if not found.judged:
+        yield (
+            "some or all of the tensor is too unpredictable to tell scattered damage from data, "
+            "so entries there were kept; pass any damage that you know of in `mask`"
+        )
+    elif not found.settled:
         yield (
             f"the estimates were still moving after {found.n_iter} passes; check the changed "
             "entries, and pass any damage that you know of in `mask`"

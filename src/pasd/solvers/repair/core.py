@@ -31,6 +31,7 @@ class Repair(NamedTuple):
     values: Array
     n_iter: int
     settled: bool
+    judged: bool  # whether damage could be told from data everywhere
 
 
 def memory_needed(shape: tuple[int, ...], n_threads: int) -> int:
@@ -47,14 +48,14 @@ def repair(
     seed: int = 0,
     report: Callable[[float], None] = lambda fraction: None,
 ) -> Repair:
-    """Repair `values`, which is finite where `observed`, and observed somewhere.
+    """Repair `values`, which is finite (below 1e300) where `observed`, and observed somewhere.
 
     It has two or more axes, none of length 1, and the work is fastest if the last is long.
     """
     data, units = normalised(values, observed, seed)
     if not units.span:
         replaced = np.isnan(data)
-        return Repair(replaced, np.full(replaced.sum(), units.centre), 0, True)
+        return Repair(replaced, np.full(replaced.sum(), units.centre), 0, True, True)
 
     ratios = roughness(data, seed)
     ordered = ordered_axes(data.shape, ratios)
@@ -69,7 +70,7 @@ def repair(
     done = np.zeros(len(tiles))
     abandoned = threading.Event()
 
-    def mend(number: int, tile: Tile) -> tuple[int, bool]:
+    def mend(number: int, tile: Tile) -> tuple[int, bool, bool]:
         def watch(count: int) -> None:
             if abandoned.is_set():
                 raise CancelledError
@@ -87,7 +88,7 @@ def repair(
         verdict = passes.finish()
         estimate[tile.writes] = verdict.estimate[tile.inner]
         replaced[tile.writes] = verdict.trust[tile.inner] < _KEPT
-        return verdict.n_iter, verdict.settled
+        return verdict.n_iter, verdict.settled, verdict.judged
 
     with single_threaded_blas(), ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
         try:
@@ -99,8 +100,9 @@ def repair(
     return Repair(
         replaced,
         _within_reason(fills, values[~replaced]),
-        max((count for count, _ in outcomes), default=0),
-        all(settled for _, settled in outcomes),
+        max((count for count, _, _ in outcomes), default=0),
+        all(settled for _, settled, _ in outcomes),
+        all(judged for _, _, judged in outcomes),
     )
 
 

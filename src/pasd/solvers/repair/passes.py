@@ -29,6 +29,7 @@ _MAX_BLEND, _MOSTLY = 0.75, 0.6
 # Accepted damage hides itself by bending the fit, so the passes are stricter than the verdict.
 _TAIL, _SUSPICION = 5, 1.7
 _VERDICT_TAIL = 3
+_HOPELESS = 0.045
 _PRECISION = 1e-13  # a variance that single precision cannot tell from zero
 
 
@@ -39,6 +40,7 @@ class Verdict(NamedTuple):
     trust: Array
     n_iter: int
     settled: bool
+    judged: bool
 
 
 class Passes:
@@ -88,11 +90,14 @@ class Passes:
         settled = False
         while not settled and self._n_iter < _MAX_PASSES - _CLOSING_PASSES:
             settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
+        # Where even the best predictions miss widely, good entries look just like damage.
+        close = np.quantile(np.abs(self._residual.take(self._held)), 0.25)
+        judged = bool(max(close, self._resolution / 4) < _HOPELESS)
         for _ in range(_CLOSING_PASSES):
             self._step(learn=False)
-        trust = self._belief(1, _VERDICT_TAIL)
+        trust = self._belief(1, _VERDICT_TAIL) if judged else self._known
         estimate = self._guess + trust * (self._data - self._guess)
-        return Verdict(estimate, trust, self._n_iter, settled)
+        return Verdict(estimate, trust, self._n_iter, settled, judged)
 
     def _belief(self, suspicion: float, tail: int) -> Array:
         odds = suspicion * self._scale.odds * self._suspect
@@ -179,5 +184,5 @@ class Passes:
 def _held_out(known: Array, seed: int) -> Array:
     """The flat positions at which everything is fitted, since no prediction has seen them."""
     positions = np.flatnonzero(known)
-    count = min(int(np.clip(_HELD_SHARE * len(positions), *_HELD_COUNTS)), len(positions) // 5)
+    count = min(int(np.clip(_HELD_SHARE * len(positions), *_HELD_COUNTS)), len(positions) // 4)
     return np.sort(np.random.default_rng(seed).choice(positions, count, replace=False))

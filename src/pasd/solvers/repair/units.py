@@ -10,6 +10,7 @@ _SAMPLE = 2**17
 _WILD_GAP = 100  # wild values are this many times further out than every other value
 _RARE = 0.01
 _REPEATS = 5
+_BACKGROUND = 0.8
 
 
 class Units(NamedTuple):
@@ -51,8 +52,11 @@ def _fence(distances: Array) -> float:
 def _step(sample: Array) -> float:
     """The spacing of the values that recur, if they lie on a grid."""
     levels, counts = np.unique(sample, return_counts=True)
-    gaps = np.diff(levels[counts >= _REPEATS])
-    if len(gaps) < 2:  # two levels are as likely to be a background and a stuck value
-        return float(len(gaps) == 1 and gaps[0] == 1 and np.all(levels == np.rint(levels)))
+    recurring = counts >= _REPEATS
+    gaps = np.diff(levels[recurring])
+    if not len(gaps) or (len(gaps) == 1 and not recurring.all()):
+        return 0.0
+    if len(gaps) == 1 and gaps[0] != 1 and counts.max() > _BACKGROUND * len(sample):
+        return 0.0  # more likely a background and a stuck value
     multiples = np.sort(gaps)[: len(gaps) // 2 + 1] / gaps.min()
     return float(gaps.min()) if np.allclose(multiples, 1, atol=0.01) else 0.0
