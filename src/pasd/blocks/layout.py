@@ -1,5 +1,8 @@
 """The order in which the solvers see the axes."""
 
+import itertools
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,11 +20,16 @@ class Layout:
     axes: tuple[int, ...]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...]) -> Self:
+    def of(cls, shape: tuple[int, ...], together: Collection[int] = ()) -> Self:
+        """The axes in `together` stay next to each other, so that a solver can join them."""
         axes = [axis for axis, size in enumerate(shape) if size > 1]
-        cut = max(axes, key=shape.__getitem__)
-        axes.remove(cut)
-        return cls(shape, (cut, *sorted(axes, key=shape.__getitem__)))
+        groups = [[axis] for axis in axes if axis not in together]
+        if joined := [axis for axis in axes if axis in together]:
+            groups.append(sorted(joined, key=lambda axis: -shape[axis]))
+        cut = max(groups, key=lambda group: shape[group[0]])
+        groups.remove(cut)
+        groups.sort(key=lambda group: math.prod(shape[axis] for axis in group))
+        return cls(shape, tuple(itertools.chain(cut, *groups)))
 
     @property
     def shape(self) -> tuple[int, ...]:

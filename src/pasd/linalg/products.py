@@ -24,6 +24,12 @@ def fibres(tensor: Array, mode: int) -> Array:
     return tensor.reshape(math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :]))
 
 
+def unfold(tensor: Array, mode: int) -> Array:
+    """The unfolding as a matrix. This copies, so it is for small tensors and one-off use."""
+    view = fibres(tensor, mode)
+    return view.swapaxes(0, 1).reshape(view.shape[1], view.shape[0] * view.shape[2])
+
+
 def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
     """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
     if out is None:

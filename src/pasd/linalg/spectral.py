@@ -12,6 +12,15 @@ def spectrum(gram: Array) -> tuple[Array, Array]:
     return np.sqrt(np.maximum(energies[::-1], 0)), vectors[:, ::-1]
 
 
+def graded_spectrum(gram: Array) -> tuple[Array, Array]:
+    """As `spectrum`, without squaring the condition number if A's rows are nearly orthogonal."""
+    norms = np.sqrt(np.diag(gram).real)
+    safe = np.where(norms > 0, norms, 1)
+    values, vectors = spectrum(gram / safe / safe[:, None])
+    vectors, values, _ = np.linalg.svd(norms[:, None] * vectors * values)
+    return values, vectors
+
+
 def shrinker(values: Array, vectors: Array, threshold: float) -> Array:
     """The matrix S for which S A = SVT(A), given the spectrum of A."""
     kept = values > threshold

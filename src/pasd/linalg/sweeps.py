@@ -94,3 +94,34 @@ def shrink_towards(values: Array, data: Array, threshold: Any) -> None:
     """values ← data − soft(data − values, threshold), leaving them where data is missing."""
     for i in range(len(values)):
         values[i] = _towards(values[i], data[i], threshold)
+
+
+@kernel
+def clip_sweep(
+    data: Array, fit: Array, row_weights: Array, column_weights: Array, reach: Any
+) -> tuple[Array, Array]:
+    """Replace the matrix `fit` by its residual, weighted by row and by column and clipped at 1.
+
+    Missing entries, and residuals beyond `reach`, give zero. Returns four sums for each row and for
+    each column: the squared result, the entries inside the clip, those among them whose data is not
+    zero, and the latter's squared result.
+    """
+    real = type(reach)
+    by_row = np.empty((4, data.shape[0]), row_weights.dtype)
+    by_column = np.zeros((4, data.shape[1]), row_weights.dtype)
+    for i in range(data.shape[0]):
+        energy = inside = counted = spread = real(0)
+        for j in range(data.shape[1]):
+            residual = (data[i, j] - fit[i, j]) * (row_weights[i] * column_weights[j])
+            modulus = abs(residual)
+            clipped = residual if modulus <= 1 else _with_length(residual, real(1))
+            clipped = clipped if modulus <= reach else real(0)
+            fit[i, j] = clipped
+            square, counts = _square(clipped), real((modulus <= 1) & (data[i, j] != 0))
+            terms = square, real(modulus <= 1), counts, counts * square
+            energy, inside = energy + terms[0], inside + terms[1]
+            counted, spread = counted + terms[2], spread + terms[3]
+            for k in range(4):
+                by_column[k, j] += terms[k]
+        by_row[0, i], by_row[1, i], by_row[2, i], by_row[3, i] = energy, inside, counted, spread
+    return by_row, by_column

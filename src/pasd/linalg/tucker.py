@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, fibres, mode_product
+from pasd.linalg.products import adjoint, mode_product, unfold
 from pasd.linalg.spectral import orthonormal
 
 
 def unfolding_svd(tensor: Array, mode: int) -> tuple[Array, Array]:
     """Singular values of an unfolding and its left vectors, without squaring the condition."""
-    transposed: Any = fibres(tensor, mode).swapaxes(1, 2).reshape(-1, tensor.shape[mode])
+    transposed: Any = unfold(tensor, mode).T
     if len(transposed) > transposed.shape[1]:
         transposed = np.linalg.qr(transposed, mode="r")
     vectors, values, _ = np.linalg.svd(transposed.T, full_matrices=False)

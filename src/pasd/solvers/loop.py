@@ -24,15 +24,19 @@ class Fit:
     `split` gives a slab's low-rank and sparse parts. `accuracy` is the size of an entry's
     numerical error. `weights` are the λ_n of the convex problem that was solved, if one was.
     `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
-    is true if a rank bound was reached. `doubts` become warnings.
+    is true if a rank bound was reached. `doubts` become warnings. A solver that models dense noise
+    gives its deviation and the `threshold` beyond which an entry is an outlier.
     """
 
     split: Callable[[Slab], tuple[Array, Array]]
     ranks: dict[int, int]
     accuracy: float
     weights: dict[int, float] = field(default_factory=dict)
+    noise: float | None = None
+    threshold: float = 0.0
     converged: bool = True
     saturated: bool = False
+    method: str | None = None  # set by a solver that chooses among methods
     doubts: tuple[str, ...] = ()
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pasd.solvers.auto import Auto
 from pasd.solvers.horpca import horpca
 from pasd.solvers.loop import Solver
 from pasd.solvers.malm import Malm
@@ -11,6 +12,7 @@ from pasd.solvers.problem import Problem
 from pasd.solvers.rpca import rpca
 from pasd.solvers.rstd import Rstd
 from pasd.solvers.snn import snn
+from pasd.solvers.tucker.solver import Tucker
 
 
 class Method(NamedTuple):
@@ -21,11 +23,13 @@ class Method(NamedTuple):
     options: tuple[str, ...]
     shared: int
     per_mode: int
+    joins_axes: bool = False  # whether it treats the axes outside `modes` as one
 
 
 METHODS = {
-    "auto": Method(pasd, ("rank",), 1, 1),
+    "auto": Method(Auto, ("rank",), 0, 0, joins_axes=True),
     "pasd": Method(pasd, ("rank", "weights", "schedule"), 1, 1),
+    "tucker": Method(Tucker, ("rank",), 0, 0, joins_axes=True),
     "snn": Method(snn, ("weights", "schedule"), 1, 1),
     "horpca": Method(horpca, ("weights",), 1, 1),
     "rpca": Method(rpca, ("weights",), 1, 1),

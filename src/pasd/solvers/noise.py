@@ -7,6 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 
+ERROR_PEAK = 100  # numerical error is uneven: its largest entries, over its root mean square
 _REACH = 2.5  # the noise is measured within this many standard deviations
 _FALSE_SHARE = 0.005  # of the flagged entries, at most this share is expected to be noise
 

@@ -30,7 +30,8 @@ class Problem:
     """A tensor ready to be solved.
 
     `unit` is the power of two by which the caller's values were divided. `typical` is the median
-    modulus of the nonzero entries after that, and 0 if there are none.
+    modulus of the nonzero entries after that, and 0 if there are none. `moduli` are those
+    of the nonzero entries at the sampled `positions`.
     """
 
     slabs: Slabs
@@ -39,6 +40,7 @@ class Problem:
     typical: float
     observed: int
     positions: Array
+    moduli: Array
 
     @property
     def entries(self) -> int:
@@ -89,7 +91,7 @@ def survey(slabs: Slabs, settings: Settings) -> Problem:
     if abs(exponent) > _SAFE_EXPONENT:
         unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
         slabs.sum(_rescale, unit)
-    return Problem(slabs, settings, unit, typical / unit, observed, positions)
+    return Problem(slabs, settings, unit, typical / unit, observed, positions, moduli[moduli > 0] / unit)
 
 
 def _inspect(slab: Slab, positions: Array) -> tuple[int, int, list[Array]]:

@@ -7,10 +7,9 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.loop import Fit
-from pasd.solvers.noise import interpolated_noise_level, outlier_threshold
+from pasd.solvers.noise import ERROR_PEAK, interpolated_noise_level, outlier_threshold
 from pasd.solvers.problem import Problem
 
-_ERROR_PEAK = 100  # numerical error is uneven: its largest entries, over its root mean square
 
 
 def assemble(
@@ -28,24 +27,27 @@ def assemble(
     if problem.observed < problem.entries:
         (observed,) = slabs.collect(_observed, [bool])
 
-    where = np.unravel_index(problem.positions, layout.shape)
-    residuals = layout.inward(sparse)[where] + layout.inward(noise)[where]
-    if observed is not None:
-        residuals = residuals[layout.inward(observed)[where]]
-    floor = _ERROR_PEAK * fit.accuracy * unit
-    level = unit * interpolated_noise_level(residuals / unit, floor / unit)
-    threshold = outlier_threshold(residuals, level, problem.observed)
+    if fit.noise is None:
+        where = np.unravel_index(problem.positions, layout.shape)
+        residuals = (layout.inward(sparse)[where] + layout.inward(noise)[where]) / unit
+        if observed is not None:
+            residuals = residuals[layout.inward(observed)[where]]
+        floor = ERROR_PEAK * fit.accuracy
+        level = interpolated_noise_level(residuals, floor)
+        threshold = max(outlier_threshold(residuals, level, problem.observed), floor)
+    else:
+        level, threshold = fit.noise, fit.threshold
 
     return Decomposition(
         low_rank=low_rank,
         sparse=sparse,
         noise=noise,
         observed=observed,
-        method=method,
+        method=fit.method or method,
         modes=tuple(sorted(layout.axes[n] for n in problem.settings.modes)),
         ranks=ranks_by_axis(fit.ranks, layout),
-        noise_level=level,
-        threshold=max(threshold, floor),
+        noise_level=level * unit,
+        threshold=threshold * unit,
         converged=done and fit.converged,
         history=tuple(history),
         warnings=_warnings(fit, done, history, max_iter),

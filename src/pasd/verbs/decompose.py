@@ -46,7 +46,7 @@ def decompose(
     tensor : array_like
         Real or complex, with at least two axes. NaN and masked entries are missing. Single
         precision is kept, and used for integers of up to 16 bits. Never modified.
-    method : {"auto", "pasd", "snn", "horpca", "rpca", "malm", "rstd"}
+    method : {"auto", "tucker", "pasd", "snn", "horpca", "rpca", "malm", "rstd"}
         An option that the method does not use is an error.
     rank : int or sequence of int, optional
         An upper bound on the rank: one for all modes, or one for each. By default it is found.
@@ -77,9 +77,8 @@ def decompose(
         If the run did not converge, or reached a rank bound.
     """
     checked = checked_tensor(tensor, mask)
-    layout = checked.layout
-    settings = checked_settings(
-        layout,
+    layout, settings = checked_settings(
+        checked.layout,
         method,
         rank=rank,
         modes=modes,
@@ -93,7 +92,7 @@ def decompose(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}")
     require_memory(
-        memory_needed(checked, method, settings),
+        memory_needed(layout, checked.dtype, method, settings),
         f"method {method!r} on shape {layout.outer_shape}",
         "use float32, or a part of the tensor",
     )

@@ -2,19 +2,21 @@
 
 import math
 
+import numpy as np
+
+from pasd.blocks.layout import Layout
 from pasd.solvers.methods import METHODS
 from pasd.solvers.pasd import FIRST_WIDTH
 from pasd.solvers.problem import Settings
-from pasd.verbs.tensors import Tensor
 
 
-def memory_needed(tensor: Tensor, method: str, settings: Settings) -> int:
+def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settings) -> int:
     """Peak bytes beyond the input. Ranks that are still to be found are taken to be small."""
-    entry, shape = METHODS[method], tensor.layout.shape
+    entry, shape = METHODS[method], layout.shape
     width = FIRST_WIDTH if "rank" in entry.options else math.inf
     projected = sum(min(settings.bounds.get(n, width) / shape[n], 1) for n in settings.modes)
     state = entry.shared + entry.per_mode * len(settings.modes)
     results = 3 + state - entry.per_mode * len(settings.modes)  # built once most state is gone
     working_copy, scratch = 1, 0.5
     copies = working_copy + scratch + projected + max(state, results)
-    return int(copies * math.prod(shape) * tensor.dtype.itemsize)
+    return int(copies * math.prod(shape) * dtype.itemsize)

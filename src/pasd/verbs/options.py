@@ -26,7 +26,8 @@ def checked_settings(
     schedule: str | None = None,
     tol: Any = None,
     random_state: Seed = None,
-) -> Settings:
+) -> tuple[Layout, Settings]:
+    """The settings, and the layout of the axes to which their modes refer."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     for name, value in (("rank", rank), ("weights", weights), ("schedule", schedule)):
@@ -43,7 +44,9 @@ def checked_settings(
     axes = _checked_axes(modes, layout)
     if method == "rpca" and len(axes) > 1:
         raise ValueError("method 'rpca' unfolds along one axis; give one in `modes`, or use 'malm'")
-    return Settings(
+    if METHODS[method].joins_axes:
+        layout = Layout.of(layout.outer_shape, together=set(layout.axes) - set(axes))
+    return layout, Settings(
         modes=tuple(mode for mode, axis in enumerate(layout.axes) if axis in axes),
         bounds=_per_mode("rank", rank, positive_int, axes, layout),
         weights=_per_mode("weights", weights, positive_float, axes, layout),

@@ -1,0 +1,1 @@
+"""A joint Tucker model, fitted to a clipped residual. `solver.py` states the method."""

@@ -1,0 +1,119 @@
+"""A Tucker model with spare directions, and its update. All of it is small and dense."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.products import adjoint, gram, mode_product, multi_product, unfold
+from pasd.linalg.spectral import graded_spectrum, orthonormal
+
+
+@dataclass(frozen=True)
+class Model:
+    """L = core ×_n U_n, where U_n is the first `ranks[n]` columns of the orthonormal `bases[n]`.
+
+    The other columns are spare: they look for what the model lacks.
+    """
+
+    core: Array
+    bases: list[Array]
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.core.shape
+
+    @property
+    def factors(self) -> list[Array]:
+        return [basis[:, :rank] for basis, rank in zip(self.bases, self.ranks, strict=True)]
+
+    @property
+    def parameters(self) -> int:
+        return parameters([len(basis) for basis in self.bases], self.ranks)
+
+    def truncated(self, ranks: Sequence[int]) -> "Model":
+        return Model(self.core[tuple(map(slice, ranks))].copy(), self.bases)
+
+    def rescaled(self, scales: Sequence[Array]) -> "Model":
+        """The model of L with each slice of each mode multiplied by its scale."""
+        pairs = zip(scales, self.bases, strict=True)
+        bases, triangles = zip(*(np.linalg.qr(d[:, None] * b) for d, b in pairs), strict=True)
+        turns = {n: triangles[n][:rank, :rank] for n, rank in enumerate(self.ranks)}
+        return Model(multi_product(turns, self.core), list(bases))
+
+    def without_spares(self) -> "Model":
+        return Model(self.core, self.factors)
+
+    def with_spares(self, widths: Sequence[int], rng: np.random.Generator) -> "Model":
+        """Drop spare columns, or append random ones, to reach `widths` where that is possible."""
+        sizes = [min(width, len(basis)) for width, basis in zip(widths, self.bases, strict=True)]
+        core, bases = self.core, []
+        for mode, (width, basis) in enumerate(zip(attainable(sizes), self.bases, strict=True)):
+            if width > basis.shape[1]:
+                fresh = rng.standard_normal((len(basis), width - basis.shape[1]))
+                wider = orthonormal(np.hstack([basis, fresh]))
+                basis = np.hstack([basis, wider[:, basis.shape[1] :]])
+            bases.append(basis[:, : max(width, self.ranks[mode])])
+        return Model(core, bases)
+
+    @classmethod
+    def zero(cls, shape: Sequence[int], dtype: np.dtype) -> Self:
+        return cls(np.zeros([0] * len(shape), dtype), [np.zeros((n, 0), dtype) for n in shape])
+
+
+def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """The dimension of the set of tensors that have these ranks."""
+    return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))
+
+
+def attainable(ranks: Sequence[int]) -> list[int]:
+    """No mode's rank can exceed the product of the others."""
+    ranks = list(ranks)
+    return [min(rank, math.prod(ranks[:n] + ranks[n + 1 :])) for n, rank in enumerate(ranks)]
+
+
+def advanced(
+    model: Model, gradients: Sequence[Array], step: float, slice_steps: Sequence[Array]
+) -> tuple[Model, list[Array]]:
+    """Move along a correction Ψ, known through gradients[n] = Ψ ×_{m≠n} B_mᴴ.
+
+    The part of Ψ inside all the bases updates the core, and the part outside B_n alone turns B_n,
+    with its own step for each slice. Their sum is brought back to the bases' widths by one step of
+    subspace iteration. Returns that model, spare directions included and ordered by singular
+    value, and the singular values of each mode.
+    """
+    old = model.bases
+    core = step * mode_product(adjoint(old[0]), gradients[0], 0)
+    core[tuple(map(slice, model.ranks))] += model.core
+
+    new, outside = [], []
+    for n, basis in enumerate(old):
+        pull = slice_steps[n][:, None] * unfold(gradients[n], n)
+        pull -= basis @ (adjoint(basis) @ pull)
+        rows = unfold(core, n)
+        new.append(orthonormal(basis @ (rows @ adjoint(rows)) + pull @ adjoint(rows)))
+        outside.append(adjoint(new[n]) @ pull)
+
+    turns = {n: adjoint(new[n]) @ basis for n, basis in enumerate(old)}
+    moved = multi_product(turns, core)
+    for n, part in enumerate(outside):
+        folded = np.moveaxis(part.reshape(-1, *np.delete(core.shape, n)), 0, n)
+        moved += multi_product({m: turn for m, turn in turns.items() if m != n}, folded)
+
+    values, vectors = zip(*(graded_spectrum(gram(moved, n)) for n in range(len(new))), strict=True)
+    ordered = multi_product({n: adjoint(turn) for n, turn in enumerate(vectors)}, moved)
+    return Model(ordered, [b @ turn for b, turn in zip(new, vectors, strict=True)]), list(values)
+
+
+def distance(first: Model, second: Model) -> float:
+    """‖L₁ − L₂‖ to first order, without the cancellation of expanding the square."""
+    pairs = list(zip(first.factors, second.factors, strict=True))
+    turns = {n: adjoint(theirs) @ ours for n, (ours, theirs) in enumerate(pairs)}
+    parts = [multi_product(turns, first.core) - second.core]
+    for n, (ours, theirs) in enumerate(pairs):
+        triangle = np.linalg.qr(ours - theirs @ turns[n], mode="r")
+        parts.append(mode_product(np.asarray(triangle), first.core, n))
+    return math.hypot(*(np.linalg.norm(part) for part in parts))

@@ -1,0 +1,130 @@
+"""The one pass over the slabs: form the model, clip its residual, and reduce that."""
+
+import math
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.sampling import positions_in
+from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.products import adjoint, mode_product, multi_product, widened
+from pasd.linalg.sweeps import clip_sweep
+from pasd.solvers.tucker.model import Model
+
+
+class SliceSums(NamedTuple):
+    """The sums of `clip_sweep` for each slice of one mode, in units of the clip."""
+
+    energy: Array
+    inside: Array
+    counted: Array
+    spread: Array
+
+
+class Reduced(NamedTuple):
+    """What is known of the clipped residual Ψ: each Ψ ×_{m≠n} B_mᴴ, and its sums by slice.
+
+    `values` and `residuals` are the data and T − L at the watched positions.
+    """
+
+    gradients: list[Array]
+    sums: list[SliceSums]
+    values: Array
+    residuals: Array
+
+
+class Estimate(NamedTuple):
+    """L = core ×_n factors[n], in the data's own units and precision."""
+
+    core: Array
+    factors: list[Array]
+
+    @classmethod
+    def of(cls, model: Model, scales: list[Array], dtype: np.dtype) -> "Estimate":
+        pairs = zip(scales, model.factors, strict=True)
+        return cls(model.core.astype(dtype), [(d[:, None] * u).astype(dtype) for d, u in pairs])
+
+    def rows(self, slab: Slab) -> slice:
+        """The slab's rows of mode 0, which may be several of the tensor's modes joined."""
+        each = slab["data"][0].size // math.prod(len(factor) for factor in self.factors[1:])
+        return slice(slab.rows.start * each, slab.rows.stop * each)
+
+    def expand(self, slab: Slab, out: Array) -> Array:
+        """Write the slab's part of L to `out`, and return that with the model's modes."""
+        first, *middle, last = self.factors
+        partial = multi_product(dict(enumerate([first[self.rows(slab)], *middle])), self.core)
+        out = out.reshape(*partial.shape[:-1], len(last))
+        return mode_product(last, partial, len(middle) + 1, out)
+
+
+class Probe(NamedTuple):
+    """An entry's residual is multiplied by `weights[n]` at each of its indices, then clipped.
+
+    The residuals at the flat `watched` positions are reported, and if `withheld` not used.
+    """
+
+    estimate: Estimate
+    bases: list[Array]
+    weights: list[Array]
+    reach: float
+    watched: Array
+    withheld: bool
+
+
+def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
+    real = np.finfo(slabs.dtype).dtype
+    probe = probe._replace(
+        bases=[basis.astype(slabs.dtype) for basis in probe.bases],
+        weights=[weights.astype(real) for weights in probe.weights],
+    )
+    (rows, *gradients), (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
+    return Reduced(
+        [widened(gradient) for gradient in (np.concatenate(rows), *gradients)],
+        [SliceSums(*widened(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
+        widened(np.concatenate(values)),
+        widened(np.concatenate(residuals)),
+    )
+
+
+def _reduce(slab: Slab, probe: Probe) -> tuple[Any, ...]:
+    """What belongs to mode 0 goes in a list, so that the slabs' rows are joined and not added."""
+    data, rows = slab["data"], probe.estimate.rows(slab)
+    fit = probe.estimate.expand(slab, slab.scratch.like(data, "Z0"))
+    last, watched = fit.ndim - 1, positions_in(slab, probe.watched)
+    values = data.ravel()[watched]
+    residuals = values - fit.ravel()[watched]
+
+    row_weights = reduce(np.multiply.outer, probe.weights[1:last], probe.weights[0][rows])
+    matrix = -1, fit.shape[last]
+    by_row, by_column = clip_sweep(
+        data.reshape(matrix),
+        fit.reshape(matrix),
+        row_weights.ravel(),
+        probe.weights[last],
+        row_weights.dtype.type(probe.reach),
+    )
+    if probe.withheld:
+        fit.ravel()[watched] = 0
+    by_row = by_row.reshape(4, *row_weights.shape)
+    sums = [by_row.sum(tuple(1 + m for m in range(last) if m != n)) for n in range(last)]
+
+    first, *others = probe.bases
+    gradients = _all_but_one(fit, dict(enumerate(map(adjoint, [first[rows], *others]))))
+    return (
+        ([gradients[0]], *gradients[1:]),
+        ([sums[0]], *sums[1:], by_column),
+        [values],
+        [residuals],
+    )
+
+
+def _all_but_one(tensor: Array, matrices: dict[int, Array]) -> list[Array]:
+    """For each mode, the product with every matrix but its own. Halving shares the work."""
+    if len(matrices) == 1:
+        return [tensor]
+    items = list(matrices.items())
+    front, back = dict(items[: (len(items) + 1) // 2]), dict(items[(len(items) + 1) // 2 :])
+    halves = (multi_product(back, tensor), front), (multi_product(front, tensor), back)
+    return [product for half in halves for product in _all_but_one(*half)]

@@ -1,0 +1,67 @@
+"""The search for the ranks, judged on entries that the fit has not seen."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.solvers.tucker.model import Model
+from pasd.solvers.tucker.scales import Clip
+
+_PRICE = 1.5  # what a parameter must save, in nats of the held-out score summed over all entries
+_PATIENCE = 8
+_MARGIN = 0.4, 1.2
+
+
+def score(residuals: Array, floor: float) -> float:
+    """The mean logarithm of the errors, which outliers shift but do not dominate."""
+    moduli = np.abs(residuals)
+    if not moduli.size:
+        return 0.0
+    return float(np.log(moduli + np.quantile(moduli, 0.25) + floor).mean())
+
+
+@dataclass
+class Search:
+    """Keeps the best model so far, and sets the `margin` by which a direction must beat noise.
+
+    Structure that the model lacks looks like noise and raises the edge. So the margin falls while
+    nothing improves, until either that structure gets in or the held-out entries object.
+    """
+
+    model: Model
+    clip: Clip
+    residuals: Array
+    margin: float = _MARGIN[1]
+    best: float = math.inf
+    level: float = math.inf
+    since_best: int = 0
+    since_growth: int = 0
+    most_parameters: int = 0
+
+    def judge(self, model: Model, clip: Clip, residuals: Array, floor: float, observed: int) -> bool:
+        """Take note of a model and its held-out residuals; return whether to go on."""
+        priced = score(residuals, floor) + _PRICE * model.parameters / observed
+        if priced < self.best - 0.05:
+            self.margin = min(1.05 * self.margin, _MARGIN[1])
+        elif self.since_growth and priced > self.best - 0.01:
+            self.margin = max(0.88 * self.margin, _MARGIN[0])
+        closing, self.level = clip.level < 0.95 * self.level, clip.level
+        self.since_best += 1
+        if priced < self.best - 0.005:
+            self.model, self.clip, self.residuals = model, clip, residuals
+            self.best, self.since_best = priced, 0
+
+        loss = priced - self.best - max(residuals.size, 1) ** -0.5  # beyond sampling error
+        if loss > 0.2 and model.parameters > self.model.parameters + 0.1 * observed:
+            return False  # the ranks are running away
+        # Many directions of equal strength pay off only when most are in, so growth buys time.
+        # So does a clip that is still closing in on the good entries.
+        hopeful = self.since_growth < _PATIENCE or closing
+        return self.since_best < _PATIENCE or (loss < 0.03 and hopeful)
+
+    def note_size(self, parameters: int) -> None:
+        self.since_growth += 1
+        if parameters > 1.05 * self.most_parameters:
+            self.most_parameters, self.since_growth = parameters, 0
