@@ -61,6 +61,13 @@ def test_a_tall_matrix_is_recovered_in_all_but_a_hundredth_of_its_entries():
     assert wrong.mean() < 0.01
 
 
+def test_stuck_fibres_are_found_where_no_axis_is_ordered():
+    clean = low_rank((20, 25, 30))
+    data = clean.copy()
+    data[:, 3, 4], data[0, 0], data[7, :, 9] = 0, clean.max(), clean.min()
+    assert distance(restore(data).restored, clean) < 1e-3 * np.linalg.norm(clean)
+
+
 def damaged(clean, kind):
     rng = np.random.default_rng(2)
     data, draw = clean.copy(), rng.random(clean.shape)

@@ -11,6 +11,7 @@ from pasd.solvers.repair.windows import SHORT
 _MIN_ENTRIES = 16
 _MAX_SHARE = 0.25  # any more is a background
 _FILLED = 0.6
+_STEADY = 0.75  # of a stuck fibre's steps are zero, even under scattered damage
 _CONTRAST = 2.5
 
 
@@ -22,7 +23,7 @@ def flat_areas(data: Array) -> tuple[Array, Array]:
     large = np.bincount(labels.ravel()) >= _MIN_ENTRIES
     large[0] = False
     labels = (np.cumsum(large, dtype=np.int32) * large)[labels]
-    stuck = _stuck_boxes(data, labels)
+    stuck = _stuck_boxes(data, labels) | _stuck_fibres(data, labels > 0)
     flat = (labels > 0) & ~stuck
     return stuck, flat & (flat.mean() > _MAX_SHARE)
 
@@ -51,6 +52,19 @@ def _stuck_boxes(data: Array, labels: Array) -> Array:
                     break
             else:
                 break
+    return stuck
+
+
+def _stuck_fibres(data: Array, plateaus: Array) -> Array:
+    """Lone constant fibres along an axis on which values seldom repeat."""
+    stuck = np.zeros(data.shape, bool)
+    if sum(length > SHORT for length in data.shape) < 3:
+        return stuck  # a constant column of a table is ordinary, and nothing could replace it
+    for axis, length in enumerate(data.shape):
+        if length >= _MIN_ENTRIES:
+            repeats = np.mean(np.diff(data, axis=axis) == 0, axis, keepdims=True)
+            if repeats.mean() < _MAX_SHARE:
+                stuck |= (repeats > _STEADY) & (plateaus.mean(axis, keepdims=True) < _MAX_SHARE)
     return stuck
 
 
