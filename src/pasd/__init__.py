@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from pasd.results.decomposition import Decomposition as Decomposition
     from pasd.results.decomposition import Iteration as Iteration
     from pasd.results.decomposition import load as load
+    from pasd.results.foreground import Foreground as Foreground
+    from pasd.results.restoration import Restoration as Restoration
     from pasd.verbs.decompose import decompose as decompose
+    from pasd.verbs.foreground import foreground as foreground
+    from pasd.verbs.restore import restore as restore
 
 __version__ = "0.1.0"
 

@@ -73,6 +73,19 @@ class Decomposition:
         """True at the entries of `sparse` that neither noise nor numerical error explains."""
         return (self.sparse != 0) & (abs(self.sparse + self.noise) > self.threshold)
 
+    def scores(self, axis: int = 0) -> Array:
+        """For each slice along `axis`, the root mean square distance of its observed entries from
+        `low_rank`; 0 if it has none. The most anomalous samples, days or frames score highest."""
+        order = self.low_rank.ndim
+        if not isinstance(axis, int | np.integer) or not -order <= axis < order:
+            raise ValueError(f"`axis` must be from 0 to {order - 1}, not {axis!r}")
+        others = tuple(other for other in range(order) if other != axis % order)
+        distance = abs(self.sparse + self.noise)
+        peak = float(distance.max()) or 1.0  # squares of wild entries would overflow
+        energy = ((distance.astype(float) / peak) ** 2).sum(others)
+        count = distance.size // len(energy) if self.observed is None else self.observed.sum(others)
+        return np.asarray(peak * np.sqrt(energy / np.maximum(count, 1)))
+
     def tucker(self) -> tuple[Array, list[Array]]:
         """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them."""
         ranks = {axis: max(self.ranks[axis], 1) for axis in self.modes}

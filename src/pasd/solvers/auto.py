@@ -1,7 +1,7 @@
 """The default method: try the joint Tucker model, and other fits only while there is doubt.
 
-A wide first clip suits structure of very uneven size, and a tight one suits heavy or clustered
-damage. PASD is convex, so it has no start to get wrong. Among exact splits the one that takes the
+A wide first clip suits structure of very uneven size, a tight one heavy or clustered damage, and
+none at all clean data. PASD is convex, so it has no start to get wrong. Among exact splits the one that takes the
 fewest numbers to write down wins; if there is none, the one that best predicts held-out entries.
 """
 
@@ -23,6 +23,7 @@ from pasd.solvers.tucker.solver import Tucker
 # Above this many entries a first fit that is merely inexact stands: more fits would cost much, and
 # with so much data they rarely differ.
 _SMALL = 2**18
+_TINY = 2**12  # here a fit can pass for exact by calling one entry of great leverage an outlier
 
 
 class Candidate(NamedTuple):
@@ -36,7 +37,7 @@ class Candidate(NamedTuple):
 class Auto:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.attempts = [Tucker, partial(Tucker, start=0.5), pasd]
+        self.attempts = [Tucker, partial(Tucker, start=0.5), partial(Tucker, start=1.0), pasd]
         self.solver: Tucker | Pasd | None = None
         self.candidates: list[Candidate] = []
 
@@ -51,21 +52,22 @@ class Auto:
 
     def finish(self) -> Fit:
         if self.solver is not None and not self.candidates:
-            return replace(self.solver.finish(), method="tucker")
+            return self.solver.finish()
         return min(self.candidates, key=lambda candidate: candidate[:2]).fit
 
     def _in_doubt(self, solver: Tucker | Pasd) -> bool:
         if isinstance(solver, Pasd):
             return False
         small = self.problem.entries <= _SMALL
+        if solver.exact and self.problem.entries <= _TINY:
+            return self.candidates[-1].length > solver.model.parameters
         if solver.exact:
-            return (small or len(self.candidates) == 1) and has_spikes(solver.plain_model())
+            return (small or len(self.candidates) == 1) and has_spikes(solver.plain(solver.model))
         return small or (len(self.candidates) == 1 and bool(self.candidates[0].fit.doubts))
 
     def _judged(self, solver: Tucker | Pasd) -> Candidate:
         problem, fit = self.problem, solver.finish()
         if isinstance(solver, Tucker):
-            fit = replace(fit, method="tucker")
             if not solver.exact:
                 return Candidate(math.inf, solver.search.best, fit)
             size = solver.model.parameters
@@ -75,7 +77,7 @@ class Auto:
         level = max(1e-4, 1000 * problem.epsilon) * problem.typical
         length = size + problem.slabs.sum(_count_misfits, fit, level)
         # An ℓ₁ fit passes through about as many entries as it has parameters, whatever the data.
-        exact = isinstance(solver, Tucker) or length < 0.8 * problem.observed
+        exact = isinstance(solver, Tucker) or length < (0.8 if size else 0.1) * problem.observed
         return Candidate(length if exact else math.inf, math.inf, fit)
 
 

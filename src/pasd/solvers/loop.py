@@ -36,7 +36,7 @@ class Fit:
     threshold: float = 0.0
     converged: bool = True
     saturated: bool = False
-    method: str | None = None  # set by a solver that chooses among methods
+    method: str | None = None  # what to report, if it may differ from the method asked for
     doubts: tuple[str, ...] = ()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in, sample_positions
 from pasd.blocks.slabs import Slab, Slabs, as_data
+from pasd.linalg.products import widened
 
 _SAMPLE = 20_000
 _SAFE_EXPONENT = 16  # within 2^±16 of one, fourth powers of sums are safe in single precision
@@ -30,8 +31,8 @@ class Problem:
     """A tensor ready to be solved.
 
     `unit` is the power of two by which the caller's values were divided. `typical` is the median
-    modulus of the nonzero entries after that, and 0 if there are none. `moduli` are those
-    of the nonzero entries at the sampled `positions`.
+    modulus of the nonzero entries after that, and 0 if there are none. `sample` holds the
+    observed entries among those at the flat `positions`.
     """
 
     slabs: Slabs
@@ -40,7 +41,7 @@ class Problem:
     typical: float
     observed: int
     positions: Array
-    moduli: Array
+    sample: Array
 
     @property
     def entries(self) -> int:
@@ -82,7 +83,9 @@ def survey(slabs: Slabs, settings: Settings) -> Problem:
         raise ValueError(
             "every entry is missing; check for NaN, and note that `mask` is True where observed"
         )
-    moduli = np.abs(np.concatenate(samples))
+    sample = widened(np.concatenate(samples))
+    sample = sample[~np.isnan(sample)]
+    moduli = np.abs(sample)
     if not np.any(moduli > 0):  # the sample missed the few nonzero entries, if there are any
         moduli = np.array(slabs.sum(_peak))
     typical = float(np.quantile(moduli[moduli > 0], 0.5, method="lower")) if moduli.any() else 0.0
@@ -91,7 +94,7 @@ def survey(slabs: Slabs, settings: Settings) -> Problem:
     if abs(exponent) > _SAFE_EXPONENT:
         unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
         slabs.sum(_rescale, unit)
-    return Problem(slabs, settings, unit, typical / unit, observed, positions, moduli[moduli > 0] / unit)
+    return Problem(slabs, settings, unit, typical / unit, observed, positions, sample / unit)
 
 
 def _inspect(slab: Slab, positions: Array) -> tuple[int, int, list[Array]]:

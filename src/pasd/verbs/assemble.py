@@ -11,7 +11,6 @@ from pasd.solvers.noise import ERROR_PEAK, interpolated_noise_level, outlier_thr
 from pasd.solvers.problem import Problem
 
 
-
 def assemble(
     problem: Problem,
     fit: Fit,

@@ -60,8 +60,10 @@ class Model:
         return Model(core, bases)
 
     @classmethod
-    def zero(cls, shape: Sequence[int], dtype: np.dtype) -> Self:
-        return cls(np.zeros([0] * len(shape), dtype), [np.zeros((n, 0), dtype) for n in shape])
+    def constant(cls, shape: Sequence[int], value: float, dtype: np.dtype) -> Self:
+        rank = int(value != 0)
+        core = np.full([rank] * len(shape), value * math.sqrt(math.prod(shape)), dtype)
+        return cls(core, [np.full((size, rank), size**-0.5, dtype) for size in shape])
 
 
 def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:

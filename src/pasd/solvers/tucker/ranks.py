@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, gram, multi_product
+from pasd.linalg.products import adjoint, gram
 from pasd.solvers.tucker.model import Model, attainable, parameters
 from pasd.solvers.tucker.residual import SliceSums
 
@@ -88,13 +89,15 @@ def allowed(
 
 def shrunk(model: Model, values: Sequence[Array], edges: Sequence[Array]) -> Model:
     """Take half the edge off each singular value, so that a direction with no support fades."""
-    gains = {}
-    for n, (mode, edge) in enumerate(zip(values, edges, strict=True)):
-        gain = 1 - 0.5 * edge / np.maximum(mode, edge + 1e-300)
-        gains[n] = np.diag(gain ** (1 / len(values)))  # every mode shrinks the same component
-    return Model(multi_product(gains, model.core), model.bases)
+    pairs = zip(values, edges, strict=True)
+    gains = [1 - 0.5 * edge / np.maximum(mode, edge + 1e-300) for mode, edge in pairs]
+    # Every mode shrinks the same component, so each takes its share.
+    gain = reduce(np.multiply.outer, [mode ** (1 / len(gains)) for mode in gains])
+    return Model(gain * model.core, model.bases)
 
 
 def widths(ranks: Sequence[int], earlier: Sequence[int]) -> list[int]:
     """The ranks with their spare columns: more of them while a rank is growing."""
-    return [r + max(3, r // 2 if r > old else r // 8) for r, old in zip(ranks, earlier, strict=True)]
+    return [
+        r + max(3, r // 2 if r > old else r // 8) for r, old in zip(ranks, earlier, strict=True)
+    ]

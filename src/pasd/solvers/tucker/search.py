@@ -1,12 +1,13 @@
 """The search for the ranks, judged on entries that the fit has not seen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.solvers.tucker.model import Model
+from pasd.solvers.tucker.residual import Reduced
 from pasd.solvers.tucker.scales import Clip
 
 _PRICE = 1.5  # what a parameter must save, in nats of the held-out score summed over all entries
@@ -32,7 +33,10 @@ class Search:
 
     model: Model
     clip: Clip
-    residuals: Array
+    observed: int
+    values: Array = field(default_factory=lambda: np.empty(0))
+    residuals: Array = field(default_factory=lambda: np.empty(0))
+    floor: float = 0.0
     margin: float = _MARGIN[1]
     best: float = math.inf
     level: float = math.inf
@@ -40,9 +44,16 @@ class Search:
     since_growth: int = 0
     most_parameters: int = 0
 
-    def judge(self, model: Model, clip: Clip, residuals: Array, floor: float, observed: int) -> bool:
+    def judge(self, model: Model, clip: Clip, reduced: Reduced, floor: float) -> bool:
         """Take note of a model and its held-out residuals; return whether to go on."""
-        priced = score(residuals, floor) + _PRICE * model.parameters / observed
+        # Exact zeros are mostly padding or an empty background, which is no measure of the noise.
+        usable = np.abs(reduced.values) > 0
+        self.values, residuals, self.floor = (
+            reduced.values[usable],
+            reduced.residuals[usable],
+            floor,
+        )
+        priced = score(residuals, floor) + _PRICE * model.parameters / self.observed
         if priced < self.best - 0.05:
             self.margin = min(1.05 * self.margin, _MARGIN[1])
         elif self.since_growth and priced > self.best - 0.01:
@@ -54,12 +65,18 @@ class Search:
             self.best, self.since_best = priced, 0
 
         loss = priced - self.best - max(residuals.size, 1) ** -0.5  # beyond sampling error
-        if loss > 0.2 and model.parameters > self.model.parameters + 0.1 * observed:
+        if loss > 0.2 and model.parameters > self.model.parameters + 0.1 * self.observed:
             return False  # the ranks are running away
         # Many directions of equal strength pay off only when most are in, so growth buys time.
         # So does a clip that is still closing in on the good entries.
         hopeful = self.since_growth < _PATIENCE or closing
         return self.since_best < _PATIENCE or (loss < 0.03 and hopeful)
+
+    def beats_a_constant(self) -> bool:
+        if not self.values.size:
+            return True
+        constant = score(self.values - np.median(self.values), self.floor)
+        return score(self.residuals, self.floor) < constant - 0.03
 
     def note_size(self, parameters: int) -> None:
         self.since_growth += 1

@@ -10,14 +10,13 @@ is not, held-out entries choose the ranks, and a few last iterations refit those
 An iteration is one pass over the data, and no state is of the tensor's size.
 """
 
-import itertools
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.sampling import sample_positions
 from pasd.blocks.slabs import Slab
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.noise import ERROR_PEAK, noise_level, outlier_threshold
@@ -26,83 +25,70 @@ from pasd.solvers.tucker import ranks as choose
 from pasd.solvers.tucker.model import Model, advanced, attainable, distance
 from pasd.solvers.tucker.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.scales import Clip, lagging, step_sizes
-from pasd.solvers.tucker.search import Search, score
+from pasd.solvers.tucker.search import Search
+from pasd.solvers.tucker.start import first_guess, held_out, joined_modes
 
 _REACH = 3.0
 _FIRST_WIDTH = 8
-_REFITS = 10
+_MOST_REFITS = 10
+_MOST_WAITS = 30
+_NO_STRUCTURE = (
+    "the data shows no low-rank structure: no model predicted held-out entries better than a "
+    "constant; check the axes, or choose the low-rank ones with `modes`"
+)
+
+
+class Move(NamedTuple):
+    """A model after a step, with its singular values and those that noise could explain."""
+
+    model: Model
+    values: list[Array]
+    edges: list[Array]
+    size: float
+    rounding: float
 
 
 class Tucker:
-    """`start` is the share of the entries that the first clip should leave whole."""
+    """`start` is the share of the entries that the first clip leaves whole."""
 
     def __init__(self, problem: Problem, start: float = 0.9) -> None:
-        self.problem = problem
-        self.modes = _joined_modes(problem)
+        self.problem, self.modes = problem, joined_modes(problem)
         self.shape = [math.prod(problem.slabs.shape[n] for n in group) for group in self.modes]
-        given = problem.settings.bounds
-        self.bounds = [given.get(group[0], n) for group, n in zip(self.modes, self.shape, strict=True)]
+        self.bounds = [problem.settings.bounds.get(g[0], problem.entries) for g in self.modes]
+        self.watched = held_out(problem)
 
-        entries = problem.entries
-        held_out = min(max(entries // 30, min(entries // 10, 300), 1), 20_000)
-        self.watched = sample_positions(problem.slabs.shape, held_out, problem.settings.seed)
-        zero = Model.zero(self.shape, np.result_type(problem.slabs.dtype, float))
-        self.model = zero.with_spares([_FIRST_WIDTH] * len(self.shape), problem.rng(0))
-        self.clip = Clip(max(2 * problem.typical, float(np.quantile(problem.moduli, start))), [np.ones(size) for size in self.shape])
-        self.search = Search(self.model, self.clip, np.empty(0))
+        centre, level = first_guess(problem, start)
+        constant = Model.constant(self.shape, centre, np.result_type(problem.slabs.dtype, float))
+        self.model = constant.with_spares([_FIRST_WIDTH] * len(self.shape), problem.rng(0))
+        self.clip = Clip(level, [np.ones(size) for size in self.shape])
+        self.search = Search(self.model, self.clip, problem.observed)
+        self.searching, self.exact, self.error = True, False, 0.0
         self.earlier_ranks = self.model.ranks
-        self.iteration = self.waited = self.refits = 0  # `refits` stays 0 until the search has ended
-        self.exact, self.error = False, 0.0
-        self.values = np.empty(0)
+        self.iteration = self.waits = self.refits = 0
 
-        self.observed = [np.full(size, entries / size) for size in self.shape]
-        if problem.observed < entries:  # with no weight, whatever is observed is inside the clip
+        self.observed = [np.full(size, problem.entries / size) for size in self.shape]
+        if problem.observed < problem.entries:  # with no weight, all that is observed is inside
             unweighted = self._reduce([np.zeros(size) for size in self.shape])
             self.observed = [mode.inside for mode in unweighted.sums]
 
     def step(self) -> Step:
-        problem, model, clip = self.problem, self.model, self.clip
         self.iteration += 1
-        reduced = self._reduce(clip.weights())
-        step, slice_steps = step_sizes(reduced.sums, model.parameters)
-        gradients = [clip.level * gradient for gradient in reduced.gradients]
-        moved, values = advanced(model, gradients, step, slice_steps)
-        edges = choose.noise_edges(reduced.sums, moved.bases, fitted=bool(self.refits))
-        size = max(float(np.linalg.norm(moved.core)), problem.typical)
-        rounding, root = 8 * problem.epsilon * size, math.sqrt(problem.entries)
-
-        margin = 1.3 if self.refits else self.search.margin
-        edges = [np.maximum(margin * step * clip.level * edge, rounding) for edge in edges]
-        if self.refits:
-            self.model = self._refitted(moved, values, edges)
-        else:
-            self.model = self._grown(moved, values, edges)
-        change = distance(model, self.model)
-        self.error = max(change, rounding)
-
-        if self.refits:  # the change is judged against the error that noise causes
-            settled = change < 0.01 * clip.level * math.sqrt(model.parameters)
-            done = settled or self.refits == _REFITS or not any(self.model.ranks)
-            self.refits += 1
-        else:
-            tol = max(problem.tolerance(1e-7) * size, rounding)
-            done = self.exact = max(change, clip.level * root / 30) < tol and self._all_settled(model, reduced, tol)
-            if done:
-                kept = np.clip(choose.ranks_above(values, [10 * tol] * len(values)), 0, self.model.ranks)
-                self.model = moved.truncated(attainable(kept.tolist()))
-            else:
-                done = self._search(model, reduced, rounding / root)
-        return Step(clip.level * root / size, change / size, self._ranks(), done)
+        residual = self.clip.level * math.sqrt(self.problem.entries)
+        reduced = self._reduce(self.clip.weights())
+        move = self._move(reduced)
+        done = self._explore(move, reduced) if self.searching else self._refit(move)
+        return Step(residual / move.size, self.error / move.size, self._ranks(), done)
 
     def finish(self) -> Fit:
         problem, accuracy = self.problem, self.error / math.sqrt(self.problem.entries)
-        found = any(self.model.ranks)
-        # Exact zeros are mostly padding or an empty background, which is no measure of the noise.
-        residuals = self.search.residuals if found or self.exact else self.values
-        noise = 0.0 if self.exact else noise_level(residuals)
-        threshold = max(outlier_threshold(residuals, noise, problem.observed), ERROR_PEAK * accuracy * self.exact)
+        noise, threshold = 0.0, ERROR_PEAK * accuracy
+        if not self.exact:
+            residuals = self.search.residuals if any(self.model.ranks) else problem.sample
+            noise = noise_level(residuals)
+            threshold = outlier_threshold(residuals, noise, problem.observed)
         estimate = Estimate.of(self.model, self.clip.profiles, problem.slabs.dtype)
         reached = zip(self.model.ranks, self.bounds, attainable(self.shape), strict=True)
+        structured = self.searching or (any(self.model.ranks) and self.search.beats_a_constant())
         return Fit(
             split=partial(_split, estimate=estimate, threshold=threshold),
             ranks=self._ranks(),
@@ -110,82 +96,82 @@ class Tucker:
             noise=noise,
             threshold=threshold,
             saturated=not self.exact and any(rank == bound < full for rank, bound, full in reached),
-            doubts=(_NO_STRUCTURE,) if self.refits and not self._predicts() else (),
+            doubts=() if structured else (_NO_STRUCTURE,),
+            method="tucker",
         )
 
-    def plain_model(self) -> Model:
-        """The model of the tensor itself, with the slices' scales put back."""
-        return self.model.rescaled(self.clip.profiles)
+    def plain(self, model: Model) -> Model:
+        """A model of the tensor itself, with the slices' scales put back."""
+        return model.rescaled(self.clip.profiles)
 
     def _reduce(self, weights: list[Array]) -> Reduced:
         slabs, model = self.problem.slabs, self.model
         estimate = Estimate.of(model, self.clip.profiles, slabs.dtype)
-        probe = Probe(estimate, model.bases, weights, _REACH, self.watched, not self.refits)
+        probe = Probe(estimate, model.bases, weights, _REACH, self.watched, self.searching)
         return reduce_residual(slabs, probe)
 
-    def _grown(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
-        ranks = choose.without_spikes(choose.ranks_above(values, edges), moved)
+    def _move(self, reduced: Reduced) -> Move:
+        step, slice_steps = step_sizes(reduced.sums, self.model.parameters)
+        step, slice_steps = step * self.clip.level, [s * self.clip.level for s in slice_steps]
+        moved, values = advanced(self.model, reduced.gradients, step, slice_steps)
+        size = max(float(np.linalg.norm(moved.core)), self.problem.typical)
+        rounding = 8 * self.problem.epsilon * size
+        margin = self.search.margin if self.searching else 1.3
+        edges = choose.noise_edges(reduced.sums, moved.bases, fitted=not self.searching)
+        edges = [np.maximum(margin * step * edge, rounding) for edge in edges]
+        return Move(moved, values, edges, size, rounding)
+
+    def _explore(self, move: Move, reduced: Reduced) -> bool:
+        """An iteration in which the ranks and the clip are free."""
+        before, clip, root = self.model, self.clip, math.sqrt(self.problem.entries)
+        self.model = self._grown(move)
+        self.error = max(distance(before, self.model), move.rounding)
+
+        tol = max(self.problem.tolerance(1e-7) * move.size, move.rounding)
+        if max(self.error, clip.level * root / 30) <= tol:
+            # Slices of little weight may lag. They get some time, as a ruined one never settles.
+            self.waits += 1
+            change = distance(self.plain(before), self.plain(self.model))
+            behind = change > tol or lagging(reduced.sums, self.observed)
+            if not behind or self.waits > _MOST_WAITS:
+                ranks = choose.ranks_above(move.values, [10 * tol] * len(self.shape))
+                ranks = attainable(list(map(min, ranks, self.model.ranks)))
+                self.model, self.exact = move.model.truncated(ranks), True
+                return True
+
+        self.search.note_size(self.model.parameters)
+        if self.search.judge(before, clip, reduced, move.rounding / root) or self.waits:
+            self.clip = clip.adapted(reduced.sums, self.observed, least=self.error / root)
+            pairs = zip(clip.profiles, self.clip.profiles, strict=True)
+            self.model = self.model.rescaled([old / new for old, new in pairs])
+            return False
+        # From here on the clip is fixed: the errors of fitted entries would understate the noise.
+        self.clip = Clip(2 * self.search.clip.level, self.search.clip.profiles)
+        self.model, self.searching = self.search.model.without_spares(), False
+        return not any(self.model.ranks)
+
+    def _grown(self, move: Move) -> Model:
+        ranks = choose.without_spikes(choose.ranks_above(move.values, move.edges), move.model)
         ranks = choose.allowed(ranks, self.bounds, self.shape, self.problem.observed)
         widths = choose.widths(ranks, self.earlier_ranks)
         if self.iteration < 3:  # random directions need a step or two to find anything
             widths = [max(width, _FIRST_WIDTH) for width in widths]
         self.earlier_ranks = self.model.ranks
-        kept = choose.shrunk(moved, values, edges).truncated(ranks)
+        kept = choose.shrunk(move.model, move.values, move.edges).truncated(ranks)
         return kept.with_spares(widths, self.problem.rng(self.iteration))
 
-    def _refitted(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
-        ranks = attainable(choose.ranks_above(values, edges))
-        return moved.truncated(ranks).without_spares()
-
-    def _all_settled(self, before: Model, reduced: Reduced, tol: float) -> bool:
-        """Whether the slices of little weight have converged too, or have had their time."""
-        self.waited += 1
-        plain = [model.rescaled(self.clip.profiles) for model in (before, self.model)]
-        return self.waited > 30 or (distance(*plain) < tol and not lagging(reduced.sums, self.observed))
-
-    def _search(self, judged: Model, reduced: Reduced, floor: float) -> bool:
-        """Score the model that this iteration began with, and prepare the next iteration."""
-        search, clip, seen = self.search, self.clip, ~np.isnan(reduced.values)
-        self.values = reduced.values[seen]
-        residuals = reduced.residuals[seen][self.values != 0]
-        search.note_size(self.model.parameters)
-        if search.judge(judged, clip, residuals, floor, self.problem.observed) or self.waited:
-            least = self.error / math.sqrt(self.problem.entries)  # the fit may be off by a step
-            self.clip = clip.adapted(reduced.sums, self.observed, least)
-            pairs = zip(clip.profiles, self.clip.profiles, strict=True)
-            self.model = self.model.rescaled([old / new for old, new in pairs])
-            return False
-        else:
-            # The clip stays as it was: the errors of fitted entries understate the noise.
-            self.clip = Clip(2 * search.clip.level, search.clip.profiles)
-            self.model, self.refits = search.model.without_spares(), 1
-            return not any(self.model.ranks)
-
-    def _predicts(self) -> bool:
-        """Whether the model beats a constant on the held-out entries."""
-        values = self.values[self.values != 0]
-        if not any(self.model.ranks) or not values.size:
-            return any(self.model.ranks)
-        floor = self.problem.epsilon * self.problem.typical
-        gain = score(values - np.median(values), floor) - score(self.search.residuals, floor)
-        return gain > 0.01
+    def _refit(self, move: Move) -> bool:
+        """An iteration on all entries, without shrinkage, in which the ranks can only fall."""
+        before, ranks = self.model, attainable(choose.ranks_above(move.values, move.edges))
+        self.model = move.model.truncated(ranks).without_spares()
+        self.error = distance(before, self.model)
+        self.refits += 1
+        error_from_noise = self.clip.level * math.sqrt(before.parameters)
+        return self.error < error_from_noise / 100 or self.refits == _MOST_REFITS or not any(ranks)
 
     def _ranks(self) -> dict[int, int]:
         pairs = zip(self.modes, self.model.ranks, strict=True)
         return {group[0]: rank for group, rank in pairs if group[0] in self.problem.settings.modes}
-
-
-_NO_STRUCTURE = (
-    "the data shows no low-rank structure: no model predicted held-out entries better than a "
-    "constant; check the axes, or choose the low-rank ones with `modes`"
-)
-
-
-def _joined_modes(problem: Problem) -> list[list[int]]:
-    """The model's modes: each low-rank mode, and all the others as one."""
-    low_rank = problem.settings.modes
-    runs = itertools.groupby(range(len(problem.slabs.shape)), lambda n: n if n in low_rank else -1)
-    return [list(run) for _, run in runs]
 
 
 def _split(slab: Slab, estimate: Estimate, threshold: float) -> tuple[Array, Array]:
