@@ -43,7 +43,7 @@ def decompose(
     file: File,
     output: Output,
     method: Annotated[
-        str, typer.Option(help="auto, pasd, snn, horpca, rpca, malm or rstd.")
+        str, typer.Option(help="auto, tucker, pasd, snn, horpca, rpca, malm or rstd.")
     ] = "auto",
     rank: Annotated[
         str | None, typer.Option(help="Upper bound, such as 40 or 40,40,10. Default: found.")
@@ -62,7 +62,7 @@ def decompose(
     force: Force = False,
 ) -> None:
     """Write the low-rank and sparse parts of FILE, in its own format."""
-    from pasd.cli.jobs import run_decompose
+    from pasd.cli.jobs import run
     from pasd.cli.parsing import numbers
 
     options = {
@@ -76,7 +76,35 @@ def decompose(
         "n_threads": threads,
         "random_state": seed,
     }
-    run_decompose(file, output, force, options)
+    run("decompose", file, output, force, options)
+
+
+@app.command()
+def restore(
+    file: File, output: Output, threads: Threads = None, seed: Seed = None, force: Force = False
+) -> None:
+    """Replace the damaged and missing entries of FILE, and keep the good ones."""
+    from pasd.cli.jobs import run
+
+    run("restore", file, output, force, {"n_threads": threads, "random_state": seed})
+
+
+@app.command()
+def foreground(
+    file: File,
+    output: Output,
+    threshold: Annotated[
+        float | None, typer.Option(help="Least contrast of an object. Default: found.")
+    ] = None,
+    threads: Threads = None,
+    seed: Seed = None,
+    force: Force = False,
+) -> None:
+    """Write the background of the video FILE, and a mask of what moves."""
+    from pasd.cli.jobs import run
+
+    options = {"threshold": threshold, "n_threads": threads, "random_state": seed}
+    run("foreground", file, output, force, options)
 
 
 @app.command()

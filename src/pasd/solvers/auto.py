@@ -1,11 +1,13 @@
 """The default method: try the joint Tucker model, and other fits only while there is doubt.
 
 A wide first clip suits structure of very uneven size, a tight one heavy or clustered damage, and
-none at all clean data. PASD is convex, so it has no start to get wrong. Among exact splits the one that takes the
-fewest numbers to write down wins; if there is none, the one that best predicts held-out entries.
+none at all clean data. PASD is convex, so it has no start to get wrong. Among exact splits the one
+that takes the fewest numbers to write down wins; if there is none, the one that best predicts
+held-out entries.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +26,12 @@ from pasd.solvers.tucker.solver import Tucker
 # with so much data they rarely differ.
 _SMALL = 2**18
 _TINY = 2**12  # here a fit can pass for exact by calling one entry of great leverage an outlier
+_ATTEMPTS: list[Callable[[Problem], Tucker | Pasd]] = [
+    Tucker,
+    partial(Tucker, start=0.5),
+    partial(Tucker, start=1.0),
+    pasd,
+]
 
 
 class Candidate(NamedTuple):
@@ -37,12 +45,11 @@ class Candidate(NamedTuple):
 class Auto:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.attempts = [Tucker, partial(Tucker, start=0.5), partial(Tucker, start=1.0), pasd]
         self.solver: Tucker | Pasd | None = None
         self.candidates: list[Candidate] = []
 
     def step(self) -> Step:
-        self.solver = self.solver or self.attempts[len(self.candidates)](self.problem)
+        self.solver = self.solver or _ATTEMPTS[len(self.candidates)](self.problem)
         step = self.solver.step()
         if not step.done:
             return step

@@ -22,6 +22,7 @@ from pasd.solvers.loop import Fit, Step
 from pasd.solvers.noise import ERROR_PEAK, noise_level, outlier_threshold
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker import ranks as choose
+from pasd.solvers.tucker.holes import unseen_modes
 from pasd.solvers.tucker.model import Model, advanced, attainable, distance
 from pasd.solvers.tucker.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.scales import Clip, lagging, step_sizes
@@ -60,6 +61,8 @@ class Tucker:
         centre, level = first_guess(problem, start)
         constant = Model.constant(self.shape, centre, np.result_type(problem.slabs.dtype, float))
         self.model = constant.with_spares([_FIRST_WIDTH] * len(self.shape), problem.rng(0))
+        # An offset is no reason to be less accurate about the rest.
+        self.spread = level * math.sqrt(problem.entries) if centre else math.inf
         self.clip = Clip(level, [np.ones(size) for size in self.shape])
         self.search = Search(self.model, self.clip, problem.observed)
         self.searching, self.exact, self.error = True, False, 0.0
@@ -87,15 +90,16 @@ class Tucker:
             noise = noise_level(residuals)
             threshold = outlier_threshold(residuals, noise, problem.observed)
         estimate = Estimate.of(self.model, self.clip.profiles, problem.slabs.dtype)
-        reached = zip(self.model.ranks, self.bounds, attainable(self.shape), strict=True)
+        given, ranks = problem.settings.bounds, self._ranks()
+        reached = (ranks[n] == bound < min(problem.unfolding(n)) for n, bound in given.items())
         structured = self.searching or (any(self.model.ranks) and self.search.beats_a_constant())
         return Fit(
             split=partial(_split, estimate=estimate, threshold=threshold),
-            ranks=self._ranks(),
+            ranks=ranks,
             accuracy=accuracy,
             noise=noise,
             threshold=threshold,
-            saturated=not self.exact and any(rank == bound < full for rank, bound, full in reached),
+            saturated=not self.exact and any(reached),
             doubts=() if structured else (_NO_STRUCTURE,),
             method="tucker",
         )
@@ -127,20 +131,16 @@ class Tucker:
         self.model = self._grown(move)
         self.error = max(distance(before, self.model), move.rounding)
 
-        tol = max(self.problem.tolerance(1e-7) * move.size, move.rounding)
-        if max(self.error, clip.level * root / 30) <= tol:
-            # Slices of little weight may lag. They get some time, as a ruined one never settles.
-            self.waits += 1
-            change = distance(self.plain(before), self.plain(self.model))
-            behind = change > tol or lagging(reduced.sums, self.observed)
-            if not behind or self.waits > _MOST_WAITS:
-                ranks = choose.ranks_above(move.values, [10 * tol] * len(self.shape))
-                ranks = attainable(list(map(min, ranks, self.model.ranks)))
-                self.model, self.exact = move.model.truncated(ranks), True
-                return True
+        tol = max(self.problem.tolerance(1e-7) * min(move.size, self.spread), move.rounding)
+        converged = max(self.error, clip.level * root / 30) <= tol
+        self.waits += converged or self.waits > 0
+        if converged and self._is_final(before, move, reduced, tol):
+            self.exact, self.error = True, tol
+            return True
 
         self.search.note_size(self.model.parameters)
-        if self.search.judge(before, clip, reduced, move.rounding / root) or self.waits:
+        hopeful = self.search.judge(before, clip, reduced, move.rounding / root)
+        if hopeful or 0 < self.waits <= _MOST_WAITS:
             self.clip = clip.adapted(reduced.sums, self.observed, least=self.error / root)
             pairs = zip(clip.profiles, self.clip.profiles, strict=True)
             self.model = self.model.rescaled([old / new for old, new in pairs])
@@ -149,6 +149,22 @@ class Tucker:
         self.clip = Clip(2 * self.search.clip.level, self.search.clip.profiles)
         self.model, self.searching = self.search.model.without_spares(), False
         return not any(self.model.ranks)
+
+    def _is_final(self, before: Model, move: Move, reduced: Reduced, tol: float) -> bool:
+        """Whether a converged model can stand; if so, drop its negligible directions."""
+        change = distance(self.plain(before), self.plain(self.model))
+        # Slices of little weight may lag. They get some time, as a ruined one never settles.
+        if self.waits <= _MOST_WAITS and (change > tol or lagging(reduced.sums, self.observed)):
+            return False
+        ranks = choose.ranks_above(move.values, [10 * tol] * len(self.shape))
+        final = move.model.truncated(attainable(list(map(min, ranks, self.model.ranks))))
+        if unseen := unseen_modes(self.problem, final, self.clip.profiles):
+            for mode in unseen:
+                self.bounds[mode] = final.ranks[mode] - 1
+            self.waits, self.search.best = 0, math.inf
+            return False
+        self.model = final
+        return True
 
     def _grown(self, move: Move) -> Model:
         ranks = choose.without_spikes(choose.ranks_above(move.values, move.edges), move.model)
