@@ -1,5 +1,7 @@
 """Directions that lie almost wholly in the missing entries, where no residual can remove them."""
 
+import itertools
+
 import numpy as np
 
 from pasd._types import Array
@@ -17,7 +19,7 @@ def unseen_modes(problem: Problem, model: Model, scales: list[Array]) -> list[in
     whole = Estimate.of(model, scales, problem.slabs.dtype)
     seen, total = problem.slabs.sum(_energies, [_weakest(whole, mode) for mode in modes]).T
     unseen = seen < 0.3 * total * problem.observed / problem.entries
-    return np.compress(unseen, modes).tolist()
+    return list(itertools.compress(modes, unseen))
 
 
 def _weakest(whole: Estimate, mode: int) -> Estimate:

@@ -58,16 +58,8 @@ class Tucker:
         self.bounds = [problem.settings.bounds.get(g[0], problem.entries) for g in self.modes]
         self.watched = held_out(problem)
 
-        centre, level = first_guess(problem, start)
-        constant = Model.constant(self.shape, centre, np.result_type(problem.slabs.dtype, float))
-        self.model = constant.with_spares([_FIRST_WIDTH] * len(self.shape), problem.rng(0))
-        # An offset is no reason to be less accurate about the rest.
-        self.spread = level * math.sqrt(problem.entries) if centre else math.inf
-        self.clip = Clip(level, [np.ones(size) for size in self.shape])
-        self.search = Search(self.model, self.clip, problem.observed)
-        self.searching, self.exact, self.error = True, False, 0.0
-        self.earlier_ranks = self.model.ranks
-        self.iteration = self.waits = self.refits = 0
+        self.start = start
+        self._begin()
 
         self.observed = [np.full(size, problem.entries / size) for size in self.shape]
         if problem.observed < problem.entries:  # with no weight, all that is observed is inside
@@ -108,6 +100,19 @@ class Tucker:
         """A model of the tensor itself, with the slices' scales put back."""
         return model.rescaled(self.clip.profiles)
 
+    def _begin(self) -> None:
+        problem = self.problem
+        centre, level = first_guess(problem, self.start)
+        constant = Model.constant(self.shape, centre, np.result_type(problem.slabs.dtype, float))
+        self.model = constant.with_spares([_FIRST_WIDTH] * len(self.shape), problem.rng(0))
+        # An offset is no reason to be less accurate about the rest.
+        self.spread = level * math.sqrt(problem.entries) if centre else math.inf
+        self.clip = Clip(level, [np.ones(size) for size in self.shape])
+        self.search = Search(self.model, self.clip, problem.observed)
+        self.searching, self.exact, self.error = True, False, 0.0
+        self.earlier_ranks = self.model.ranks
+        self.iteration = self.waits = self.refits = 0
+
     def _reduce(self, weights: list[Array]) -> Reduced:
         slabs, model = self.problem.slabs, self.model
         estimate = Estimate.of(model, self.clip.profiles, slabs.dtype)
@@ -134,9 +139,8 @@ class Tucker:
         tol = max(self.problem.tolerance(1e-7) * min(move.size, self.spread), move.rounding)
         converged = max(self.error, clip.level * root / 30) <= tol
         self.waits += converged or self.waits > 0
-        if converged and self._is_final(before, move, reduced, tol):
-            self.exact, self.error = True, tol
-            return True
+        if converged and not self._slices_lag(before, reduced, tol):
+            return self._conclude(move, tol)
 
         self.search.note_size(self.model.parameters)
         hopeful = self.search.judge(before, clip, reduced, move.rounding / root)
@@ -150,21 +154,21 @@ class Tucker:
         self.model, self.searching = self.search.model.without_spares(), False
         return not any(self.model.ranks)
 
-    def _is_final(self, before: Model, move: Move, reduced: Reduced, tol: float) -> bool:
-        """Whether a converged model can stand; if so, drop its negligible directions."""
+    def _slices_lag(self, before: Model, reduced: Reduced, tol: float) -> bool:
+        """Slices of little weight get some more time, but not all: a ruined one never settles."""
         change = distance(self.plain(before), self.plain(self.model))
-        # Slices of little weight may lag. They get some time, as a ruined one never settles.
-        if self.waits <= _MOST_WAITS and (change > tol or lagging(reduced.sums, self.observed)):
-            return False
+        return self.waits <= _MOST_WAITS and (change > tol or lagging(reduced.sums, self.observed))
+
+    def _conclude(self, move: Move, tol: float) -> bool:
+        """Accept an exact fit, or start again with no room for what it put in the holes."""
         ranks = choose.ranks_above(move.values, [10 * tol] * len(self.shape))
-        final = move.model.truncated(attainable(list(map(min, ranks, self.model.ranks))))
-        if unseen := unseen_modes(self.problem, final, self.clip.profiles):
-            for mode in unseen:
-                self.bounds[mode] = final.ranks[mode] - 1
-            self.waits, self.search.best = 0, math.inf
-            return False
-        self.model = final
-        return True
+        self.model = move.model.truncated(attainable(list(map(min, ranks, self.model.ranks))))
+        if unseen := unseen_modes(self.problem, self.model, self.clip.profiles):
+            self.bounds = [rank - (mode in unseen) for mode, rank in enumerate(self.model.ranks)]
+            self._begin()
+        else:
+            self.exact, self.error = True, tol
+        return self.exact
 
     def _grown(self, move: Move) -> Model:
         ranks = choose.without_spikes(choose.ranks_above(move.values, move.edges), move.model)
