@@ -30,6 +30,15 @@ def test_ranks_are_found(shape, ranks, share):
     assert result.outliers[np.abs(problem.sparse) > 1e-4].all()
 
 
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_large_problem_ends_in_full_precision(phase):
+    tensor, truth, sparse = pasd.synthetic((80, 82, 84), 6, 0.05)
+    tensor[1, 2, 3], tensor[3, 2, 1] = 1e200, np.nan
+    result = solve(phase * tensor, rank=8, tol=1e-11)
+    assert rse(result.low_rank, phase * truth) < 1e-10
+    assert np.count_nonzero(result.sparse[sparse == 0]) == 1
+
+
 def test_no_iteration_is_idle(easy):
     assert any(solve(easy.tensor, rank=5).history[1].ranks)
 

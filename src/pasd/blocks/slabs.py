@@ -56,8 +56,8 @@ class Slabs(Protocol):
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call `function(slab, *arguments)` on each slab and `add` the results, in order."""
 
-    def allocate(self, *names: str) -> None:
-        """Give each slab uninitialised arrays that are shaped like its data."""
+    def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
+        """Give each slab uninitialised arrays of its data's shape, and by default its type."""
 
     def release(self, *names: str) -> None:
         """Drop the named arrays."""

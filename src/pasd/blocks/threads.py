@@ -36,10 +36,10 @@ class ThreadedSlabs:
         others = [self._pool.submit(run, share) for share in self._shares[1:]]
         return add_all([run(self._shares[0]), *(other.result() for other in others)])
 
-    def allocate(self, *names: str) -> None:
+    def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for name in names:
             # One allocation gets huge pages, and goes back to the system when it is released.
-            whole = np.empty(self.shape, self.dtype)
+            whole = np.empty(self.shape, dtype or self.dtype)
             for slab in self._slabs():
                 slab[name] = whole[slab.rows]
 

@@ -16,8 +16,10 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
+from pasd.linalg.spectral import orthonormal
 from pasd.linalg.sweeps import admm_sweep
 from pasd.solvers.loop import Fit, Step
+from pasd.solvers.precision import HANDOVER, ROUNDED, early_dtype, round_data, widen
 from pasd.solvers.problem import Problem
 from pasd.solvers.schedules import Adaptive, Entrywise, Residuals, Schedule
 from pasd.solvers.start import align, fill, least_penalty, random_basis
@@ -42,15 +44,26 @@ class Pasd:
         # The modes that take the Procrustes step. With no rank to save, U_n just spans G_n.
         self.rotating = [n for n in bounds if as_printed and bounds[n] < min(problem.unfolding(n))]
         self.clean = f"{name}T-E"
+        self.dtype = early_dtype(problem) if isinstance(schedule, Adaptive) else problem.slabs.dtype
         self.subspaces = [Subspace(n, f"{name}G{n}", self._first_basis(n)) for n in weights]
         self.iteration = 0
         self.ranks: dict[int, int] = {}
         self.error = 0.0
 
         slabs, targets = problem.slabs, [space.target for space in self.subspaces]
-        slabs.allocate(self.clean, *targets)
-        slabs.sum(fill, [self.clean, *targets], math.inf if as_printed else problem.ceiling)
+        if self.source == ROUNDED:
+            slabs.allocate(ROUNDED, dtype=self.dtype)
+            slabs.sum(round_data, self.dtype)
+        slabs.allocate(self.clean, *targets, dtype=self.dtype)
+        slabs.sum(
+            fill, self.source, [self.clean, *targets], math.inf if as_printed else problem.ceiling
+        )
         align(problem, [space for space in self.subspaces if space.mode not in self.rotating])
+
+    @property
+    def source(self) -> str:
+        """The name of the slabs' array that stands for T."""
+        return "data" if self.dtype == self.problem.slabs.dtype else ROUNDED
 
     def step(self) -> Step:
         slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
@@ -61,11 +74,11 @@ class Pasd:
             schedule.mu = schedule.start * least_penalty(self.subspaces, self.weights)
         for space in self.subspaces:
             level = self.weights[space.mode] / schedule.mu
-            self.ranks[space.mode] = space.threshold(level, slabs.dtype)
+            self.ranks[space.mode] = space.threshold(level, self.dtype)
 
         rho = schedule.ratio()
         scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol
-        sums, crosses = slabs.sum(_update, self.subspaces, self.clean, scalars)
+        sums, crosses = slabs.sum(_update, self.subspaces, self.source, self.clean, scalars)
         schedule.mu *= rho
         growing = [self._turn(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
 
@@ -80,9 +93,13 @@ class Pasd:
         )
         self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * math.sqrt(size)
         done = schedule.record(residuals) and not any(growing)
+        if self.source == ROUNDED and residuals.primal < HANDOVER:
+            self._widen()
         return Step(residuals.primal, residuals.change, dict(self.ranks), done)
 
     def finish(self) -> Fit:
+        if self.source == ROUNDED:
+            self._widen()
         self.problem.slabs.release(*(space.target for space in self.subspaces))
         ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
         return Fit(
@@ -94,6 +111,13 @@ class Pasd:
             saturated=any(self._at_bound(ranks)),
         )
 
+    def _widen(self) -> None:
+        widen(self.problem.slabs, self.clean, [space.target for space in self.subspaces])
+        self.dtype = self.problem.slabs.dtype
+        for space in self.subspaces:
+            if space.basis is not None:
+                space.basis = orthonormal(space.basis)
+
     def _at_bound(self, ranks: dict[int, int]) -> list[bool]:
         return [
             rank == self.bounds.get(n) and rank < min(self.problem.unfolding(n))
@@ -104,7 +128,7 @@ class Pasd:
         width = self.bounds.get(mode, FIRST_WIDTH)
         if mode in self.rotating:
             return np.eye(self.problem.slabs.shape[mode], width, dtype=self.problem.slabs.dtype)
-        return random_basis(self.problem, mode, width)
+        return random_basis(self.problem, mode, width, self.dtype)
 
     def _turn(self, space: Subspace, cross: Any) -> bool:
         """Update U_n; return whether it had too few columns."""
@@ -137,7 +161,7 @@ def chosen_schedule(problem: Problem) -> Schedule:
     if problem.settings.schedule == "paper":  # its constants are in the caller's units
         unit, tol = problem.unit, problem.settings.tol or 1e-5
         return Entrywise(tol / unit, mu=1e-4 * unit, rho=1.1, mu_max=1e10 * unit)
-    return Adaptive(problem.tolerance(3e-7), start=1.3)
+    return Adaptive(problem.tolerance(4e-7), start=1.3)
 
 
 def paper_weights(problem: Problem) -> dict[int, float]:
@@ -152,9 +176,9 @@ def full_ranks(problem: Problem) -> dict[int, int]:
 
 
 def _update(
-    slab: Slab, subspaces: list[Subspace], clean: str, scalars: tuple[float, float, float]
+    slab: Slab, subspaces: list[Subspace], source: str, clean: str, scalars: tuple[float, ...]
 ) -> tuple[tuple[float, ...], tuple[Any, ...]]:
-    data = slab["data"]
+    data = slab[source]
     fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
     sums = admm_sweep(
         data.ravel(),

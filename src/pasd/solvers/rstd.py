@@ -26,13 +26,14 @@ class Rstd:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.weights = problem, paper_weights(problem)
         self.subspaces = [
-            Subspace(n, f"G{n}", random_basis(problem, n, problem.entries)) for n in self.weights
+            Subspace(n, f"G{n}", random_basis(problem, n, problem.entries, problem.slabs.dtype))
+            for n in self.weights
         ]
         self.mu = self.error = 0.0
         self.iteration = 0
         names = [name for space in self.subspaces for name in (space.target, _clean(space))]
         problem.slabs.allocate(*names)
-        problem.slabs.sum(fill, names, problem.ceiling)
+        problem.slabs.sum(fill, "data", names, problem.ceiling)
         align(problem, self.subspaces)
 
     def step(self) -> Step:

@@ -1,5 +1,7 @@
 """Starting points for the methods that threshold singular values."""
 
+import numpy as np
+
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.spectral import orthonormal
@@ -13,13 +15,13 @@ def least_penalty(subspaces: list[Subspace], weights: dict[int, float]) -> float
     return 1 / max(float(space.values[0]) / weights[space.mode] for space in subspaces)
 
 
-def random_basis(problem: Problem, mode: int, width: int) -> Array | None:
+def random_basis(problem: Problem, mode: int, width: int, dtype: np.dtype) -> Array | None:
     """As many random orthonormal columns as are of use; None if they would span the mode."""
     rows, columns = problem.unfolding(mode)
     if min(width, columns) >= rows:
         return None
     draw = problem.rng(mode).standard_normal((rows, min(width, columns)))
-    return orthonormal(draw).astype(problem.slabs.dtype)
+    return orthonormal(draw).astype(dtype)
 
 
 def align(problem: Problem, subspaces: list[Subspace]) -> None:
@@ -30,10 +32,10 @@ def align(problem: Problem, subspaces: list[Subspace]) -> None:
             space.follow(cross)
 
 
-def fill(slab: Slab, names: list[str], ceiling: float) -> None:
+def fill(slab: Slab, source: str, names: list[str], ceiling: float) -> None:
     """Set the named arrays to the data, with zero for what is missing and cut at `ceiling`."""
     first, *others = (slab[name] for name in names)
     first[...] = 0
-    shrink_towards(first.ravel(), slab["data"].ravel(), first.real.dtype.type(ceiling))
+    shrink_towards(first.ravel(), slab[source].ravel(), first.real.dtype.type(ceiling))
     for other in others:
         other[...] = first

@@ -1,0 +1,47 @@
+"""Early iterations in single precision.
+
+ADMM corrects its own rounding errors, and until the residual nears 10⁻⁶ those of single precision
+do not show. So a large double-precision problem runs that far on a rounded copy, at half the memory
+traffic and twice the flop rate, and finishes on the data itself.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pasd.blocks.slabs import Slab, Slabs, as_data
+from pasd.solvers.problem import Problem
+
+ROUNDED = "rounded data"
+HANDOVER = 4e-6
+_LARGE = 2**19  # entries; smaller tensors stay in cache, and would not repay the conversions
+
+
+def early_dtype(problem: Problem) -> np.dtype[Any]:
+    if problem.entries < _LARGE:
+        return problem.slabs.dtype
+    return np.dtype(np.complex64 if problem.slabs.dtype.kind == "c" else np.float32)
+
+
+def round_data(slab: Slab, dtype: np.dtype[Any]) -> None:
+    with np.errstate(over="ignore"):  # an infinite outlier pulls no harder than a finite one
+        slab[ROUNDED][...] = slab["data"]
+    slab[ROUNDED] = as_data(slab[ROUNDED], None, dtype)  # read-only, as the kernels were compiled
+
+
+def widen(slabs: Slabs, clean: str, others: list[str]) -> None:
+    """Bring T − E and the other named arrays to the data's precision, one at a time."""
+    for name in (clean, *others):
+        slabs.allocate("wider")
+        slabs.sum(_move, name, name == clean)
+        if name == clean:
+            slabs.release(ROUNDED)
+
+
+def _move(slab: Slab, name: str, is_clean: bool) -> None:
+    wider = slab.arrays.pop("wider")
+    if is_clean:  # where E is zero, it stays exactly zero
+        np.copyto(wider, np.where(slab[name] == slab[ROUNDED], slab["data"], slab[name]))
+    else:
+        wider[...] = slab[name]
+    slab[name] = wider
