@@ -53,7 +53,7 @@ class Pasd:
         slabs, targets = problem.slabs, [space.target for space in self.subspaces]
         if self.source == ROUNDED:
             slabs.allocate(ROUNDED, dtype=self.dtype)
-            slabs.sum(round_data, self.dtype)
+            slabs.sum(round_data)
         slabs.allocate(self.clean, *targets, dtype=self.dtype)
         slabs.sum(
             fill, self.source, [self.clean, *targets], math.inf if as_printed else problem.ceiling

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pasd.blocks.slabs import Slab, Slabs, as_data
+from pasd.blocks.slabs import Slab, Slabs
 from pasd.solvers.problem import Problem
 
 ROUNDED = "rounded data"
@@ -23,10 +23,11 @@ def early_dtype(problem: Problem) -> np.dtype[Any]:
     return np.dtype(np.complex64 if problem.slabs.dtype.kind == "c" else np.float32)
 
 
-def round_data(slab: Slab, dtype: np.dtype[Any]) -> None:
-    with np.errstate(over="ignore"):  # an infinite outlier pulls no harder than a finite one
-        slab[ROUNDED][...] = slab["data"]
-    slab[ROUNDED] = as_data(slab[ROUNDED], None, dtype)  # read-only, as the kernels were compiled
+def round_data(slab: Slab) -> None:
+    """An outlier pulls no harder for being larger, so it is cut to what single precision holds."""
+    parts, rounded = slab["data"].view(np.float64), slab[ROUNDED]
+    np.clip(parts, -1e18, 1e18, out=rounded.view(np.float32))
+    rounded.flags.writeable = False  # like the data, so that the same compiled kernels serve
 
 
 def widen(slabs: Slabs, clean: str, others: list[str]) -> None:
