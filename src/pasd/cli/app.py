@@ -1,12 +1,14 @@
-"""The commands and their flags."""
+"""The commands. Each gathers its flags, and only then imports what does the work."""
 
+import signal
 import sys
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer import Option
 
 import pasd
+from pasd.cli import flags
 
 app = typer.Typer(
     help="Tensor robust PCA: split an array into low-rank structure and sparse gross errors.",
@@ -15,12 +17,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A .npy or NIfTI file.")]
-Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder to write.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace earlier results in DIR.")]
-Threads = Annotated[int | None, typer.Option(help="Default: all cores.")]
-Seed = Annotated[int | None, typer.Option(help="Seed for random starts. Default: fixed.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -32,7 +28,7 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _common(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+        bool, Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
     pass
@@ -40,85 +36,133 @@ def _common(
 
 @app.command()
 def decompose(
-    file: File,
-    output: Output,
+    file: flags.File,
+    output: flags.Output,
     method: Annotated[
-        str, typer.Option(help="auto, tucker, pasd, snn, horpca, rpca, malm or rstd.")
+        str, Option(help="auto, tucker, pasd, snn, horpca, rpca, malm or rstd.")
     ] = "auto",
     rank: Annotated[
-        str | None, typer.Option(help="Upper bound, such as 40 or 40,40,10. Default: found.")
+        str | None, Option(help="An upper bound, such as 40 or 40,40,10. Default: found.")
     ] = None,
     modes: Annotated[
-        str | None, typer.Option(help="The low-rank axes, such as 0,2. Default: all.")
+        str | None, Option(help="The low-rank axes, by number from 0 or by name. Default: all.")
     ] = None,
     weights: Annotated[
-        str | None, typer.Option(help="Weights of the nuclear norms: one, or one per mode.")
+        str | None, Option(help="Weights of the nuclear norms: one, or one per mode.")
     ] = None,
-    schedule: Annotated[str | None, typer.Option(help="adaptive (the default) or paper.")] = None,
-    tol: Annotated[float | None, typer.Option(help="Residual at which to stop.")] = None,
-    max_iter: Annotated[int | None, typer.Option(help="Default: 1000.")] = None,
-    threads: Threads = None,
-    seed: Seed = None,
-    force: Force = False,
+    schedule: Annotated[str | None, Option(help="adaptive (the default) or paper.")] = None,
+    tol: Annotated[float | None, Option(help="The residual at which to stop.")] = None,
+    max_iter: Annotated[int | None, Option(help="Default: 1000.")] = None,
+    variable: flags.Variable = None,
+    missing: flags.Missing = None,
+    mask: flags.Mask = None,
+    frames: flags.Frames = None,
+    scale: flags.Scale = None,
+    index: flags.Index = None,
+    encoding: flags.Encoding = None,
+    separator: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    date_format: flags.DateFormat = None,
+    format: flags.Format = None,
+    force: flags.Force = False,
+    json: flags.Json = False,
+    quiet: flags.Quiet = False,
+    threads: flags.Threads = None,
+    seed: flags.Seed = None,
 ) -> None:
-    """Write the low-rank and sparse parts of FILE, in its own format."""
-    from pasd.cli.jobs import run
-    from pasd.cli.parsing import numbers
-
-    options = {
-        "method": method,
-        "rank": numbers("--rank", rank, int),
-        "modes": numbers("--modes", modes, int),
-        "weights": numbers("--weights", weights, float),
-        "schedule": schedule,
-        "tol": tol,
-        "max_iter": max_iter,
-        "n_threads": threads,
-        "random_state": seed,
-    }
-    run("decompose", file, output, force, options)
+    """Split FILE into low_rank, sparse and outliers, in its own format."""
+    _run("decompose", locals())
 
 
 @app.command()
 def restore(
-    file: File, output: Output, threads: Threads = None, seed: Seed = None, force: Force = False
+    file: flags.File,
+    output: flags.Output,
+    variable: flags.Variable = None,
+    missing: flags.Missing = None,
+    mask: flags.Mask = None,
+    frames: flags.Frames = None,
+    scale: flags.Scale = None,
+    index: flags.Index = None,
+    encoding: flags.Encoding = None,
+    separator: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    date_format: flags.DateFormat = None,
+    format: flags.Format = None,
+    force: flags.Force = False,
+    json: flags.Json = False,
+    quiet: flags.Quiet = False,
+    threads: flags.Threads = None,
+    seed: flags.Seed = None,
 ) -> None:
-    """Replace the damaged and missing entries of FILE, and keep the good ones."""
-    from pasd.cli.jobs import run
-
-    run("restore", file, output, force, {"n_threads": threads, "random_state": seed})
+    """Replace the damaged and missing entries of FILE; keep the good ones."""
+    _run("restore", locals())
 
 
 @app.command()
 def foreground(
-    file: File,
-    output: Output,
+    file: flags.File,
+    output: flags.Output,
     threshold: Annotated[
-        float | None, typer.Option(help="Least contrast of an object. Default: found.")
+        float | None, Option(help="The least contrast of an object. Default: found.")
     ] = None,
-    threads: Threads = None,
-    seed: Seed = None,
-    force: Force = False,
+    variable: flags.Variable = None,
+    missing: flags.Missing = None,
+    mask: flags.Mask = None,
+    frames: flags.Frames = None,
+    scale: flags.Scale = None,
+    format: flags.Format = None,
+    force: flags.Force = False,
+    json: flags.Json = False,
+    quiet: flags.Quiet = False,
+    threads: flags.Threads = None,
+    seed: flags.Seed = None,
 ) -> None:
-    """Write the background of the video FILE, and a mask of what moves."""
-    from pasd.cli.jobs import run
+    """Split the video FILE into its background and a mask of what moves."""
+    _run("foreground", locals())
 
-    options = {"threshold": threshold, "n_threads": threads, "random_state": seed}
-    run("foreground", file, output, force, options)
+
+@app.command()
+def info(
+    file: flags.File,
+    variable: flags.Variable = None,
+    missing: flags.Missing = None,
+    mask: flags.Mask = None,
+    frames: flags.Frames = None,
+    scale: flags.Scale = None,
+    index: flags.Index = None,
+    encoding: flags.Encoding = None,
+    separator: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    date_format: flags.DateFormat = None,
+    json: flags.Json = False,
+) -> None:
+    """Show what is read from FILE, and the memory that a run needs."""
+    given = dict(locals())
+    from pasd.cli.info import show_info
+
+    show_info(given)
 
 
 @app.command()
 def demo() -> None:
-    """Recover a corrupted synthetic tensor. Needs no download and writes nothing."""
+    """Recover a corrupted synthetic tensor. Needs no download."""
     from pasd.cli.demo import run_demo
 
     run_demo()
 
 
+def _run(verb: str, given: dict[str, Any]) -> None:
+    from pasd.cli.jobs import run
+
+    run(verb, given)
+
+
 def main() -> None:
     """Run the command; a fault in the input is one line on standard error, and status 1."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that it cleans up
     try:
         app(prog_name="pasd")
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        typer.echo(f"error: {error}", err=True)
+        typer.echo(f"error: {flags.in_flags(str(error))}", err=True)
         sys.exit(1)

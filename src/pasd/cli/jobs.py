@@ -4,51 +4,87 @@ import json
 import sys
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import typer
 
 import pasd
-from pasd._atomic import staged
-from pasd.io.formats import read, suffix_of, write
+from pasd.cli import parsing
+from pasd.cli.flags import in_flags
+from pasd.cli.inputs import read_input
+from pasd.cli.outputs import REPORT, SUMMARY, Outputs, results_folder
+from pasd.io.source import Source
+from pasd.report.page import render_report
 
-_SUMMARY = "summary.json"
+# Each file's name, and the attribute of the result that it holds.
 _PARTS = {
     "decompose": {"low_rank": "low_rank", "sparse": "sparse", "outliers": "outliers"},
     "restore": {"restored": "restored", "outliers": "changed"},
     "foreground": {"background": "background", "mask": "mask"},
 }
+_FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "converged", "n_iter")
 
 
-def run(verb: str, file: Path, output: Path, force: bool, options: dict[str, Any]) -> None:
-    source = read(file)
-    names = {part: part + suffix_of(file) for part in _PARTS[verb]}
-    for name in (*names.values(), _SUMMARY):
-        if (output / name).exists() and not force:
-            raise FileExistsError(f"{output / name} exists; pass --force to replace it")
-    output.mkdir(parents=True, exist_ok=True)
+def run(verb: str, given: dict[str, Any]) -> None:
+    inputs = [path for path in (given["file"], given["mask"]) if path]
+    with results_folder(given["output"], given["force"], inputs) as stage:
+        source, observed = read_input(given)
+        outputs = Outputs.like(source, given["format"])
+        outputs.check()
+        options = _options(verb, given, source)
+        shown = sys.stderr.isatty() and not given["quiet"]
 
-    with staged(output, last=_SUMMARY) as stage:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=pasd.ConvergenceWarning):
-            result = getattr(pasd, verb)(source.array, progress=sys.stderr.isatty(), **options)
-        summary = {
-            "input": str(file),
-            "shape": source.array.shape,
-            **{
-                k: getattr(result, k)
-                for k in ("method", "ranks", "converged")
-                if hasattr(result, k)
-            },
-            "n_iter": result.n_iter,
-            "seconds": time.perf_counter() - start,
-            "warnings": result.warnings,
-        }
-        for part, name in names.items():
-            write(stage / name, getattr(result, _PARTS[verb][part]), like=source)
-        (stage / _SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+            result = getattr(pasd, verb)(source.array, mask=observed, progress=shown, **options)
+        summary = _summary(verb, source, result, time.perf_counter() - start)
 
-    for message in result.warnings:
-        typer.echo(f"warning: {message}", err=True)
-    typer.echo(f"{result}; wrote {output}")
+        for name, attribute in _PARTS[verb].items():
+            outputs.write(stage, name, getattr(result, attribute))
+        page, summary["verdict"] = render_report(source, observed, result, summary)
+        (stage / REPORT).write_text(page, encoding="utf-8")
+        summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
+        (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+
+    if given["json"]:
+        typer.echo(json.dumps(summary, indent=2))
+    if not given["quiet"]:
+        for message in summary["warnings"]:
+            typer.echo(f"warning: {message}", err=True)
+    if not given["quiet"] and not given["json"]:
+        typer.echo(summary["verdict"])
+        typer.echo(f"Wrote {', '.join(summary['files'])} to {given['output']}")
+
+
+def _options(verb: str, given: dict[str, Any], source: Source) -> dict[str, Any]:
+    options = {"n_threads": given["threads"], "random_state": given["seed"]}
+    if verb == "decompose":
+        options |= {name: given[name] for name in ("method", "schedule", "tol", "max_iter")}
+        options["rank"] = parsing.numbers("--rank", given["rank"], int)
+        options["weights"] = parsing.numbers("--weights", given["weights"], float)
+        options["modes"] = parsing.axes(given["modes"], source.axes)
+    elif verb == "foreground":
+        options["threshold"] = given["threshold"]
+    return options
+
+
+def _summary(verb: str, source: Source, result: Any, seconds: float) -> dict[str, Any]:
+    *_, marks = _PARTS[verb].values()
+    marked, observed = getattr(result, marks), getattr(result, "observed", None)
+    missing = 0.0 if observed is None else 1 - float(np.mean(observed))
+    return {
+        "command": verb,
+        "version": pasd.__version__,
+        "input": str(source.path),
+        "format": source.format,
+        "variable": source.variable,
+        "shape": source.array.shape,
+        "dtype": source.array.dtype.name,
+        "axes": source.axes,
+        **{name: getattr(result, name) for name in _FIGURES if hasattr(result, name)},
+        "missing_share": missing,
+        "marked_share": float(np.mean(marked if observed is None else marked & observed)),
+        "seconds": seconds,
+        "warnings": [in_flags(message) for message in result.warnings],
+    }

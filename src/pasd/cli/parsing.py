@@ -1,6 +1,6 @@
 """Flag values that are more than one word."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 
@@ -14,3 +14,27 @@ def numbers(flag: str, text: str | None, kind: Callable[[str], Any]) -> Any:
         noun = "whole numbers" if kind is int else "numbers"
         raise ValueError(f"{flag} takes {noun} separated by commas, not {text!r}") from None
     return values[0] if len(values) == 1 else values
+
+
+def names(text: str | None) -> list[str] | None:
+    return None if text is None else [word.strip() for word in text.split(",")]
+
+
+def axes(text: str | None, known: Sequence[str]) -> list[int] | None:
+    """Axes by number, or by the names that the file gives them."""
+    words = names(text)
+    try:
+        return words and [known.index(word) if word in known else int(word) for word in words]  # type: ignore[return-value]
+    except ValueError:
+        choices = f" or names from {', '.join(known)}" if known else ""
+        raise ValueError(f"--modes takes axis numbers{choices}, not {text!r}") from None
+
+
+def frame_range(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    try:
+        start, stop, *step = (int(word) if word.strip() else None for word in text.split(":"))
+        return slice(start, stop, *step)
+    except (ValueError, TypeError):
+        raise ValueError(f"--frames takes START:STOP or START:STOP:STEP, not {text!r}") from None

@@ -1,40 +1,109 @@
-"""The table of formats."""
+"""The table of formats.
+
+Each module that it names has `read(path, request) -> Source` and, unless the format is read only,
+`write(path, array, like, packed)`. `like` is the source to imitate, of any format, or None. The
+array has its shape, except that a mask of a video has no channels. With `packed` the values are
+stored as the source's were (type, scale factor), by rounding and clipping; otherwise exactly.
+A format of pictures also has `is_exact(path, array)`: whether what it writes reads back the same.
+One that cannot hold every shape has `check_shape(path, shape)`, which refuses before the solve.
+"""
 
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
 
-from pasd._atomic import staged
-from pasd._types import Array, StrPath
-from pasd.io.source import Source
+from pasd.io.source import Refusal
 
-_MODULES = {".npy": "npy", ".nii": "nifti", ".nii.gz": "nifti"}
+
+class Format(NamedTuple):
+    """`options` are the fields of `Request` that it takes. Results of a format that is read only
+    are written with the suffix `written_as`."""
+
+    name: str
+    module: str
+    suffixes: tuple[str, ...]
+    extra: str | None = None
+    options: tuple[str, ...] = ()
+    pictures: bool = False
+    written_as: str | None = None
+
+    def load(self) -> ModuleType:
+        return import_module(f"pasd.io.{self.module}")
+
+
+_NAMED, _CLIP = ("variable",), ("frames", "scale")
+_TABLE = ("variable", "index", "encoding", "separator", "decimal", "date_format")
+_VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv")
+_IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
+_CUBES = (".hdr", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq")
+
+FORMATS = {
+    entry.name: entry
+    for entry in (
+        Format("npy", "npy", (".npy",)),
+        Format("npz", "npz", (".npz",), None, _NAMED),
+        Format("matlab", "matlab", (".mat",), "science", _NAMED),
+        Format("hdf5", "hdf5", (".h5", ".hdf5", ".hdf", ".he5"), "science", _NAMED),
+        Format("netcdf", "netcdf", (".nc", ".nc4", ".cdf"), "science", _NAMED),
+        Format("zarr", "zarr", (".zarr",), "science", _NAMED),
+        Format("envi", "envi", _CUBES, "science"),
+        Format("table", "table", (".csv", ".tsv", ".txt"), "science", _TABLE),
+        Format("nifti", "nifti", (".nii.gz", ".nii")),
+        Format("tiff", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff"), "imaging", _NAMED),
+        Format(
+            "dicom", "dicom", (".dcm", ".dicom", ".ima"), "imaging", _NAMED, written_as=".nii.gz"
+        ),
+        Format("video", "video", _VIDEOS, "video", _CLIP, pictures=True),
+        Format("gif", "gif", (".gif",), "video", _CLIP, pictures=True),
+        Format("image", "image", _IMAGES, "imaging", ("scale",), pictures=True),
+        Format("frames", "frames", (), "imaging", _CLIP, pictures=True),
+    )
+}
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def suffix_of(path: Path) -> str:
-    for suffix in _MODULES:
-        if path.name.lower().endswith(suffix):
-            return suffix
-    raise ValueError(f"{path} is in no known format; the endings are {', '.join(_MODULES)}")
+    """The ending that names a format, in lower case, or ""."""
+    endings = (suffix for entry in FORMATS.values() for suffix in entry.suffixes)
+    return max(filter(path.name.lower().endswith, endings), key=len, default="")
 
 
-def read(path: StrPath) -> Source:
-    path = Path(path)
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    module = import_module(f"pasd.io.{_MODULES[suffix_of(path)]}")
-    try:
-        source: Source = module.read(path)
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise ValueError(
-            f"cannot read {path}: it may be truncated or damaged ({error}); copy or export it again"
-        ) from error
-    return source
+def format_to_read(path: Path) -> Format:
+    if path.is_dir():
+        if any((path / mark).exists() for mark in _ZARR_MARKS):
+            return FORMATS["zarr"]
+        return FORMATS["dicom" if any(map(is_dicom, visible_files(path))) else "frames"]
+    if is_dicom(path):
+        return FORMATS["dicom"]
+    if not suffix_of(path) and path.with_name(f"{path.name}.hdr").exists():
+        return FORMATS["envi"]
+    return _by_suffix(path)
 
 
-def write(path: StrPath, array: Array, *, like: Source | None = None) -> None:
-    path = Path(path)
-    module = import_module(f"pasd.io.{_MODULES[suffix_of(path)]}")
-    with staged(path.parent) as stage:
-        module.write(stage / path.name, array, like)
+def format_to_write(path: Path) -> Format:
+    """A path with no ending is a folder of frames."""
+    entry = _by_suffix(path) if path.suffix else FORMATS["frames"]
+    if entry.written_as:
+        raise Refusal(f"{entry.name} files are read only; write {entry.written_as} instead")
+    return entry
+
+
+def visible_files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
+
+
+def is_dicom(path: Path) -> bool:
+    """DICOM files often have no ending, or a number for one."""
+    if suffix := suffix_of(path):
+        return suffix in FORMATS["dicom"].suffixes
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"
+
+
+def _by_suffix(path: Path) -> Format:
+    for entry in FORMATS.values():
+        if suffix_of(path) in entry.suffixes:
+            return entry
+    known = " ".join(entry.suffixes[0] for entry in FORMATS.values() if entry.suffixes)
+    raise Refusal(f"{path} has no known ending; convert or rename it to one such as: {known}")

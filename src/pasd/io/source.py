@@ -1,15 +1,70 @@
-"""What a reader returns."""
+"""What readers are asked, what they return, and how they refuse."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pasd.blocks.resources import require_memory
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Source:
-    """An array read from a file, and what is needed to write another like it."""
+    """An array read from a file, and what is needed to write another like it. Made by `read`.
 
-    array: Any
+    Attributes
+    ----------
+    array : ndarray
+        With scale factors applied, and NaN for fill values and absent rows.
+    path : Path
+    format : str
+    variable : str or None
+        The array's name, in a file that has names.
+    axes : tuple of str
+        The name of each axis, or an empty tuple if the file does not say.
+    labels : dict
+        For some axes, by number, one label for each slice: dates, wavelengths, file names.
+    """
+
+    array: Any = field(repr=False)
     path: Path
     format: str
-    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+    variable: str | None = None
+    axes: tuple[str, ...] = ()
+    labels: dict[int, Sequence[Any]] = field(default_factory=dict, repr=False)
+    # What `pasd info` and the report show, in words: voxel size, frame rate, units.
+    _facts: dict[str, str] = field(default_factory=dict, repr=False)
+    # What the format's own writer needs.
+    _metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read`. A reader is only given those that the table says it takes."""
+
+    variable: str | None = None
+    frames: slice | None = None
+    scale: float | None = None
+    index: Sequence[str] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+
+
+class Refusal(ValueError):
+    """A reader's or writer's own message, with the cause and the remedy, to be shown as it is."""
+
+
+def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike) -> None:
+    """Refuse, from its header alone, an array that could not be read into memory."""
+    sides = tuple(map(int, shape))
+    require_memory(
+        2 * math.prod(sides) * np.dtype(dtype).itemsize,  # decoding usually holds a second copy
+        f"reading {path}, of shape {sides},",
+        "check that its header is sound, or use a part of it",
+    )

@@ -1,0 +1,68 @@
+"""`pasd info`: what is read from a file, and the memory that a run needs."""
+
+import json
+from typing import Any
+
+import numpy as np
+import typer
+
+from pasd._types import Array
+from pasd.blocks.resources import available_memory, in_bytes
+from pasd.cli.inputs import read_input
+from pasd.io.source import Source
+from pasd.verbs.memory import memory_by_command
+
+
+def show_info(given: dict[str, Any]) -> None:
+    source, observed = read_input(given)
+    array = source.array
+    facts = {
+        "file": str(source.path),
+        "format": source.format,
+        "variable": source.variable,
+        "shape": array.shape,
+        "dtype": array.dtype.name,
+        "axes": source.axes,
+        **_values(array, observed),
+        "details": source._facts,
+        "memory_needed": memory_by_command(array),
+        "memory_available": available_memory(),
+    }
+    if given["json"]:
+        typer.echo(json.dumps(facts, indent=2))
+        return
+    rows = _rows(source, facts)
+    width = max(len(name) for name, _ in rows)
+    for name, text in rows:
+        typer.echo("".join(c if c.isprintable() else " " for c in f"{name:<{width}}  {text}"))
+
+
+def _values(array: Array, observed: Array | None) -> dict[str, Any]:
+    """The range and the share missing, a piece at a time, as the file may be only mapped."""
+    low, high, present = np.inf, -np.inf, 0
+    rows = max(2**22 // max(array[0].size, 1), 1) if array.ndim and array.size else 1
+    for start in range(0, len(np.atleast_1d(array)), rows):
+        piece = np.atleast_1d(array)[start : start + rows]
+        piece = piece.ravel() if observed is None else piece[observed[start : start + rows]]
+        present += int(np.sum(piece == piece))
+        piece = (np.abs(piece) if piece.dtype.kind == "c" else piece)[np.isfinite(piece)]
+        if piece.size:
+            low, high = min(low, float(piece.min())), max(high, float(piece.max()))
+    return {
+        "range": [low, high] if low <= high else None,
+        "missing_share": 1 - present / array.size if array.size else 0.0,
+    }
+
+
+def _rows(source: Source, facts: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [(name, facts[name]) for name in ("file", "format", "variable") if facts[name]]
+    rows.append(("shape", f"{' x '.join(map(str, facts['shape']))}, {facts['dtype']}"))
+    for axis, size in enumerate(facts["shape"] if source.axes else ()):
+        labels = source.labels.get(axis, ())
+        span = f", {labels[0]} to {labels[-1]}" if len(labels) else ""
+        rows.append((f"axis {axis}", f"{source.axes[axis]}: {size}{span}"))
+    if facts["range"]:
+        rows.append(("range", "{:.6g} to {:.6g}".format(*facts["range"])))
+    rows += [("missing", f"{facts['missing_share']:.1%}"), *facts["details"].items()]
+    rows += [(f"memory to {job}", in_bytes(n)) for job, n in facts["memory_needed"].items()]
+    return [*rows, ("memory available", in_bytes(facts["memory_available"]))]

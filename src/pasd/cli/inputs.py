@@ -1,0 +1,50 @@
+"""From the flags to a source and the entries of it that are observed."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.cli import parsing
+from pasd.io.files import read
+from pasd.io.source import Source
+
+_AS_GIVEN = ("variable", "scale", "encoding", "separator", "decimal", "date_format")
+
+
+def read_input(given: dict[str, Any]) -> tuple[Source, Array | None]:
+    source = read(
+        given["file"],
+        frames=parsing.frame_range(given["frames"]),
+        index=parsing.names(given.get("index")),
+        **{name: given.get(name) for name in _AS_GIVEN},
+    )
+    observed = None
+    if given["missing"]:
+        observed = ~np.logical_or.reduce([_equal(source.array, v) for v in given["missing"]])
+    if given["mask"]:
+        masked = _read_mask(given["mask"], source.array.shape)
+        observed = masked if observed is None else observed & masked
+    return source, observed
+
+
+def _equal(array: Array, value: float) -> Array:
+    """A float is compared at the array's precision, as 1e20 and -9999.9 are not exact in it."""
+    with np.errstate(over="ignore"):
+        equal: Array = array == (array.dtype.type(value) if array.dtype.kind == "f" else value)
+    return equal
+
+
+def _read_mask(path: Path, shape: tuple[int, ...]) -> Array:
+    """A mask may leave out axes that it does not vary along: a brain mask of a series, say."""
+    mask = np.nan_to_num(read(path).array) != 0
+    spare = len(shape) - mask.ndim
+    starts = [k for k in range(spare + 1) if shape[k : k + mask.ndim] == mask.shape]
+    if len(starts) != 1:
+        problem = "fits in more than one way" if starts else "does not fit"
+        raise ValueError(
+            f"the mask {path} has shape {mask.shape}, which {problem} the data's {shape}; "
+            "give a mask of the data's shape"
+        )
+    return np.broadcast_to(mask.reshape(*mask.shape, *[1] * (spare - starts[0])), shape)

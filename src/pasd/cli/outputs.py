@@ -1,0 +1,111 @@
+"""The folder of results."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from pasd._atomic import staged
+from pasd._optional import needing
+from pasd._types import Array
+from pasd.io.files import write_directly
+from pasd.io.formats import FORMATS, Format, format_to_write, suffix_of
+from pasd.io.source import Source
+
+SUMMARY, REPORT = "summary.json", "report.html"
+_PARTS = ("low_rank", "sparse", "outliers", "restored", "background", "mask")
+_COMPANION = ".npy"
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Writes each part of a result like the source."""
+
+    source: Source
+    suffix: str
+    format: Format
+
+    @classmethod
+    def like(cls, source: Source, ending: str | None) -> Self:
+        entry = FORMATS[source.format]
+        if ending is None:
+            default = entry.suffixes[0] if entry.suffixes else ""
+            own = suffix_of(source.path)
+            suffix = entry.written_as or (own if own in entry.suffixes else default)
+            suffix = default if entry.name == "envi" else suffix
+        elif ending.lower() in FORMATS:
+            suffix = next(iter(FORMATS[ending.lower()].suffixes), "")
+            suffix = ".tif" if suffix == ".ome.tif" else suffix
+        else:
+            suffix = "." + ending.lower().lstrip(".")
+        return cls(source, suffix, format_to_write(Path(f"output{suffix}")))
+
+    def check(self) -> None:
+        """Fail before the solve if the format lacks its library or cannot hold the shape."""
+        with needing(self.format.extra, f"writing {self.format.name} files"):
+            module = self.format.load()
+        if hasattr(module, "check_shape"):
+            module.check_shape(Path(f"output{self.suffix}"), self.source.array.shape)
+
+    def write(self, folder: Path, name: str, array: Array) -> None:
+        path = folder / f"{name}{self.suffix}"
+        if not self.format.pictures:
+            write_directly(path, array, self.source, packed=name == "restored")
+            return
+        picture = _as_picture(array, self.source.array, signed=name == "sparse")
+        write_directly(path, picture, self.source)
+        exact = array.dtype.kind != "f" and self.format.load().is_exact(path, picture)
+        if not exact and name != "background":
+            write_directly(folder / f"{name}{_COMPANION}", array, None)
+
+
+@contextmanager
+def results_folder(folder: Path, force: bool, inputs: list[Path]) -> Iterator[Path]:
+    """Yield a place to write; what is there replaces the folder's earlier results on success."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give --output the name of a folder")
+    earlier = [path for path in sorted(folder.glob("*")) if _is_result(path)]
+    for path in inputs:
+        target, inside = path.resolve(), folder.resolve()
+        if target == inside or any(target.is_relative_to(old.resolve()) for old in earlier):
+            raise FileExistsError(
+                f"results in {folder} would replace or join {path}; choose another --output"
+            )
+    if earlier and not force:
+        raise FileExistsError(f"{earlier[0]} exists; pass --force to replace the earlier results")
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with staged(folder, last=SUMMARY) as stage:
+            yield stage
+    except BaseException as error:
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()
+        if isinstance(error, OSError) and error.errno:
+            reason = os.strerror(error.errno).lower()
+            raise OSError(f"cannot write to {folder}: {reason}; choose another --output") from error
+        raise
+
+
+def _is_result(path: Path) -> bool:
+    return path.name in (SUMMARY, REPORT) or path.name.split(".")[0] in _PARTS
+
+
+def _as_picture(array: Array, original: Any, signed: bool) -> Array:
+    """Whole numbers to look at. A signed part is halved and centred on grey, so none is clipped."""
+    if array.dtype == bool:
+        return array
+    dtype = original.dtype if original.dtype in (np.uint8, np.uint16) else np.dtype(np.uint8)
+    top, values = np.iinfo(dtype).max, np.real(array)
+    if dtype != original.dtype:
+        low, high = float(np.nanmin(np.real(original))), float(np.nanmax(np.real(original)))
+        values = (values - (0 if signed else low)) * (top / (high - low or 1))
+    if signed:
+        values = (top + 1) / 2 + values / 2
+    picture: Array = np.clip(np.rint(np.nan_to_num(values)), 0, top).astype(dtype)
+    return picture
