@@ -1,0 +1,88 @@
+"""From rows to a rectangle of cells, without titles, comments, totals and empty rows."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.io.source import Refusal
+from pasd.io.table.spelling import is_value
+from pasd.io.table.text import Rows
+
+_TOTAL = re.compile(r"(grand )?totals?:?|(sum|summe|gesamt|totaal|totale|合计|合計|итого):?", re.I)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Stripped texts, with the line that each row is on."""
+
+    path: Path
+    texts: Array
+    lines: Array
+
+    def part(self, rows: slice | Array = slice(None), columns: list[int] | None = None) -> "Cells":
+        texts = self.texts[rows] if columns is None else self.texts[rows][:, columns]
+        return Cells(self.path, texts, self.lines[rows])
+
+    def refusal(self, text: str, problem: str) -> Refusal:
+        """Blame the first cell that holds this text."""
+        line = self.lines[(self.texts == text).any(axis=1).argmax()]
+        return Refusal(f"{self.path}, line {line}: {text[:60]!r} {problem}")
+
+
+def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
+    """The table proper, and the lines of text that were left out of it."""
+    starts = np.cumsum(rows.widths) - rows.widths
+    filled = np.flatnonzero(rows.cells != "")
+    if not filled.size:
+        raise Refusal(f"{path} is empty; export the table again")
+    owners = np.repeat(np.arange(starts.size), rows.widths)[filled]
+    last = np.append(owners[1:] != owners[:-1], True)
+    kept, counts = owners[last], np.diff(np.flatnonzero(last), prepend=-1)
+    starts, widths, lines = starts[kept], rows.widths[kept], rows.lines[kept]
+    extents = filled[last] - starts + 1  # without the empty cells that end a row
+
+    def row(number: int) -> list[str]:
+        return list(rows.cells[starts[number] : starts[number] + widths[number]])
+
+    usual_width, usual_extent = _commonest(widths), _commonest(extents)
+
+    def is_title(number: int) -> bool:
+        if row(number)[0].startswith("#") and number + 1 < kept.size:
+            is_header = widths[number] == usual_width and is_value(row(number + 1)[-1])
+            return not is_header or counts[number] == 1
+        if all(map(is_value, row(number))):
+            return bool(widths[number] == 1 < usual_width)
+        return bool(extents[number] < usual_extent or counts[number] == 1 < usual_width)
+
+    first = next((number for number in range(kept.size) if not is_title(number)), 0)
+    wanted = np.arange(kept.size) >= first
+    for number in np.flatnonzero(wanted & ((counts == 1) | (widths != usual_width))):
+        wanted[number] = number == first or not re.match(r"#(\s|$)", row(number)[0])
+    final = int(np.flatnonzero(wanted)[-1])
+    place, word = next((place, text) for place, text in enumerate(row(final)) if text)
+    if final > first and _TOTAL.fullmatch(word):
+        above = np.flatnonzero(wanted[:final] & (widths[:final] > place))
+        wanted[final] = word in rows.cells[starts[above] + place]  # then it is a label
+
+    width = max(extents[first], min(widths[first], extents[wanted].max()))
+    for number in np.flatnonzero(wanted & ((widths < width) | (extents > width)))[:1]:
+        cut = number == final and widths[number] < width
+        raise Refusal(
+            f"{path}, line {lines[number]}: {' | '.join(row(number))[:80]!r} has "
+            f"{widths[number]} cells and line {lines[first]} has {width}; "
+            + ("the file may be truncated, so " if cut else "")
+            + "correct or remove that line, or give the `separator`"
+        )
+    texts = rows.cells[starts[wanted, None] + np.arange(width)]
+    if not is_value(texts[0, -1]):
+        texts[0, 0] = texts[0, 0].removeprefix("# ")  # as NumPy writes a header
+    margin = 0 if all(map(is_value, texts[0])) else (texts != "").any(axis=0).argmax()
+    return Cells(path, texts[:, margin:], lines[wanted]), lines[~wanted].tolist()
+
+
+def _commonest(counts: Array) -> int:
+    """The largest, if several are as common."""
+    return int(counts.max() - np.bincount(counts)[::-1].argmax())

@@ -1,0 +1,120 @@
+"""From bytes to rows of cells: the encoding and the separator."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.resources import require_memory
+from pasd.io.source import Refusal
+
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32",  # begins with the mark of UTF-16, so it goes first
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = "\t;|,"  # the comma loses a tie, as it may be the decimal mark
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": " "}
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+_SAMPLE_LINES = 200
+_MEMORY_PER_BYTE = 20  # each cell becomes a Python string
+
+
+class Rows(NamedTuple):
+    """All cells end to end, with the length and the line number of each row."""
+
+    cells: Array
+    widths: Array
+    lines: Array
+
+
+def decode(path: Path, encoding: str | None) -> tuple[str, str]:
+    """The file's text, with plain line ends, and the name of its encoding."""
+    require_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"reading {path}", "use a part of it")
+    data = path.read_bytes()
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    name = marked or encoding or _unmarked_encoding(data[:4096])
+    try:
+        text = data.decode(name)
+    except LookupError:
+        raise Refusal(f"`encoding` {name!r} is unknown; give one such as cp1252") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        near = data[max(error.start - 12, 0) : error.end + 12].decode(name, "backslashreplace")
+        raise Refusal(
+            f"{path}, line {line}: {near!r} is not {name} text; "
+            "give its `encoding`, such as cp1252, or save it as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise Refusal(f"{path} is damaged or is not {name} text; give its `encoding`")
+    name = "utf-8-sig" if marked == "utf-8" else name
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return text.replace("\r\n", "\n").replace("\r", "\n"), name
+
+
+def _unmarked_encoding(start: bytes) -> str:
+    """Digits and separators leave every other byte of UTF-16 zero."""
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) <= len(start) / 8:
+        return "utf-8"
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def find_separator(text: str, given: str | None) -> tuple[str, str]:
+    """The separator, and the text without the sep= line that may declare it."""
+    if declared := _DECLARED.match(text):
+        text = text[declared.end() :]
+    if given is not None:
+        separator = _SPELLED.get(given, given)
+        if len(separator) != 1 or separator in '"\r\n':
+            raise Refusal(f"`separator` must be one character, 'tab' or 'space', not {given!r}")
+        return separator, text
+    if declared:
+        return declared[1], text
+    lines = (line[0] for line in re.finditer(r"^ *[^#\s].*|^\t.*", text, re.MULTILINE))
+    sample = list(islice(lines, _SAMPLE_LINES))
+    agreeing = {mark: _agreeing_lines(sample, mark) for mark in _SEPARATORS + " "}
+    best = max(_SEPARATORS, key=agreeing.__getitem__)
+    spaced = agreeing[" "] > 2 * agreeing[best] or (
+        best == "," and all(re.fullmatch(r" *(-?\d+(,\d+)?( +|$)){2,}", line) for line in sample)
+    )
+    return (" " if spaced else best), text
+
+
+def _agreeing_lines(sample: list[str], separator: str) -> int:
+    unquoted = (re.sub(r'"[^"]*"', "_", line) for line in sample)
+    widths = Counter(len(line.split(separator.strip(" ") or None)) for line in unquoted)
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def split(path: Path, text: str, separator: str) -> Rows:
+    """Unlike pandas, the csv module tells a row cut short from an empty cell, and counts lines."""
+    lines: Any = io.StringIO(text)
+    if separator == " ":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    cells: list[str] = []
+    widths, ends = [], [0]
+    try:
+        for row in reader:
+            cells.extend(map(str.strip, row))
+            widths.append(len(row))
+            ends.append(reader.line_num)
+    except csv.Error as error:
+        raise Refusal(
+            f"{path}, line {ends[-1] + 1}: {error}; close its quotes, or give the `separator`"
+        ) from None
+    if (last := text[text.rfind("\n") + 1 :]).count('"') % 2 and f'{separator}"' in last:
+        raise Refusal(f"{path}, line {ends[-1]}: {last!r} is truncated; export the table again")
+    return Rows(np.array(cells, object), np.array(widths, int), np.array(ends[:-1], int) + 1)
