@@ -1,0 +1,170 @@
+"""`TensorRPCA`: the decomposition as a scikit-learn transformer."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+
+from pasd._optional import needing
+from pasd._types import Array
+from pasd.blocks.resources import require_memory
+from pasd.linalg.products import multi_product
+from pasd.linalg.projection import robust_coordinates
+from pasd.linalg.spectral import orthonormal
+from pasd.results.decomposition import Decomposition
+from pasd.verbs.decompose import decompose
+from pasd.verbs.options import Seed
+
+with needing("sklearn", "pasd.TensorRPCA"):
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+_OPTIONS = ("method", "rank", "modes", "tol", "max_iter", "n_threads", "random_state")
+_FLOATS = [np.float64, np.float32]
+_LEAST_NOISE = 1e-5  # of a typical entry, so that the solver's own error does not move a score
+
+
+class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Learn a subspace from corrupted samples, and place new corrupted samples in it.
+
+    `X` is real, with samples along axis 0 and one or more further axes. NaN and masked entries are
+    missing. The data is not centred.
+
+    Parameters
+    ----------
+    method, rank, modes, tol, max_iter, n_threads, random_state
+        As in `decompose`; axis 0 counts in `rank` and `modes`. There are as many components as
+        the rank along axis 0. If `modes` leaves that axis out, the components are all products
+        of the other axes' factors, and a sample's coordinates are its Tucker core.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, *X.shape[1:])
+        Orthonormal, when flattened.
+    n_components_ : int
+        At least 1.
+    ranks_ : tuple of int
+        One for each axis of `X`.
+    noise_level_ : float
+        The estimated deviation of the dense noise, and at least 10⁻⁵ of a typical entry.
+    n_iter_ : int
+    n_features_in_ : int
+        `X.shape[1]`, as everywhere in scikit-learn.
+    feature_names_in_ : ndarray of str
+        Only if `X` has column names.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        rank: int | Sequence[int] | None = None,
+        modes: int | Sequence[int] | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_threads: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.method = method
+        self.rank = rank
+        self.modes = modes
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose `X`, and keep the subspace of its low-rank part. `y` is ignored."""
+        X = self._checked(X, reset=True)
+        if sum(size > 1 for size in X.shape) > 1:
+            result = decompose(X, **{name: getattr(self, name) for name in _OPTIONS})
+            basis, noise = _sample_basis(result), result.noise_level
+            self.ranks_, self.n_iter_ = result.ranks, result.n_iter
+        else:  # a single fibre has rank one as it stands, and nothing to tell its errors by
+            basis, noise = orthonormal(np.nan_to_num(X[0]).reshape(-1, 1)).T, 0.0
+            self.ranks_, self.n_iter_ = (1,) * X.ndim, 0
+
+        # The largest entry of a component is positive, whichever sign LAPACK chose.
+        basis *= np.sign(np.take_along_axis(basis, np.abs(basis).argmax(1)[:, None], axis=1))
+        self.components_ = basis.reshape(-1, *X.shape[1:]).astype(X.dtype)
+        self.n_components_ = self._n_features_out = len(basis)
+        moduli = np.abs(X[np.abs(X) > 0])
+        typical = float(np.median(moduli)) if moduli.size else 1.0
+        self.noise_level_ = max(noise, _LEAST_NOISE * typical)
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Each sample's coordinates, found without regard to its gross errors and gaps."""
+        samples = self._flat_samples(X)
+        return robust_coordinates(samples, self._basis).astype(samples.dtype)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The clean samples that have the coordinates `X`."""
+        check_is_fitted(self)
+        coordinates = check_array(X, dtype=_FLOATS)
+        if coordinates.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {coordinates.shape[1]} columns, but there are {self.n_components_} "
+                "components; pass what `transform` returned"
+            )
+        return np.tensordot(coordinates, self.components_, 1)
+
+    def score_samples(self, X: Any) -> Array:
+        """The mean log density of each sample's residuals, under a Cauchy law of width
+        `noise_level_`. Higher is more normal; NaN if the sample has no observed entry.
+
+        The heavy tails make a few wild entries cost less than a misfit everywhere.
+        """
+        samples, width = self._flat_samples(X), self.noise_level_
+        residuals = samples - robust_coordinates(samples, self._basis) @ self._basis
+        densities = math.log(width / math.pi) - 2 * np.log(np.hypot(residuals, width))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.nansum(densities, axis=1) / np.sum(~np.isnan(samples), axis=1))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`, over the samples that have one. `y` is ignored."""
+        return float(np.nanmean(self.score_samples(X)))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _basis(self) -> Array:
+        return self.components_.reshape(self.n_components_, -1)
+
+    def _checked(self, X: Any, *, reset: bool) -> Array:
+        if np.ma.isMaskedArray(X):  # scikit-learn would drop the mask
+            X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
+        checked: Array = validate_data(
+            self, X, reset=reset, dtype=_FLOATS, allow_nd=True, ensure_all_finite="allow-nan"
+        )
+        return checked
+
+    def _flat_samples(self, X: Any) -> Array:
+        check_is_fitted(self)
+        samples, expected = self._checked(X, reset=False), self.components_.shape[1:]
+        if samples.shape[1:] != expected:
+            raise ValueError(
+                f"the samples have shape {samples.shape[1:]}, and those given to `fit` had "
+                f"{expected}; axis 0 counts the samples, so pass a single one as sample[None]"
+            )
+        return samples.reshape(len(samples), -1)
+
+
+def _sample_basis(result: Decomposition) -> Array:
+    """Orthonormal rows that span the flattened samples of the Tucker model."""
+    core, factors = result.tucker()
+    if 0 in result.modes:
+        slices = multi_product(dict(enumerate(factors[1:], 1)), core)
+        return orthonormal(slices.reshape(len(core), -1).T).T
+    require_memory(
+        3 * math.prod(factor.size for factor in factors[1:]) * core.itemsize,
+        f"a basis of {core[0].size:,} components",
+        "add axis 0 to `modes`, or lower `rank`",
+    )
+    return np.asarray(reduce(np.kron, factors[1:]).T)
