@@ -7,10 +7,12 @@ import numpy as np
 import typer
 
 from pasd._types import Array
-from pasd.blocks.resources import available_memory, in_bytes
+from pasd.blocks.resources import available_memory, in_bytes, usable_cores
 from pasd.cli.inputs import read_input
 from pasd.io.source import Source
-from pasd.verbs.memory import memory_by_command
+from pasd.verbs import foreground, memory, restore
+from pasd.verbs.options import checked_settings
+from pasd.verbs.tensors import checked_tensor
 
 
 def show_info(given: dict[str, Any]) -> None:
@@ -25,7 +27,7 @@ def show_info(given: dict[str, Any]) -> None:
         "axes": source.axes,
         **_values(array, observed),
         "details": source._facts,
-        "memory_needed": memory_by_command(array),
+        "memory_needed": _memory(array),
         "memory_available": available_memory(),
     }
     if given["json"]:
@@ -54,6 +56,22 @@ def _values(array: Array, observed: Array | None) -> dict[str, Any]:
     }
 
 
+def _memory(array: Array) -> dict[str, int]:
+    """The bytes that each job needs beyond the input; none if the array suits no job."""
+    try:
+        tensor = checked_tensor(array)
+    except (TypeError, ValueError):
+        return {}
+    needed = {}
+    for job, method in (("decompose", "auto"), ("decompose --method pasd", "pasd")):
+        layout, settings = checked_settings(tensor.layout, method)
+        needed[job] = memory.memory_needed(layout, tensor.dtype, method, settings)
+    needed["restore"] = restore.memory_needed(tensor, usable_cores())
+    if array.ndim in (3, 4):
+        needed["foreground"] = foreground.memory_needed(tensor)
+    return needed
+
+
 def _rows(source: Source, facts: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [(name, facts[name]) for name in ("file", "format", "variable") if facts[name]]
     rows.append(("shape", f"{' x '.join(map(str, facts['shape']))}, {facts['dtype']}"))
@@ -64,5 +82,5 @@ def _rows(source: Source, facts: dict[str, Any]) -> list[tuple[str, str]]:
     if facts["range"]:
         rows.append(("range", "{:.6g} to {:.6g}".format(*facts["range"])))
     rows += [("missing", f"{facts['missing_share']:.1%}"), *facts["details"].items()]
-    rows += [(f"memory to {job}", in_bytes(n)) for job, n in facts["memory_needed"].items()]
+    rows += [(f"memory for {job}", in_bytes(n)) for job, n in facts["memory_needed"].items()]
     return [*rows, ("memory available", in_bytes(facts["memory_available"]))]

@@ -13,7 +13,7 @@ import pasd
 from pasd.cli import parsing
 from pasd.cli.flags import in_flags
 from pasd.cli.inputs import read_input
-from pasd.cli.outputs import REPORT, SUMMARY, Outputs, results_folder
+from pasd.cli.outputs import REPORT, SUMMARY, Outputs, results_folder, writing_to
 from pasd.io.source import Source
 from pasd.report.page import render_report
 
@@ -40,12 +40,13 @@ def run(verb: str, given: dict[str, Any]) -> None:
             result = getattr(pasd, verb)(source.array, mask=observed, progress=shown, **options)
         summary = _summary(verb, source, result, time.perf_counter() - start)
 
-        for name, attribute in _PARTS[verb].items():
-            outputs.write(stage, name, getattr(result, attribute))
         page, summary["verdict"] = render_report(source, observed, result, summary)
-        (stage / REPORT).write_text(page, encoding="utf-8")
-        summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
-        (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+        with writing_to(given["output"]):
+            for name, attribute in _PARTS[verb].items():
+                outputs.write(stage, name, getattr(result, attribute))
+            (stage / REPORT).write_text(page, encoding="utf-8", errors="replace")
+            summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
+            (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
 
     if given["json"]:
         typer.echo(json.dumps(summary, indent=2))

@@ -1,8 +1,7 @@
 """The folder of results."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -48,12 +47,13 @@ class Outputs:
         """Fail before the solve if the format lacks its library or cannot hold the shape."""
         with needing(self.format.extra, f"writing {self.format.name} files"):
             module = self.format.load()
-        if hasattr(module, "check_shape"):
+        if hasattr(module, "check_shape") and self.format.name != self.source.format:
             module.check_shape(Path(f"output{self.suffix}"), self.source.array.shape)
 
     def write(self, folder: Path, name: str, array: Array) -> None:
         path = folder / f"{name}{self.suffix}"
-        if not self.format.pictures:
+        tiff_frames = self.format.name == "frames" and self.source._metadata.get("any_values")
+        if tiff_frames or not self.format.pictures:
             write_directly(path, array, self.source, packed=name == "restored")
             return
         picture = _as_picture(array, self.source.array, signed=name == "sparse")
@@ -79,17 +79,29 @@ def results_folder(folder: Path, force: bool, inputs: list[Path]) -> Iterator[Pa
         raise FileExistsError(f"{earlier[0]} exists; pass --force to replace the earlier results")
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with staged(folder, last=SUMMARY) as stage:
+        with ExitStack() as stack:
+            with writing_to(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                stage = stack.enter_context(staged(folder, last=SUMMARY))
             yield stage
-    except BaseException as error:
+            with writing_to(folder):
+                stack.close()
+    except BaseException:
         for path in created:
             with suppress(OSError):
                 path.rmdir()
-        if isinstance(error, OSError) and error.errno:
-            reason = os.strerror(error.errno).lower()
-            raise OSError(f"cannot write to {folder}: {reason}; choose another --output") from error
         raise
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # HDF5 and NetCDF report a full disk as the latter
+        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise OSError(
+            f"cannot write to {folder} ({reason}); free some space, or choose another --output"
+        ) from error
 
 
 def _is_result(path: Path) -> bool:

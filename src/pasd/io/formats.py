@@ -34,7 +34,8 @@ class Format(NamedTuple):
 
 _NAMED, _CLIP = ("variable",), ("frames", "scale")
 _TABLE = ("variable", "index", "encoding", "separator", "decimal", "date_format")
-_VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv")
+_VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")
+_OLD_VIDEOS = (".mpg", ".mpeg", ".wmv", ".ogv")
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
 _CUBES = (".hdr", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq")
 
@@ -55,6 +56,7 @@ FORMATS = {
             "dicom", "dicom", (".dcm", ".dicom", ".ima"), "imaging", _NAMED, written_as=".nii.gz"
         ),
         Format("video", "video", _VIDEOS, "video", _CLIP, pictures=True),
+        Format("older video", "video", _OLD_VIDEOS, "video", _CLIP, written_as=".mp4"),
         Format("gif", "gif", (".gif",), "video", _CLIP, pictures=True),
         Format("image", "image", _IMAGES, "imaging", ("scale",), pictures=True),
         Format("frames", "frames", (), "imaging", _CLIP, pictures=True),

@@ -60,11 +60,11 @@ class Refusal(ValueError):
     """A reader's or writer's own message, with the cause and the remedy, to be shown as it is."""
 
 
-def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike) -> None:
+def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike, remedy: str = "") -> None:
     """Refuse, from its header alone, an array that could not be read into memory."""
     sides = tuple(map(int, shape))
     require_memory(
         2 * math.prod(sides) * np.dtype(dtype).itemsize,  # decoding usually holds a second copy
         f"reading {path}, of shape {sides},",
-        "check that its header is sound, or use a part of it",
+        remedy or "check that its header is sound, or use a part of it",
     )

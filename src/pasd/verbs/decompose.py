@@ -15,6 +15,7 @@ from pasd.solvers.methods import METHODS
 from pasd.solvers.problem import survey
 from pasd.solvers.zero import Zero
 from pasd.verbs.assemble import assemble, ranks_by_axis
+from pasd.verbs.labelled import mode_numbers, relabelled
 from pasd.verbs.memory import memory_needed
 from pasd.verbs.options import Seed, checked_settings, checked_threads, positive_int
 from pasd.verbs.progress import described, progress_bar
@@ -28,7 +29,7 @@ def decompose(
     *,
     method: str = "auto",
     rank: int | Sequence[int] | None = None,
-    modes: int | Sequence[int] | None = None,
+    modes: int | str | Sequence[int | str] | None = None,
     mask: Any = None,
     weights: float | Sequence[float] | None = None,
     schedule: str | None = None,
@@ -45,13 +46,15 @@ def decompose(
     ----------
     tensor : array_like
         Real or complex, with at least two axes. NaN and masked entries are missing. Single
-        precision is kept, and used for integers of up to 16 bits. Never modified.
+        precision is kept, and used for integers of up to 16 bits. Never modified. An xarray
+        DataArray gives DataArrays; PyTorch and JAX arrays give NumPy arrays.
     method : {"auto", "tucker", "pasd", "snn", "horpca", "rpca", "malm", "rstd"}
         An option that the method does not use is an error.
     rank : int or sequence of int, optional
         An upper bound on the rank: one for all modes, or one for each. By default it is found.
-    modes : int or sequence of int, optional
-        The axes along which the tensor is low-rank. By default all; for "rpca" the longest.
+    modes : int, str or sequence of these, optional
+        The axes (or dims) along which the tensor is low-rank. By default all; for "rpca"
+        the longest.
     mask : array_like of bool, optional
         True where an entry is observed.
     weights : float or sequence of float, optional
@@ -81,7 +84,7 @@ def decompose(
         checked.layout,
         method,
         rank=rank,
-        modes=modes,
+        modes=mode_numbers(tensor, modes),
         weights=weights,
         schedule=schedule,
         tol=tol,
@@ -117,4 +120,4 @@ def decompose(
 
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+    return relabelled(result, tensor, "low_rank", "sparse", "noise", "observed")

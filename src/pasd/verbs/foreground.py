@@ -18,6 +18,7 @@ from pasd.solvers.loop import Fit, Step, iterate
 from pasd.solvers.motion.background import Background
 from pasd.solvers.motion.detection import Detector
 from pasd.solvers.motion.sample import Units, sample_size, sampled_frames
+from pasd.verbs.labelled import aligned_mask, relabelled
 from pasd.verbs.options import Seed, checked_seed, checked_threads, positive_float
 from pasd.verbs.progress import progress_bar
 from pasd.verbs.tensors import Tensor, checked_tensor
@@ -62,13 +63,12 @@ def foreground(
     ConvergenceWarning
         If the clip shows no steady background.
     """
-    clip = _checked_clip(frames, mask)
+    clip = _checked_clip(frames, aligned_mask(frames, mask))
     threshold = None if threshold is None else positive_float("threshold", threshold)
     n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
     shape = clip.layout.shape
-    held = 2.5 * shape[0] + _SAMPLE_COPIES * sample_size(shape)
     require_memory(
-        held * math.prod(shape[1:]) * clip.dtype.itemsize,
+        memory_needed(clip),
         f"the foreground of shape {clip.values.shape}",
         "use fewer or smaller frames",
     )
@@ -89,10 +89,19 @@ def foreground(
         rank=fit.ranks[0],
         n_iter=len(steps),
         warnings=fit.doubts + _doubts(steps[-1], shape[0]),
+        _input=clip.values,
+        _observed=None if clip.observed is None else clip.observed.reshape(clip.values.shape),
     )
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+    return relabelled(result, frames, "mask", "background")
+
+
+def memory_needed(clip: Tensor) -> int:
+    """Roughly the most bytes that `foreground` holds at once, beyond its input."""
+    shape = clip.values.shape
+    frames = 2.5 * shape[0] + _SAMPLE_COPIES * sample_size((*shape, 1)[:4])
+    return int(frames * math.prod(shape[1:]) * clip.dtype.itemsize)
 
 
 def _learn(

@@ -11,6 +11,7 @@ from pasd._warnings import ConvergenceWarning
 from pasd.blocks.resources import require_memory
 from pasd.results.restoration import Restoration
 from pasd.solvers.repair import core
+from pasd.verbs.labelled import relabelled
 from pasd.verbs.options import Seed, checked_seed, checked_threads
 from pasd.verbs.progress import progress_bar
 from pasd.verbs.tensors import Tensor, checked_tensor
@@ -85,13 +86,15 @@ def restore(
     messages = tuple(_doubts(found, int(usable.sum()), int(np.sum(changed & usable))))
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return Restoration(
+    result = Restoration(
         restored=restored,
         changed=changed,
         observed=None if observed.all() else observed,
         warnings=messages,
         n_iter=found.n_iter,
+        _input=values,
     )
+    return relabelled(result, tensor, "restored", "changed", "observed")
 
 
 def memory_needed(tensor: Tensor, n_threads: int) -> int:

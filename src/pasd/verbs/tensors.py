@@ -7,6 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
+from pasd.verbs.labelled import aligned_mask
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ def checked_tensor(tensor: Any, mask: Any = None) -> Tensor:
             f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; "
             "reshape a series into a matrix, such as day by time of day"
         )
-    observed = None if mask is None else _checked_mask(mask, values.shape)
+    observed = None if mask is None else _checked_mask(aligned_mask(tensor, mask), values.shape)
     return Tensor(values, observed, working_dtype(values.dtype), Layout.of(values.shape))
 
 
@@ -46,6 +47,14 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def _as_array(tensor: Any) -> Array:
     if np.ma.isMaskedArray(tensor):
         return np.ma.array(np.asarray(tensor.data), mask=tensor.mask)
+    if hasattr(tensor, "detach"):  # PyTorch
+        if tensor.device.type != "cpu":
+            raise TypeError(f"the tensor is on {tensor.device}; move it with tensor.cpu()")
+        tensor = tensor.detach().resolve_conj().resolve_neg()
+    if "bfloat16" in str(getattr(tensor, "dtype", "")):  # which NumPy does not have
+        tensor = tensor.float() if hasattr(tensor, "detach") else tensor.astype(np.float32)
+    if hasattr(tensor, "data_vars"):
+        raise TypeError(f"the tensor is a Dataset; choose one of {list(tensor.data_vars)}")
     if hasattr(tensor, "tocoo"):
         raise TypeError("sparse matrices are not supported; convert with tensor.toarray()")
     try:

@@ -1,0 +1,77 @@
+"""Folders of pictures, in natural order: frame2 comes before frame10."""
+
+import re
+from pathlib import Path
+
+import tifffile
+
+from pasd._types import Array
+from pasd.io import image, pictures
+from pasd.io.formats import FORMATS, suffix_of, visible_files
+from pasd.io.source import Refusal, Request, Source
+
+_TIFFS = FORMATS["tiff"].suffixes
+
+
+def read(path: Path, request: Request) -> Source:
+    endings = (*FORMATS["image"].suffixes, *_TIFFS)
+    files = sorted((f for f in visible_files(path) if suffix_of(f) in endings), key=_natural)
+    if not files:
+        raise Refusal(f"{path} holds no pictures or DICOM files; name a data file in it instead")
+    files = [files[number] for number in pictures.chosen(path, len(files), request.frames)]
+    frames = ((file.name, pictures.shrunk(_read_frame(file), request.scale)) for file in files)
+    array = pictures.stacked(path, len(files), frames)
+    return Source(
+        array=array,
+        path=path,
+        format="frames",
+        axes=("frame", *pictures.PICTURE_AXES)[: array.ndim],
+        labels={0: [file.name for file in files]},
+        _metadata={"any_values": all(suffix_of(file) in _TIFFS for file in files)},
+    )
+
+
+def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    """TIFF frames if the source had them, and otherwise PNG, under the source's names."""
+    check_shape(path, array.shape)
+    names = [f"{number:0{len(str(len(array)))}}" for number in range(len(array))]
+    if like and like.format == "frames":
+        stems = [Path(name).stem for name in like.labels[0]]
+        names = stems if len(set(stems)) == len(stems) else list(like.labels[0])
+    as_tiff = like is not None and like._metadata.get("any_values")
+    if array.dtype == bool or not as_tiff:
+        array = pictures.as_pixels(path, array, 16)
+    path.mkdir()
+    for name, frame in zip(names, array, strict=True):
+        if as_tiff:
+            colour = frame.ndim == 3 and frame.shape[2] > 2
+            tifffile.imwrite(path / f"{name}.tif", frame, photometric="rgb" if colour else None)
+        else:
+            image.write(path / f"{name}.png", frame, None, packed)
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    pictures.check_pictures(path, shape, clip=True, channels=(1, 2, 3, 4))
+
+
+def is_exact(path: Path, array: Array) -> bool:
+    return True
+
+
+def _read_frame(file: Path) -> Array:
+    try:
+        frame = tifffile.imread(file) if suffix_of(file) in _TIFFS else image.read_picture(file)
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:  # the front door would name only the folder
+        raise Refusal(
+            f"{file} may be truncated or damaged ({error}); remove or replace it"
+        ) from error
+    if frame.ndim > 3 or (frame.ndim == 3 and frame.shape[2] > 4) or frame.ndim < 2:
+        raise Refusal(f"{file} has shape {frame.shape} and is not one picture; name it alone")
+    return frame
+
+
+def _natural(file: Path) -> list[str | int]:
+    parts = re.split(r"([0-9]+)", file.name.casefold())
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)]

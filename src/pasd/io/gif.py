@@ -1,0 +1,66 @@
+"""Animated GIF, through imageio and Pillow."""
+
+import itertools
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+from PIL import GifImagePlugin, Image
+
+from pasd._types import Array
+from pasd.io import pictures
+from pasd.io.source import Refusal, Request, Source
+
+_TRAILER = b";"
+_IN_RGB = {"mode": "RGB"}
+
+
+def read(path: Path, request: Request) -> Source:
+    with Image.open(path, formats=("GIF",)) as header:
+        count = getattr(header, "n_frames", 1)
+    if not path.read_bytes().rstrip(b"\0\r\n").endswith(_TRAILER):
+        raise Refusal(f"{path} is truncated after {count} frames; copy or export it again")
+    numbers = pictures.chosen(path, count, request.frames)
+    with iio.imopen(path, "r", plugin="pillow") as file:
+        frames = ((f"frame {n}", file.read(index=n, **_IN_RGB)) for n in numbers)
+        shrunk = ((name, pictures.shrunk(frame, request.scale)) for name, frame in frames)
+        array = pictures.stacked(path, len(numbers), shrunk)
+        durations = [file.metadata(index=n).get("duration") or 100 for n in range(count)]
+    shown = [sum(durations[n : n + numbers.step]) for n in numbers]
+    if count == 1:
+        return Source(array=array[0], path=path, format="gif", axes=pictures.PICTURE_AXES)
+    return Source(
+        array=array,
+        path=path,
+        format="gif",
+        axes=pictures.CLIP_AXES,
+        labels={0: list(numbers)},
+        _facts={"frame rate": f"{1000 / np.mean(shown):.4g} per second"},
+        _metadata={"durations": shown, "rate": 1000 / float(np.mean(shown))},
+    )
+
+
+def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    metadata = like._metadata if like else {}
+    still = array.ndim == 2 or (like is not None and like.axes == pictures.PICTURE_AXES)
+    array = array[None] if still else array
+    pictures.check_pictures(path, array.shape, clip=True, channels=(3,))
+    durations = metadata.get("durations") or itertools.repeat(1000 / metadata.get("rate", 10))
+    frames = (Image.fromarray(frame).quantize() for frame in pictures.as_pixels(path, array, 8))
+    # Frame by frame, as `Image.save` merges equal neighbours, which masks and backgrounds have.
+    with path.open("wb") as file:
+        for number, (frame, duration) in enumerate(zip(frames, durations, strict=False)):
+            if not number:
+                file.writelines(GifImagePlugin.getheader(frame.copy(), info={"loop": 0})[0])
+            data = GifImagePlugin.getdata(frame, duration=duration, include_color_table=True)
+            file.writelines(data)
+        file.write(_TRAILER)
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    pictures.check_pictures(path, shape, clip=len(shape) > 2, channels=(3,))
+
+
+def is_exact(path: Path, array: Array) -> bool:
+    """Colours are reduced to 256 in each frame."""
+    return array.dtype == bool

@@ -1,0 +1,85 @@
+"""What the formats of pictures share: axes, shrinking, and the values that they can hold."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from pasd._types import Array
+from pasd.io.source import Refusal, require_room
+
+PICTURE_AXES = ("y", "x", "channel")
+CLIP_AXES = ("time", *PICTURE_AXES)
+
+
+def shrunk_shape(shape: Sequence[int], scale: float | None) -> tuple[int, ...]:
+    return (*(max(round(side * (scale or 1)), 1) for side in shape[:2]), *shape[2:])
+
+
+def shrunk(picture: Array, scale: float | None) -> Array:
+    """Average over each new pixel's area, and keep the type."""
+    height, width = shrunk_shape(picture.shape, scale)[:2]
+    if (height, width) == picture.shape[:2]:
+        return picture
+    planes = np.moveaxis(np.atleast_3d(picture), 2, 0).astype(np.float32)
+    small = [Image.fromarray(p).resize((width, height), Image.Resampling.BOX) for p in planes]
+    joined = np.dstack(list(map(np.asarray, small))).reshape(height, width, *picture.shape[2:])
+    return (joined if picture.dtype.kind == "f" else np.rint(joined)).astype(picture.dtype)
+
+
+def chosen(path: Path, count: int, frames: slice | None) -> range:
+    numbers = range(count)[frames or slice(None)]
+    if not numbers:
+        raise Refusal(f"{path} has {count} frames, and none is in the range; change `frames`")
+    return numbers
+
+
+def stacked(path: Path, count: int, frames: Iterable[tuple[str, Array]]) -> Array:
+    """Up to `count` named frames as one array, refused as soon as the first shows it too large."""
+    stack, first, length = np.empty(0), "", 0
+    for length, (name, frame) in enumerate(frames, 1):
+        if length == 1:
+            remedy = "read a part of it with `frames`, or shrink it with `scale`"
+            require_room(path, (count, *frame.shape), frame.dtype, remedy)
+            stack, first = np.empty((count, *frame.shape), frame.dtype), name
+        if (frame.shape, frame.dtype) != (stack.shape[1:], stack.dtype):
+            raise Refusal(
+                f"in {path}, {name} is {_described(frame)} and {first} is {_described(stack[0])}; "
+                "remove or convert it, or choose a run of equal frames with `frames`"
+            )
+        stack[length - 1] = frame
+    if not length:
+        raise Refusal(f"{path} has no frame that can be decoded; copy or export it again")
+    return stack[:length]
+
+
+def check_pictures(path: Path, shape: Sequence[int], clip: bool, channels: Sequence[int]) -> None:
+    sides = shape[clip:]
+    if len(sides) != 2 and not (len(sides) == 3 and sides[2] in channels):
+        kind = "frames" if clip else "a picture"
+        raise Refusal(
+            f"{path.suffix or 'a folder'} holds {kind}, grey or with colours last, and the shape "
+            f"is {tuple(shape)}; choose another format, such as .tif or .npy"
+        )
+
+
+def as_pixels(path: Path, array: Array, bits: int) -> Array:
+    """The array as unsigned integers of 8 bits, or of up to `bits`. A mask becomes 0 and 255."""
+    if array.dtype == bool:
+        return array.view(np.uint8) * np.uint8(255)
+    if array.dtype == np.uint8 or (array.dtype == np.uint16 and bits == 16):
+        return array
+    top = 2**bits - 1
+    if array.dtype.kind == "c" or not np.all(
+        (array >= 0) & (array <= top) & (np.floor(array) == array)
+    ):
+        raise Refusal(
+            f"{path.suffix or 'a folder of frames'} holds whole numbers from 0 to {top}, and the "
+            "array has others; round and clip it first, or choose a format such as .tif or .npy"
+        )
+    return array.astype(np.uint8 if array.max() <= 255 else np.uint16)
+
+
+def _described(frame: Array) -> str:
+    return f"{' x '.join(map(str, frame.shape))} {frame.dtype}"
