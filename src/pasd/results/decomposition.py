@@ -10,6 +10,11 @@ from pasd._types import Array, StrPath
 from pasd.linalg.tucker import truncated_hosvd
 from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
+from pasd.results.sampling import Key, bare
+from pasd.results.scores import slice_scores
+from pasd.results.views.notebook import crossed
+from pasd.results.views.parts import Parts, meaning
+from pasd.results.views.viewable import Viewable
 
 _ARRAYS = ("low_rank", "sparse", "noise", "observed")
 
@@ -24,7 +29,7 @@ class Iteration(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Decomposition:
+class Decomposition(Viewable):
     """A tensor as `low_rank + sparse + noise`. Made by `decompose` and `load`.
 
     Attributes
@@ -79,12 +84,9 @@ class Decomposition:
         order = self.low_rank.ndim
         if not isinstance(axis, int | np.integer) or not -order <= axis < order:
             raise ValueError(f"`axis` must be from 0 to {order - 1}, not {axis!r}")
-        others = tuple(other for other in range(order) if other != axis % order)
-        distance = abs(self.sparse + self.noise)
-        peak = float(distance.max()) or 1.0  # squares of wild entries would overflow
-        energy = ((distance.astype(float) / peak) ** 2).sum(others)
-        count = distance.size // len(energy) if self.observed is None else self.observed.sum(others)
-        return np.asarray(peak * np.sqrt(energy / np.maximum(count, 1)))
+        axis = int(axis) % order
+        wanted = [((slice(None),) * order, [axis])]
+        return slice_scores(self._distance, bare(self.observed), self.low_rank.shape, wanted)[axis]
 
     def tucker(self) -> tuple[Array, list[Array]]:
         """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them."""
@@ -114,6 +116,34 @@ class Decomposition:
         arrays = {name: values.pop(name) for name in _ARRAYS}
         values["weights"] = list(values.pop("_weights").items())
         write_archive(path, values, arrays)
+
+    def _distance(self, key: Key) -> Any:
+        return abs(bare(self.sparse)[key] + bare(self.noise)[key])
+
+    def _parts(self) -> Parts:
+        return Parts(
+            verb="decompose",
+            terms=(self.low_rank, self.noise, self.sparse),
+            estimate=self.low_rank,
+            observed=self.observed,
+            marked=lambda key: (
+                (bare(self.sparse)[key] != 0) & (self._distance(key) > self.threshold)
+            ),
+            distance=self._distance,
+            ranks={axis: self.ranks[axis] for axis in self.modes},
+            history=self.history,
+            **meaning(self.low_rank),
+        )
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "method": self.method,
+            "ranks": crossed(self.ranks),
+            "low-rank axes": ", ".join(map(str, self.modes)),
+            "noise level": f"{self.noise_level:.3g}",
+            "outlier threshold": f"{self.threshold:.3g}",
+            "iterations": f"{self.n_iter}, {'converged' if self.converged else 'not converged'}",
+        }
 
     def __repr__(self) -> str:
         return (

@@ -3,9 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from pasd.results.sampling import Key, bare, shape_at
+from pasd.results.views.parts import Parts, meaning
+from pasd.results.views.viewable import Viewable
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Foreground:
+class Foreground(Viewable):
     """A clip as a background and what moves over it. Made by `foreground`.
 
     Attributes
@@ -31,6 +37,34 @@ class Foreground:
     rank: int
     n_iter: int
     warnings: tuple[str, ...]
+    _input: Any  # the caller's own frames, not a copy: they are only ever drawn
+    _observed: Any
+
+    def _moving(self, key: Key) -> Any:
+        """The mask, repeated for each channel."""
+        mask = bare(self.mask)[key[:3]]
+        if len(key) == 3:
+            return mask
+        return np.broadcast_to(mask[..., None], shape_at(self.background.shape, key))
+
+    def _parts(self) -> Parts:
+        return Parts(
+            verb="foreground",
+            terms=(self._input,),
+            estimate=self.background,
+            observed=self._observed,
+            marked=self._moving,
+            distance=self._moving,
+            ranks={0: self.rank},
+            **meaning(self.background),
+        )
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "rank of the background": str(self.rank),
+            "threshold": f"{self.threshold:.3g}",
+            "rounds": str(self.n_iter),
+        }
 
     def __repr__(self) -> str:
         return (

@@ -1,12 +1,16 @@
 """The result of `restore`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from pasd._types import Array
+from pasd.results.sampling import Key, bare
+from pasd.results.views.parts import Parts, meaning
+from pasd.results.views.viewable import Viewable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Restoration:
+class Restoration(Viewable):
     """A tensor with its damaged and missing entries replaced. Made by `restore`.
 
     Attributes
@@ -28,6 +32,25 @@ class Restoration:
     observed: Array | None
     warnings: tuple[str, ...]
     n_iter: int
+    _input: Any  # the caller's own array, not a copy: it is only ever drawn
+
+    def _replaced(self, key: Key) -> Any:
+        changed = bare(self.changed)[key]
+        return changed if self.observed is None else changed & bare(self.observed)[key]
+
+    def _parts(self) -> Parts:
+        return Parts(
+            verb="restore",
+            terms=(self._input,),
+            estimate=self.restored,
+            observed=self.observed,
+            marked=self._replaced,
+            distance=self._replaced,
+            **meaning(self.restored),
+        )
+
+    def _facts(self) -> dict[str, str]:
+        return {"passes": str(self.n_iter)}
 
     def __repr__(self) -> str:
         filled = 0 if self.observed is None else self.observed.size - int(self.observed.sum())
