@@ -59,7 +59,7 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
 
     first = next((number for number in range(kept.size) if not is_title(number)), 0)
     wanted = np.arange(kept.size) >= first
-    for number in np.flatnonzero(wanted & ((counts == 1) | (widths != usual_width))):
+    for number in np.flatnonzero(wanted & ((counts == 1) | (widths != usual_width))).tolist():
         wanted[number] = number == first or not re.match(r"#(\s|$)", row(number)[0])
     final = int(np.flatnonzero(wanted)[-1])
     place, word = next((place, text) for place, text in enumerate(row(final)) if text)
@@ -68,7 +68,7 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
         wanted[final] = word in rows.cells[starts[above] + place]  # then it is a label
 
     width = max(extents[first], min(widths[first], extents[wanted].max()))
-    for number in np.flatnonzero(wanted & ((widths < width) | (extents > width)))[:1]:
+    for number in np.flatnonzero(wanted & ((widths < width) | (extents > width)))[:1].tolist():
         cut = number == final and widths[number] < width
         raise Refusal(
             f"{path}, line {lines[number]}: {' | '.join(row(number))[:80]!r} has "
@@ -77,10 +77,19 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
             + "correct or remove that line, or give the `separator`"
         )
     texts = rows.cells[starts[wanted, None] + np.arange(width)]
+    if first and counts[first - 1] == widths[first - 1] == width - 1 > 1 and _has_row_names(texts):
+        wanted[first - 1] = True  # R gives the column of row names no cell in the header
+        texts = np.vstack([np.array(["", *row(first - 1)], object), texts])
     if not is_value(texts[0, -1]):
         texts[0, 0] = texts[0, 0].removeprefix("# ")  # as NumPy writes a header
     margin = 0 if all(map(is_value, texts[0])) else (texts != "").any(axis=0).argmax()
     return Cells(path, texts[:, margin:], lines[wanted]), lines[~wanted].tolist()
+
+
+def _has_row_names(texts: Array) -> bool:
+    numbered = all(text == str(number) for number, text in enumerate(texts[:, 0], 1))
+    named = not any(map(is_value, texts[:, 0])) and len(set(texts[:, 0])) == len(texts)
+    return numbered or (named and all(map(is_value, texts[0, 1:])) and "" not in texts[0])
 
 
 def _commonest(counts: Array) -> int:

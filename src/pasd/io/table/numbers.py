@@ -9,7 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.io.source import Refusal
 from pasd.io.table.cells import Cells
-from pasd.io.table.spelling import AMBIGUOUS, MISSING, NUMBER
+from pasd.io.table.spelling import AMBIGUOUS, MISSING, NUMBER, plain
 
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
@@ -52,7 +52,12 @@ def find_decimal(values: Cells, separator: str, given: str | None) -> str:
 
 
 def to_number(text: str, decimal: str) -> float | None:
-    text = text.replace("−", "-")
+    if _OTHER[decimal] not in text and "_" not in text:
+        try:
+            return float(text.replace(decimal, "."))
+        except ValueError:
+            pass  # the rare spellings follow
+    text = plain(text)
     if grouped := _GROUPED[decimal].fullmatch(text):
         text = text.replace(grouped[1], "")
     if _OTHER[decimal] not in text and "_" not in text:

@@ -10,8 +10,9 @@ from pasd._types import Array
 from pasd.io.source import Refusal, Request, Source, require_room
 from pasd.io.table.axis import Axis, to_axis
 from pasd.io.table.cells import Cells, rectangle
+from pasd.io.table.header import has_header
 from pasd.io.table.numbers import find_decimal, to_numbers
-from pasd.io.table.roles import Roles, find_roles, has_header
+from pasd.io.table.roles import Roles, find_roles
 from pasd.io.table.spelling import from_text
 from pasd.io.table.text import decode, find_separator, split
 from pasd.io.table.writer import Layout

@@ -1,6 +1,7 @@
 """How one cell is spelled: a number, a missing entry, or text that is not to run as a formula."""
 
 import re
+import unicodedata
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#na", "null", "none", "nil"}
@@ -9,13 +10,23 @@ MISSING = frozenset(
 # In one convention or the other.
 NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?")
 # A little over one, or a little over a thousand.
-AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+AMBIGUOUS = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
+_DEBIT = re.compile(r"\((\d.*)\)|(\d.*)-")
+_FULL_WIDTH = re.compile("[０-９]")
 _FORMULA = re.compile(r"'*[-=+@]")
 
 
+def plain(text: str) -> str:
+    """Without full-width digits, or the (1.5) and 1.5- that accounts write for -1.5."""
+    text = unicodedata.normalize("NFKC", text) if _FULL_WIDTH.search(text) else text
+    debit = _DEBIT.fullmatch(text)
+    return f"-{debit[1] or debit[2]}" if debit else text.replace("−", "-")
+
+
 def is_value(text: str) -> bool:
+    text = plain(text)
     return bool(NUMBER.fullmatch(text) or text.lower() in MISSING or _INFINITY.fullmatch(text))
 
 

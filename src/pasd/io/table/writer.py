@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -17,6 +18,7 @@ from pasd.io.table.spelling import AMBIGUOUS, as_text
 _MOST_CELLS = 100_000_000
 _EXACT_INTEGER = 2**53
 _ROWS_AT_ONCE = 10_000
+_INNER_FORMULA = re.compile(r"[,;\t|] *[-=+@]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +60,8 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             file.write(f"sep={layout.separator}\n")
         names = [as_text(name) for name in layout.index + layout.values]
         # A spreadsheet may split at another separator, and so find a formula inside a label.
-        texts = "".join(names + [label for axis in layout.spellings for label in axis])
-        quoted = any(mark in texts for mark in ",;\t|")
-        quoting = csv.QUOTE_ALL if quoted and any(mark in texts for mark in "=+@") else 0
+        texts = "_".join(names + [label for axis in layout.spellings for label in axis])
+        quoting: Any = csv.QUOTE_ALL if _INNER_FORMULA.search(texts) else csv.QUOTE_MINIMAL
         table = csv.writer(file, delimiter=layout.separator, lineterminator="\n", quoting=quoting)
         if names:
             table.writerow([names[number] for number in layout.order])
