@@ -1,18 +1,44 @@
 """NumPy's .npy."""
 
+import math
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as layout
 
 from pasd._types import Array
-from pasd.io.source import Request, Source
+from pasd.io.packing import typed_like
+from pasd.io.source import Refusal, Request, Source
+from pasd.io.variables import NUMERIC, Shape
 
 
 def read(path: Path, request: Request) -> Source:
-    # Mapping checks the header against the file's length, refuses pickles and allocates nothing.
-    return Source(array=np.lib.format.open_memmap(path, mode="r"), path=path, format="npy")
+    with path.open("rb") as file:
+        shape, dtype = read_header(file, path.stat().st_size, str(path))
+    if dtype.kind not in NUMERIC:
+        held = "pickled objects, which are never loaded" if dtype.hasobject else f"dtype {dtype}"
+        raise Refusal(f"{path} holds {held}; save the data as an array of numbers")
+    if 0 in shape:
+        raise Refusal(f"{path} holds an empty array, of shape {shape}; export it again")
+    # Mapping allocates nothing, so the file may be larger than memory.
+    return Source(array=layout.open_memmap(path, mode="r"), path=path, format="npy")
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     with path.open("wb") as file:
-        np.save(file, array, allow_pickle=False)
+        np.save(file, typed_like(array, like, packed), allow_pickle=False)
+
+
+def read_header(file: IO[bytes], length: int, culprit: str) -> tuple[Shape, np.dtype[Any]]:
+    """Refuses a header that promises more than the file's `length` in bytes."""
+    first_version = layout.read_magic(file) == (1, 0)
+    parse = layout.read_array_header_1_0 if first_version else layout.read_array_header_2_0
+    shape, _, dtype = parse(file)
+    promised = file.tell() + math.prod(shape) * dtype.itemsize
+    if promised > length and not dtype.hasobject:
+        raise Refusal(
+            f"{culprit} is truncated: an array of shape {shape} takes {promised} bytes, "
+            f"and it has {length}; copy or export it again"
+        )
+    return shape, dtype

@@ -1,0 +1,101 @@
+"""NetCDF 3 and 4, through xarray and netCDF4."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from pasd._types import Array
+from pasd.io import cf, netcdf3
+from pasd.io.source import Request, Source
+
+_CLASSIC_TYPES = {"bool", "int8", "int16", "int32", "float32", "float64"}
+_LARGEST_CLASSIC = 2**31 - 2**20  # bytes, less room for the header
+
+
+def read(path: Path, request: Request) -> Source:
+    netcdf3.require_whole(path)
+    with netCDF4.Dataset(path.absolute()) as file:
+        headers, model = dict(_headers(file)), file.data_model
+        unlimited = {name for name, dim in file.dimensions.items() if dim.isunlimited()}
+    name = cf.choose_variable(path, headers, request.variable)
+    options = cf.UNDECODED | ({"auto_complex": True} if headers[name].dtype.kind == "c" else {})
+
+    def open_group(group: str, unwanted: list[str]) -> xr.Dataset:
+        return xr.open_dataset(
+            path.absolute(), engine="netcdf4", group=group, drop_variables=unwanted, **options
+        )
+
+    source = cf.read_variable(path, "netcdf", name, headers, open_group)
+    source._facts["data model"] = model
+    source._metadata.update(model=model, unlimited=unlimited)
+    return source
+
+
+def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    layout = like._metadata if like and like.format == "netcdf" else {}
+    groups, variable = cf.groups_like(path, array, like, packed)
+    if layout.get("encoding", {}).get("zlib"):
+        variable.encoding.update(zlib=True, complevel=layout["encoding"]["complevel"])
+    fits = all(map(_fits_classic_model, groups.values()))
+    model: Any = layout.get("model", "NETCDF4") if fits else "NETCDF4"
+    for group, dataset in groups.items():
+        for owner in (dataset, *dataset.variables.values()):
+            owner.attrs = _storable(owner.attrs)
+        dataset.to_netcdf(
+            path.absolute(),
+            mode="a" if group else "w",
+            format=model.removesuffix("_OFFSET"),
+            group=group or None,
+            engine="netcdf4",
+            unlimited_dims=[dim for dim in dataset.dims if dim in layout.get("unlimited", ())],
+            auto_complex=variable.dtype.kind == "c" or None,
+        )
+
+
+def _headers(group: Any) -> Iterator[tuple[str, cf.Header]]:
+    for name, variable in group.variables.items():
+        dtype = _dtype(variable)
+        described = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        # What was never written holds the type's default fill. In a small type that may be data.
+        if dtype.kind in "if" and dtype.itemsize >= 4:
+            described.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
+        header = cf.Header(variable.shape, dtype, variable.dimensions, described)
+        yield f"{group.path}/{name}".lstrip("/"), header
+    for inner in group.groups.values():
+        yield from _headers(inner)
+
+
+def _dtype(variable: Any) -> np.dtype[Any]:
+    if variable.dtype is str:
+        return np.dtype(object)
+    if isinstance(variable.datatype, netCDF4.VLType):
+        return np.dtype("V8")
+    dtype: np.dtype[Any] = variable.dtype
+    if dtype.names in (("r", "i"), ("real", "imag")):
+        return np.result_type(dtype[0], np.complex64)
+    return dtype
+
+
+def _fits_classic_model(dataset: xr.Dataset) -> bool:
+    types = (variable.dtype for variable in dataset.variables.values())
+    held = all(dtype.name in _CLASSIC_TYPES or dtype.kind in "OS" for dtype in types)
+    return held and dataset.nbytes < _LARGEST_CLASSIC
+
+
+def _storable(described: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Zarr's attributes may be any JSON; NetCDF's are text, numbers, or flat lists of either."""
+
+    def is_flat(value: Any) -> bool:
+        kinds = set(map(type, value)) if isinstance(value, list) else {type(value)}
+        return (
+            kinds <= {int, float}
+            or kinds == {str}
+            or isinstance(value, np.ndarray | np.generic | bytes)
+        )
+
+    return {key: value if is_flat(value) else json.dumps(value) for key, value in described.items()}
