@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2, through NiBabel."""
+"""NIfTI-1 and NIfTI-2, through NiBabel. Pairs of .hdr and .img, also Analyze's, are read too."""
 
 import math
 from pathlib import Path
@@ -6,24 +6,127 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from nibabel.fileholders import FileHolder
+from nibabel.openers import ImageOpener
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from pasd._types import Array
-from pasd.blocks.resources import require_memory
-from pasd.io.source import Request, Source
+from pasd.io.quantised import Quantised, require_bytes, require_exact, to_store
+from pasd.io.source import Refusal, Request, Source, require_room
+
+_AXES = ("x", "y", "z", "time", "u", "v", "w")
+_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
+_LONGEST_HEADER = 540
+_LONGEST_NIFTI1_SIDE = 32767
+_BEST_GZIP_RATIO = 1032
+_UNITS = {"meter": "m", "mm": "mm", "micron": "µm", "sec": "s", "msec": "ms", "usec": "µs"}
 
 
 def read(path: Path, request: Request) -> Source:
-    image: Any = nibabel.load(path, mmap=False)
-    require_memory(8 * math.prod(image.shape), f"reading {path}", "check its header, or crop it")
-    metadata = {"affine": image.affine, "header": image.header, "type": type(image)}
-    return Source(array=np.asarray(image.dataobj), path=path, format="nifti", _metadata=metadata)
+    kind = _kind_of(path, (nibabel.Nifti1Image, nibabel.Nifti2Image))
+    if kind is None:
+        raise Refusal(f"{path} has no NIfTI header: it is truncated or misnamed; export it again")
+    return _read(path, path, kind.from_file_map({"image": FileHolder(str(path))}, mmap=False))
+
+
+def read_pair(path: Path, header: Path, data: Path) -> Source | None:
+    """None if the header is neither NIfTI's nor Analyze's."""
+    kind = _kind_of(header, (nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage))
+    if kind is None:
+        return None
+    files = {"header": header, "image": data, "mat": header.with_suffix(".mat")}
+    holders = {role: FileHolder(str(file)) for role, file in files.items()}
+    return _read(path, data, kind.from_file_map(holders, mmap=False))
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    if not 1 <= len(shape) <= len(_AXES):
+        raise Refusal(f"NIfTI holds 1 to {len(_AXES)} axes, not {len(shape)}; write .npy instead")
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    metadata = like._metadata if like and like.format == "nifti" else {}
-    array = array.astype(np.uint8) if array.dtype == bool else array
-    image = metadata.get("type", nibabel.Nifti1Image)(
-        array, metadata.get("affine", np.eye(4)), metadata.get("header"), dtype=array.dtype
+    check_shape(path, array.shape)
+    metadata = like._metadata if like and like.format in ("nifti", "dicom") else {}
+    values = to_store(path, array, like, packed, "nifti")
+    stored = require_exact(path, values.stored, _DTYPES)
+    if like and metadata.get("colour") and array.shape == like.array.shape:
+        stored = _as_colour(stored) if values.stored.dtype == np.uint8 else stored
+    header = metadata.get("header")
+    wide = isinstance(header, nibabel.Nifti2Header) or max(array.shape) > _LONGEST_NIFTI1_SIDE
+    kind: Any = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
+    # With a header and no affine, NiBabel leaves the sform, the qform and their codes alone.
+    image = kind(stored, np.eye(4) if header is None else None, header, dtype=stored.dtype)
+    image.header.set_slope_inter(values.slope, values.intercept)
+    if not packed:
+        image.header["cal_min"] = image.header["cal_max"] = 0  # that window would hide a part
+    image.to_file_map({"image": FileHolder(str(path))})
+
+
+def scanner_header(affine: Array, seconds: float | None) -> Any:
+    """A header for voxels that `affine` takes to a scanner's RAS millimetres."""
+    header = nibabel.Nifti1Header()
+    header.set_data_shape((1, 1, 1, 1))
+    header.set_sform(affine, "scanner")
+    header.set_qform(affine, "scanner")
+    if not np.allclose(header.get_qform(), affine, atol=1e-3):
+        header["qform_code"] = 0  # it cannot hold the shear of a tilted gantry
+    header.set_xyzt_units("mm", "sec" if seconds else None)
+    header["pixdim"][4] = seconds or 1
+    return header
+
+
+def _kind_of(path: Path, kinds: tuple[Any, ...]) -> Any:
+    """Told by content, since NiBabel's own search is misled by endings in mixed case."""
+    with ImageOpener(str(path)) as file:
+        start = file.read(_LONGEST_HEADER)
+    return next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
+
+
+def _read(path: Path, data: Path, image: Any) -> Source:
+    proxy = image.dataobj
+    ratio = _BEST_GZIP_RATIO if data.suffix.lower() == ".gz" else 1
+    promised = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+    require_bytes(data, promised, ratio * data.stat().st_size)
+    require_room(path, proxy.shape, proxy.dtype)
+    stored, axes = proxy.get_unscaled(), _AXES[: image.ndim]
+    if colour := bool(stored.dtype.names):
+        values, axes = Quantised(structured_to_unstructured(stored)), (*axes, "channel")
+    else:
+        values = Quantised(stored, float(proxy.slope), float(proxy.inter))
+    header = image.header
+    if not isinstance(header, nibabel.Nifti1Header):
+        header = nibabel.Nifti1Image(stored, image.affine, header).header
+    space, time = _units(header)
+    zooms = header.get_zooms()
+    facts = {"voxel size": f"{' × '.join(f'{side:.4g}' for side in zooms[:3])} {space}".strip()}
+    if np.isfinite(image.affine).all() and (header["sform_code"] or header["qform_code"]):
+        facts["orientation"] = "".join(code or "?" for code in nibabel.aff2axcodes(image.affine))
+    labels: dict[int, Any] = {}
+    if image.ndim > 3 and time and zooms[3] > 0:
+        facts["time step"] = f"{zooms[3]:g} {time}"
+        times = header["toffset"] + float(zooms[3]) * np.arange(image.shape[3])
+        labels[3] = [f"{moment:g} {time}" for moment in times]
+    if values.is_scaled:
+        facts["stored as"] = f"{stored.dtype.name} × {values.slope:g} + {values.intercept:g}"
+    return Source(
+        array=values.decode(path),
+        path=path,
+        format="nifti",
+        axes=axes,
+        labels=labels,
+        _facts=facts,
+        _metadata={"header": header, "quantised": values, "colour": colour},
     )
-    image.header["cal_min"] = image.header["cal_max"] = 0  # the input's window would hide a part
-    image.to_filename(path)
+
+
+def _units(header: Any) -> tuple[str, str]:
+    try:
+        space, time = header.get_xyzt_units()
+    except KeyError:  # some converters leave junk in this field
+        return "", ""
+    return _UNITS.get(space, ""), _UNITS.get(time, "")
+
+
+def _as_colour(array: Array) -> Array:
+    dtype = np.dtype([(channel, "u1") for channel in "RGBA"[: array.shape[-1]]])
+    return unstructured_to_structured(np.ascontiguousarray(array), dtype)
