@@ -140,3 +140,9 @@ def test_plain_zarr_keeps_its_layout(tmp_path, version):
     np.testing.assert_array_equal(image["0"], -COUNTS)
     assert (image["0"].chunks, dict(image["0"].attrs)) == ((1, 3, 2), {"units": "e"})
     assert image.attrs["multiscales"] == [{"datasets": levels[:1]}]
+
+
+def test_netcdf4_under_an_hdf5_name_reads_the_same(tmp_path):
+    source = pasd.read(climate(tmp_path / "in.h5"))
+    np.testing.assert_array_equal(source.array, KELVIN)
+    assert (source.variable, set(source.labels)) == ("sst", {0, 2})

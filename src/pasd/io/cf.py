@@ -69,7 +69,8 @@ def read_variable(
     require_room(path, header.shape, Packing.of(header.dtype, header.attributes).widest)
     for other in others:
         require_room(path, headers[other].shape, headers[other].dtype)
-    variables, groups = {}, {}
+    variables: dict[str, xr.Variable] = {}
+    groups = {}
     for group in sorted({"", *map(posixpath.dirname, [name, *others])}):
         members = {posixpath.basename(n): n for n in headers if posixpath.dirname(n) == group}
         unwanted = [short for short, full in members.items() if full != name and full not in others]
@@ -112,15 +113,6 @@ def groups_like(
         labels = attributes.labels_like(array, like).items()
         others = {dims[axis]: _to_copy(xr.Variable(dims[axis], values)) for axis, values in labels}
     stored = single_or_double(path, stored)
-    if "_FillValue" in description:  # which must be of the stored type
-        fill = np.ravel(description.pop("_FillValue"))[:1]
-        with np.errstate(all="ignore"):
-            if (
-                stored.dtype.kind == "f"
-                or "_Unsigned" in decoding
-                or fill.astype(stored.dtype) == fill
-            ):
-                description["_FillValue"] = fill.astype(stored.dtype)[0]
     groups = {"": xr.Dataset()}
     groups[group] = xr.Dataset({name: xr.Variable(dims, stored, description)} | others)
     for key, dataset in groups.items():

@@ -30,8 +30,7 @@ def read(path: Path, request: Request) -> Source:
     with h5py.File(path, "r") as file:
         datasets = _datasets(file, request.variable)
         shapes = {name: dataset.shape for name, dataset in datasets.items()}
-        auxiliary = [name for name, dataset in datasets.items() if dataset.is_scale]
-        name = choose(path, shapes, request.variable, auxiliary)
+        name = choose(path, shapes, request.variable, _auxiliary(datasets))
         dataset = datasets[name]
         own = _attributes(dataset)
         packing = Packing.of(dataset.dtype, own)
@@ -92,6 +91,16 @@ def _datasets(file: h5py.File, variable: str | None) -> dict[str, h5py.Dataset]:
         for name, node in nodes.items()
         if isinstance(node, h5py.Dataset) and node.dtype.kind in NUMERIC and node.shape is not None
     }
+
+
+def _auxiliary(datasets: dict[str, h5py.Dataset]) -> set[str]:
+    """Scales, and the arrays that another names as its coordinates or bounds."""
+    found = {name for name, dataset in datasets.items() if dataset.is_scale}
+    for name, dataset in datasets.items():
+        for key in ("coordinates", "bounds"):
+            words = attributes.text(dataset.attrs.get(key, "")).split()
+            found.update(str(PurePosixPath(name).parent / word).lstrip("/") for word in words)
+    return found
 
 
 def _require_readable(path: Path, dataset: h5py.Dataset) -> None:

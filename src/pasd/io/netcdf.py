@@ -23,7 +23,8 @@ def read(path: Path, request: Request) -> Source:
         headers, model = dict(_headers(file)), file.data_model
         unlimited = {name for name, dim in file.dimensions.items() if dim.isunlimited()}
     name = cf.choose_variable(path, headers, request.variable)
-    options = cf.UNDECODED | ({"auto_complex": True} if headers[name].dtype.kind == "c" else {})
+    options = dict(cf.UNDECODED)
+    options["auto_complex"] = headers[name].dtype.kind == "c"
 
     def open_group(group: str, unwanted: list[str]) -> xr.Dataset:
         return xr.open_dataset(
@@ -44,8 +45,9 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     fits = all(map(_fits_classic_model, groups.values()))
     model: Any = layout.get("model", "NETCDF4") if fits else "NETCDF4"
     for group, dataset in groups.items():
-        for owner in (dataset, *dataset.variables.values()):
-            owner.attrs = _storable(owner.attrs)
+        dataset.attrs = _storable(dataset.attrs)
+        for member in dataset.variables.values():
+            member.attrs = _storable(member.attrs)
         dataset.to_netcdf(
             path.absolute(),
             mode="a" if group else "w",

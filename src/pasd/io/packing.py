@@ -79,6 +79,13 @@ class Packing:
             stored[np.isnan(array)] = fills[0]
         return stored.view(self.stored)
 
+    def decoding(self) -> dict[str, Any]:
+        """The attributes to write, in which `_FillValue` must be one value of the stored type."""
+        written, fills = dict(self.attributes), self._fills()
+        if written.pop("_FillValue", None) is not None and fills.size:
+            written["_FillValue"] = fills.view(self.stored)[0]
+        return written
+
     def facts(self) -> dict[str, str]:
         if self._scaling() == (1, 0):
             return {}
@@ -102,7 +109,7 @@ def stored_like(array: Array, like: Source | None, packed: bool) -> tuple[Array,
     """The values to store and the attributes that decode them, for a format that has attributes."""
     packing = like._metadata.get("packing") if like and packed else None
     if isinstance(packing, Packing) and packing.can_pack(array):
-        return packing.pack(array), dict(packing.attributes)
+        return packing.pack(array), packing.decoding()
     return typed_like(array, like, packed), {}
 
 

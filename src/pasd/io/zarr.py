@@ -38,8 +38,8 @@ def read(path: Path, request: Request) -> Source:
         _refuse_pickles(path, arrays[needed])
 
     def open_group(group: str, unwanted: list[str]) -> xr.Dataset:
-        options = cf.UNDECODED | {"consolidated": False, "drop_variables": unwanted}
-        return xr.open_dataset(_store(path), engine="zarr", group=group, **options)
+        options: dict[str, Any] = {"consolidated": False, "drop_variables": unwanted}
+        return xr.open_dataset(_store(path), engine="zarr", group=group, **options, **cf.UNDECODED)
 
     if labelled and headers[name].dims:
         source = cf.read_variable(path, "zarr", name, headers, open_group)
@@ -99,10 +99,8 @@ def _header(array: Any) -> cf.Header:
 
 
 def _refuse_pickles(path: Path, array: Any) -> None:
-    metadata = array.metadata.to_dict()
-    if any(
-        "pickle" in str(metadata.get(key)).lower() for key in ("filters", "compressor", "codecs")
-    ):
+    codecs = [getattr(array.metadata, key, None) for key in ("filters", "compressor", "codecs")]
+    if "pickle" in repr(codecs).lower():  # codecs may be nested
         raise Refusal(
             f"{path / array.path} holds pickled objects, which are never loaded; "
             "save it as numbers or text"
@@ -112,11 +110,8 @@ def _refuse_pickles(path: Path, array: Any) -> None:
 def _read_plain(path: Path, name: str, header: cf.Header, nodes: dict[str, Any]) -> Source:
     packing = Packing.of(header.dtype, header.attributes)
     require_room(path, header.shape, packing.widest)
-    above = {
-        k: dict(v.attrs)
-        for k, v in nodes.items()
-        if name and f"/{name}".startswith(f"/{k}/" if k else "/")
-    }
+    parents = ["/".join(name.split("/")[:depth]) for depth in range(name.count("/") + 1)]
+    above = {group: dict(nodes[group].attrs) for group in parents if name}
     return Source(
         array=packing.unpack(nodes[name][...]),
         path=path,
