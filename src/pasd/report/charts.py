@@ -28,8 +28,8 @@ def log_chart(series: dict[str, Array], rule: int | None = None) -> Chart:
         logs = {style: np.log10(values) for style, values in series.items()}
     pooled = np.concatenate(list(logs.values()))
     finite = pooled[np.isfinite(pooled)].round(2) if np.isfinite(pooled).any() else np.zeros(1)
-    high = math.ceil(finite.max())
-    low, count = min(math.floor(finite.min()), high - 1), len(pooled) // len(logs)
+    high = float(finite.max())
+    low, count = min(math.floor(finite.min()), math.floor(high) - 1), len(pooled) // len(logs)
 
     def x(place: float) -> float:
         return round(LEFT + (RIGHT - LEFT) * (place - 0.5) / count, 1)
@@ -39,10 +39,10 @@ def log_chart(series: dict[str, Array], rule: int | None = None) -> Chart:
 
     places = np.unique(np.linspace(0, count - 1, _POINTS).round().astype(int))
     lines = {
-        style: " ".join(f"{x(k + 1)},{y(values[k])}" for k in places if np.isfinite(values[k]))
+        style: " ".join(f"{x(k + 1)},{y(values.item(k))}" for k in places if np.isfinite(values[k]))
         for style, values in logs.items()
     }
-    powers = range(high, low - 1, -math.ceil((high - low) / 5))
+    powers = range(math.floor(high), low - 1, -math.ceil((high - low) / 5))
     return Chart(
         lines,
         [(x(place), place) for place in _round_numbers(count)],

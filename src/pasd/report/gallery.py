@@ -9,13 +9,28 @@ import numpy as np
 
 from pasd.results.sampling import Key, shape_at
 from pasd.results.views.anomalies import Ranking
-from pasd.results.views.parts import Parts
-from pasd.results.views.pictures import pixel_count, slice_key
+from pasd.results.views.parts import Cut, Parts
+from pasd.results.views.pictures import (
+    Picture,
+    Window,
+    common_window,
+    drawn,
+    pixel_count,
+    slice_key,
+)
 from pasd.results.views.planes import Plane
 
 _BYTES = 2_700_000  # of pixels, should none of them compress
 _SIDES = 768, 512, 384, 256, 192, 128
 _MOST_SLICES, _LEAST_STOPS, _MOST_SLIDERS = 120, 8, 3
+_FAINT = 1e-3, 0.4  # a slice that spans such a share of the scale is lost on it, yet is not empty
+
+
+class Frame(NamedTuple):
+    """The pictures of one slice, and the scale that they share."""
+
+    pictures: tuple[Picture, ...]
+    window: Window
 
 
 class Slider(NamedTuple):
@@ -61,6 +76,16 @@ def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking]) -> Galler
     return Gallery(sliders, keys, _notes(parts, plane, sliders, keys[0]))
 
 
+def drawn_frames(parts: Parts, plane: Plane, slices: list[Cut], usual: Window) -> list[Frame]:
+    """All on the `usual` scale, except the faint ones: a quiet station among busy ones, say."""
+    frames = []
+    for cut in slices:
+        own = usual if parts.verb == "foreground" else common_window(parts, [cut])
+        window = own if _FAINT[0] < own.half / usual.half < _FAINT[1] else usual
+        frames.append(Frame(drawn(parts, cut, plane, window), window))
+    return frames
+
+
 def _room(shape: tuple[int, ...], plane: Plane, side: int) -> int:
     bytes_per_pixel = 3 if plane.colour is None else 7
     return min(_BYTES // (bytes_per_pixel * pixel_count(shape, plane, side)), _MOST_SLICES)
@@ -92,11 +117,11 @@ def _notes(parts: Parts, plane: Plane, sliders: list[Slider], key: Key) -> list[
     if held:
         notes.append(f"The page holds {' and '.join(held)}, the most anomalous among them.")
     sides = shape_at(shape, key)
-    drawn = [
+    kept = [
         f"{sides[axis]} of their {shape[axis]:,} {lines}"
         for axis, lines in ((plane.rows, "rows"), (plane.columns, "columns"))
         if sides[axis] < shape[axis]
     ]
-    if drawn:
-        notes.append(f"Pictures show {' and '.join(drawn)}, so single entries may be left out.")
+    if kept:
+        notes.append(f"Pictures show {' and '.join(kept)}, so single entries may be left out.")
     return notes

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from pasd.io.source import Source
 from pasd.report import charts
-from pasd.report.gallery import planned_gallery
+from pasd.report.gallery import drawn_frames, planned_gallery
 from pasd.report.orientation import plane_of
 from pasd.report.verdict import percent, verdict_on
 from pasd.results.sampling import thinned
@@ -38,7 +38,7 @@ def render_report(
     fibre_cuts, slices = cuts[: len(fibres)], cuts[len(fibres) :]
 
     window = pictures.common_window(parts, [sample, slices[gallery.start]])
-    frames = [pictures.drawn(parts, cut, plane, window) for cut in slices]
+    frames = drawn_frames(parts, plane, slices, window)
     verdict = verdict_on(result, summary, sample)
     page = _template().render(
         name=source.path.name or str(source.path),
@@ -48,8 +48,8 @@ def render_report(
         gallery=gallery,
         frames=frames,
         aspect=plane.aspect(parts.shape),
-        sharp=min(frames[0][0].pixels.shape[:2]) < _SMOOTH,
-        window=window,
+        sharp=min(frames[0].pictures[0].pixels.shape[:2]) < _SMOOTH,
+        rescaled=any(frame.window != window for frame in frames),
         signed=parts.estimate.dtype.kind != "c",
         gaps=any(np.isnan(cut.data).any() for cut in slices),
         spectra=spectra(parts, fibre_cuts),

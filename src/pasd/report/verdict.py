@@ -12,8 +12,8 @@ from pasd.results.views.notebook import crossed
 from pasd.results.views.parts import Cut
 from pasd.solvers.tucker.model import parameters
 
-_EXACT = 1e-4  # a misfit below this share of the data's spread is numerical error
-_WEAK = 0.7  # and one above this leaves more than half of the variance
+_EXACT = 1e-4  # a misfit below this share of the largest entry is numerical error
+_WEAK = 0.5  # of the variance
 _WORDY = 0.8  # a split that takes this many numbers for each entry would fit anything
 _MANY = 0.3  # of the entries; so many outliers in noisy data are more likely a poor fit
 _OTHER_AXES = "Check the axes, or choose the low-rank ones with --modes."
@@ -48,16 +48,15 @@ def percent(share: float) -> str:
 def _on_decomposition(result: Decomposition, summary: dict[str, Any], sample: Cut) -> Verdict:
     marked, missing = summary["marked_share"], summary["missing_share"]
     shape, ranks = result.low_rank.shape, crossed(result.ranks)
-    outliers = f"{percent(marked)} of the entries are outliers" if marked else "it has no outliers"
     if not result.converged:
         detail = (
-            f"the run ended after {result.n_iter} iteration{'s' * (result.n_iter != 1)} with the "
-            "parts still moving, so do not rely on them."
+            f"the run ended after {result.n_iter} iteration{'s' * (result.n_iter != 1)}, "
+            "so do not rely on the parts."
         )
         return Verdict("poor", "Not converged", f"{detail} {_remedy(summary)}".strip())
 
-    misfit = _misfit(sample)
-    if not all(result.ranks) and not (marked or result.noise_level or misfit):
+    error, spread = _error_and_spread(sample)
+    if not all(result.ranks) and not (marked or result.noise_level or error):
         return Verdict("fair", "Nothing to split", "the data is zero. Check how it was read.")
     if not all(result.ranks) or any("no low-rank structure" in w for w in result.warnings):
         detail = "a low-rank model describes this data no better than a constant does."
@@ -70,32 +69,28 @@ def _on_decomposition(result: Decomposition, summary: dict[str, Any], sample: Cu
         advice = _OTHER_AXES if result.method == "tucker" else "Try --method tucker, or --modes."
         return Verdict("poor", "No clear structure", f"{detail} {_remedy(summary) or advice}")
 
-    if misfit < _EXACT and not result.warnings:
-        rest = f"in all but the {percent(marked)} of its entries that are outliers"
-        detail = f"the data has ranks {ranks} {rest if marked else 'and no outliers'}"
-        return Verdict(
-            "good", "Exact split", f"{detail}, to within numerical error.{_gaps(missing)}"
-        )
+    outliers = "and there are no outliers"
+    if marked:
+        outliers = f"apart from the {percent(marked)} of the entries that are outliers"
+    if error < _EXACT and not result.noise_level and not result.warnings:
+        detail = f"the data has ranks {ranks} to within numerical error, {outliers}."
+        return Verdict("good", "Exact split", detail + _gaps(missing))
 
-    explained = percent(min(max(1 - misfit**2, 0), 1 - _EXACT))
-    detail = f"a part of ranks {ranks} explains about {explained} of the data's variance, " + (
-        f"apart from the {percent(marked)} of its entries that are outliers."
-        if marked
-        else f"and {outliers}."
-    )
+    explained = min(1 - (error / spread) ** 2, 1 - _EXACT) if error < spread else 0.0
+    detail = f"a part of ranks {ranks} explains {percent(explained)} of the variance, {outliers}."
     if result.warnings:
         return Verdict("poor", "Doubtful split", f"{detail} {_remedy(summary)}")
-    if misfit > _WEAK:
+    if explained < _WEAK:
         return Verdict("poor", "Weak structure", f"{detail} {_OTHER_AXES}")
-    advice = "To repair damage and keep the detail, try pasd restore."
+    if result.noise_level:
+        detail += f" The rest is noise or fine detail, of typical size {result.noise_level:.3g}."
     if marked > _MANY:
-        advice = "So many outliers may hold real detail; compare with pasd restore."
-    rest = f"The rest is noise or fine detail, of typical size {result.noise_level:.3g}."
-    return Verdict(
-        "fair",
-        "Approximate split",
-        f"{detail} {rest if result.noise_level else ''} {advice}".replace("  ", " "),
-    )
+        detail += (
+            " So many outliers may hold real detail; look at the pictures before you drop them."
+        )
+    elif result.low_rank.dtype.kind != "c":
+        detail += " To repair damage and keep the detail, try pasd restore."
+    return Verdict("fair", "Approximate split", detail)
 
 
 def _on_restoration(summary: dict[str, Any]) -> Verdict:
@@ -136,14 +131,12 @@ def _remedy(summary: dict[str, Any]) -> str:
     return next((f"{w[0].upper()}{w[1:]}." for w in summary["warnings"]), "")
 
 
-def _misfit(sample: Cut) -> float:
-    """The root mean square error at entries that are not outliers, over their spread."""
+def _error_and_spread(sample: Cut) -> tuple[float, float]:
+    """Away from outliers: the RMS misfit and the data's deviation, over the largest entry."""
     kept = np.isfinite(sample.data) & ~sample.marked
     data, estimate = sample.data[kept], sample.estimate[kept]
     unit = max(np.abs(data).max(initial=0), np.abs(estimate).max(initial=0))
     if not unit:
-        return 0.0
+        return 0.0, 0.0
     data, estimate = data / unit, estimate / unit
-    rounding = 0.01  # an offset sets the size of numerical error, though it adds no spread
-    error = np.sqrt(np.mean(np.abs(data - estimate) ** 2))
-    return float(error / (data.std() or rounding))
+    return math.sqrt(np.mean(np.abs(data - estimate) ** 2)), float(data.std())

@@ -10,6 +10,7 @@ from pasd._types import Array
 from pasd.results.sampling import Key, computed, shape_at
 
 _SLAB = 2**20  # entries, so that no temporary array is large
+_MOST_SLABS = 256  # nor any graph of lazy tasks
 
 
 def slice_scores(
@@ -39,10 +40,8 @@ def _slabs(shape: Sequence[int], key: Key) -> Iterator[tuple[Key, Key]]:
     """Pieces of the entries under `key`: where each lies in the tensor, and among those entries."""
     sides = shape_at(shape, key)
     axis = sides.index(max(sides))
-    positions, rows = (
-        range(shape[axis])[key[axis]],
-        math.ceil(_SLAB * max(sides) / math.prod(sides)),
-    )
+    positions = range(shape[axis])[key[axis]]
+    rows = math.ceil(len(positions) / min(math.prod(sides) / _SLAB, _MOST_SLABS))
     for start in range(0, len(positions), rows):
         part, place = positions[start : start + rows], [slice(None)] * len(shape)
         place[axis] = slice(start, start + rows)

@@ -23,7 +23,8 @@ def figure(parts: Parts, axis: int | None, index: int | None) -> Any:
     shown = single_slice(parts, _SIDE, axis, index)
     heights = _PANEL * min(shown.plane.aspect(parts.shape), 1.3) + 0.9, 3.0
     whole = plt.figure(figsize=(3 * _PANEL + 1.6, sum(heights)), layout="constrained")
-    above, below = whole.subfigures(2, height_ratios=heights)
+    grid = whole.add_gridspec(2, height_ratios=heights)
+    above, below = whole.add_subfigure(grid[0]), whole.add_subfigure(grid[1])
     _pictures(above, parts, shown)
 
     charts = below.subplots(1, 3 if parts.history else 2)
@@ -57,7 +58,7 @@ def _pictures(area: Any, parts: Parts, shown: Slice) -> None:
         scale = ScalarMappable(Normalize(*shown.window), "gray")
         area.colorbar(scale, cax=panels[1].inset_axes((1.03, 0, 0.04, 1)))
     if shown.caption:
-        area.suptitle(shown.caption, **_PLAIN)
+        panels[0].set_title(f"{parts.titles[0]} at {shown.caption}", **_PLAIN)
 
 
 def _ends(parts: Parts, shown: Slice, axis: int) -> tuple[float, float]:
@@ -73,7 +74,7 @@ def _spectra(chart: Any, parts: Parts) -> None:
         chart.semilogy(places, spectrum.data, ":", color=line.get_color())
         if rank and rank <= len(places):
             chart.plot(rank, spectrum.estimate[rank - 1], "o", color=line.get_color())
-    chart.set(title="Spectra (dotted: input)", xlabel="singular value", ylabel="relative size")
+    chart.set(title="Spectra (dotted: input)", xlabel="component", ylabel="relative singular value")
     for text in chart.legend(frameon=False, fontsize="small").get_texts():
         text.set(**_PLAIN)
 

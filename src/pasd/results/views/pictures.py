@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,16 @@ class Window(NamedTuple):
 
     low: float
     high: float
+
+    @property
+    def half(self) -> float:
+        """Half of the span, which cannot overflow."""
+        return self.high / 2 - self.low / 2
+
+    def text(self, value: float) -> str:
+        """To the precision that a picture on this scale shows."""
+        rounded = round(value, 2 - math.floor(math.log10(self.half)))
+        return f"{rounded + 0.0:.{12 if 1e-3 < self.half < 1e6 else 5}g}".replace("-", "−")
 
 
 class Picture(NamedTuple):
@@ -79,11 +90,10 @@ def common_window(parts: Parts, cuts: Sequence[Cut]) -> Window:
 
 def drawn(parts: Parts, cut: Cut, plane: Plane, window: Window) -> tuple[Picture, ...]:
     data, estimate, marked = (_upright(array, plane) for array in cut)
-    missing, marked = np.isnan(data).any(axis=-1), marked.any(axis=-1)
+    missing, marked = np.isnan(data).max(axis=-1), marked.max(axis=-1)
     with np.errstate(all="ignore"):
-        half_span = window.high / 2 - window.low / 2  # halves cannot overflow
-        gaps = np.nan_to_num(_real(data / 2 - estimate / 2) / half_span)
-        shades = [(_real(values) / 2 - window.low / 2) / half_span for values in (data, estimate)]
+        gaps = np.nan_to_num(_real(data / 2 - estimate / 2) / window.half)
+        shades = [(_real(values) / 2 - window.low / 2) / window.half for values in (data, estimate)]
     if parts.verb == "foreground":
         gap = np.ones(marked.shape)
     else:
@@ -107,7 +117,8 @@ def _palette(*colours: str) -> Array:
     """A ramp of 255 colours through those given, and a last one for missing entries."""
     stops, places = np.array([_rgb(colour) for colour in colours]), np.linspace(0, 1, len(colours))
     ramp = [np.interp(np.linspace(0, 1, 2 * _LEVELS + 1), places, stop) for stop in stops.T]
-    return np.rint(np.vstack([np.transpose(ramp), _rgb(MISSING)])).astype(np.uint8)
+    palette: Array = np.rint(np.vstack([np.transpose(ramp), _rgb(MISSING)]))
+    return palette.astype(np.uint8)
 
 
 def _rgb(colour: str) -> list[int]:

@@ -12,7 +12,10 @@ _COLUMNS = {"x", "width", "column", "columns", "sample", "samples", "lon", "long
 _COLOURS = {"channel", "channels", "colour", "color", "rgb", "rgba", "sample", "samples"}
 _TIMES = {"t", "time", "frame", "frames"}
 _LEAST_SIDE = 16  # of what is taken for a picture when nothing says so
-_TALLEST, _WIDEST = 1.4, 1 / 3  # thinner slices are stretched to these shapes
+_THINNEST, _STRETCHED = (
+    2.5,
+    1.4,
+)  # ratios of the sides: a slice beyond the one is drawn as the other
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,9 @@ class Plane:
     def aspect(self, shape: tuple[int, ...]) -> float:
         """The height of a picture over its width."""
         true = self.pixel * shape[self.rows] / shape[self.columns]
-        return true if _WIDEST <= true <= 2 else min(max(true, _WIDEST), _TALLEST)
+        if max(true, 1 / true) <= _THINNEST:
+            return true
+        return _STRETCHED if true > 1 else 1 / _STRETCHED
 
 
 def chosen_plane(parts: Parts) -> Plane:
