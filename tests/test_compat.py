@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pytest
 from tensorly.decomposition import robust_pca as reference
+from threadpoolctl import threadpool_limits
 
 import pasd
 from helpers import rse
@@ -52,6 +53,13 @@ def test_parts_errors_and_message_agree(options, capsys):
 @pytest.mark.parametrize("shape", [(20, 30), (4, 90, 5), (12, 1, 15), (5, 6, 4, 7)])
 def test_any_shape_agrees(shape):
     assert_same(corrupted(shape), **TUNED | {"n_iter_max": 30})
+
+
+@pytest.mark.parametrize("shape", [(44, 40, 42), (300, 15, 16)])
+def test_several_slabs_agree(shape, monkeypatch):
+    monkeypatch.setattr(pasd.compat, "usable_cores", lambda: 2)
+    with threadpool_limits(1):  # TensorLy's small SVDs are far slower on a busy machine's threads
+        assert_same(corrupted(shape), **TUNED | {"mu_init": 0.02, "n_iter_max": 15})
 
 
 def test_single_precision_and_complex_agree():

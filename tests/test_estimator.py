@@ -95,6 +95,20 @@ def test_samples_that_are_mostly_zero_are_not_taken_for_errors():
     assert rse(cleaned(model, damaged(clean, 0.1)), clean) < 1e-6
 
 
+def test_features_of_very_uneven_size_do_not_outvote_the_rest():
+    sizes = np.exp(1.5 * np.random.default_rng(6).standard_normal(100))
+    clean = clean_samples(400, (100,), 10) * sizes
+    model = pasd.TensorRPCA().fit(clean[:200])
+    assert rse(cleaned(model, damaged(clean[200:], 0.25, 10 * clean.std())), clean[200:]) < 1e-5
+
+
+def test_a_faint_background_does_not_amplify_noise():
+    clean = clean_samples(300, (400,), 5) * np.where(np.arange(400) < 80, 1, 1e-5)
+    model = pasd.TensorRPCA().fit(clean[:100])
+    noisy = clean[100:] + 0.05 * np.random.default_rng(7).standard_normal((200, 400))
+    assert rse(cleaned(model, damaged(noisy, 0.25)), clean[100:]) < 0.03
+
+
 def test_without_mode_0_the_coordinates_are_a_tucker_core():
     clean = clean_samples(80, rank=(6, 2, 3))
     model = pasd.TensorRPCA(modes=(1, 2)).fit(damaged(clean[:40], 0.05))

@@ -76,7 +76,7 @@ def robust_pca(
     reg_E, reg_J = _not_negative("reg_E", reg_E), _not_negative("reg_J", reg_J)
     n_iter_max = positive_int("n_iter_max", n_iter_max)
     require_memory(
-        (10 + 2 * len(shape)) * math.prod(shape) * dtype.itemsize,
+        (9 + len(shape)) * math.prod(shape) * dtype.itemsize,
         f"robust_pca on shape {shape}",
         "use float32, or pasd.decompose",
     )

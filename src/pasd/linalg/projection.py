@@ -6,7 +6,9 @@ Each sample x is a robust regression on the rows of an orthonormal basis B:
 
 by reweighted least squares, where s follows the sample's own median residual. Huber's ρ is convex
 and so needs no start; Geman and McClure's then lets go of the errors; Tukey's gives them no weight
-at all, and the good entries nearly equal ones. Samples share array operations and nothing else.
+at all, and the good entries nearly equal ones. Until that last stage an entry of great leverage
+counts for less, since an error there could outvote the rest. Samples share array operations and
+nothing else.
 """
 
 from collections.abc import Callable
@@ -30,13 +32,26 @@ class Stage(NamedTuple):
     fall: float
     tol: float
     max_iter: int
+    caps_leverage: bool = True
+
+
+def _huber(u: Array) -> Array:
+    return np.asarray(1 / np.maximum(2 * u, 1))
+
+
+def _geman_mcclure(u: Array) -> Array:
+    return 1 / (1 + (u / 1.5) ** 2) ** 2
+
+
+def _tukey(u: Array) -> Array:
+    # Seven median residuals are 4.7 Gaussian deviations, for 95% of the least-squares efficiency.
+    return np.asarray((1 - np.minimum(u / 7, 1) ** 2) ** 2)
 
 
 _STAGES = (
-    Stage(lambda u: 1 / np.maximum(2 * u, 1), fall=0.6, tol=0.1, max_iter=15),
-    Stage(lambda u: 1 / (1 + (u / 1.5) ** 2) ** 2, fall=0.1, tol=0.05, max_iter=30),
-    # Seven median residuals are 4.7 Gaussian deviations, for 95% of the least-squares efficiency.
-    Stage(lambda u: (1 - np.minimum(u / 7, 1) ** 2) ** 2, fall=0.1, tol=1e-3, max_iter=30),
+    Stage(_huber, fall=0.6, tol=0.1, max_iter=15),
+    Stage(_geman_mcclure, fall=0.1, tol=0.05, max_iter=30),
+    Stage(_tukey, fall=0.1, tol=1e-3, max_iter=30, caps_leverage=False),
 )
 
 
@@ -48,19 +63,23 @@ def robust_coordinates(samples: Array, basis: Array) -> Array:
     leverage = np.sum(basis**2, axis=0)
     seen = leverage > _RESOLUTION * leverage.max()  # the other entries say nothing about c
     basis = np.ascontiguousarray(basis[:, seen], float)
+    # The lower limit keeps a faint background, which is mostly noise, from getting an equal vote.
+    usual = max(np.median(leverage[seen]), 0.02 * np.mean(leverage[seen]))
+    caps = np.minimum(np.sqrt(usual / leverage[seen]), 1)
     size = max(_BATCH_ENTRIES // basis.size, 1)
     batches = (samples[start : start + size, seen] for start in range(0, len(samples), size))
     with np.errstate(over="ignore"):  # a residual of infinitely many s just has no weight
-        return np.concatenate([_regress(batch, basis) for batch in batches])
+        return np.concatenate([_regress(batch, basis, caps) for batch in batches])
 
 
-def _regress(samples: Array, basis: Array) -> Array:
+def _regress(samples: Array, basis: Array, caps: Array) -> Array:
     observed = ~np.isnan(samples)
     values = np.where(observed, samples, 0).astype(float, order="C")
     coordinates, fits = np.zeros((len(values), len(basis))), np.zeros_like(values)
     scales = _median(np.abs(values), values != 0, spent=0)
     for stage in _STAGES:
         active = np.flatnonzero(scales)
+        trust = observed * (caps if stage.caps_leverage else 1.0)
         for _ in range(stage.max_iter):
             if not len(active):
                 break
@@ -70,7 +89,8 @@ def _regress(samples: Array, basis: Array) -> Array:
             wanted = np.maximum(_median(distances, known, spent=len(basis)), floor)
             scales[active] = scale = np.maximum(wanted, stage.fall * scales[active])
 
-            step = _weighted_fit(residuals, known * stage.weight(distances / scale[:, None]), basis)
+            weights = trust[active] * stage.weight(distances / scale[:, None])
+            step = _weighted_fit(residuals, weights, basis)
             move = (step[:, None] @ basis)[:, 0]
             coordinates[active] += step
             fits[active] += move

@@ -16,35 +16,59 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.compiling import kernel
-from pasd.linalg.products import gram
-from pasd.linalg.spectral import shrinker, spectrum
+from pasd.linalg.products import adjoint, gram, mode_product
+from pasd.linalg.spectral import spectrum
 from pasd.solvers.schedules import Schedule
-from pasd.solvers.subspace import Subspace, measure_all, project_all
 
 _RESOLVED = math.sqrt(np.finfo(float).eps)  # the least singular value of a Gram matrix, over σ₁
 
 
-class TallUnfolding(Subspace):
-    """Mode 0 with more rows than columns: SVT(G) = G S, with S from the small Gram matrix."""
+class Svt:
+    """The exact SVT of one unfolding of G_n, through the smaller of its Gram matrices.
 
-    def project(self, slab: Slab) -> Array:
-        return gram(self._matrix(slab), 1)
+    A `Subspace` would be cheaper, but lags one iteration behind G_n and so changes the iterates.
+    """
 
-    def measure(self, projected: Any) -> None:
-        self.values, self.vectors = spectrum(projected)
+    def __init__(self, mode: int, shape: tuple[int, ...]) -> None:
+        self.mode, self.target = mode, f"G{mode}"
+        self.tall = shape[mode] ** 2 > math.prod(shape)  # only mode 0, the longest, can be
+        self.across_slabs = mode == 0 and not self.tall
+        self.axis = 1 if self.tall else mode  # a tall unfolding is thresholded from the right
+        self.factors: list[Array] = []  # applied in turn along `axis`
+        self.source: Array = np.empty(0)  # across slabs, what the last factor is applied to
 
-    def threshold(self, level: float, dtype: np.dtype) -> int:
-        self.level = level
-        self.lift = shrinker(self.values, self.vectors, level).T.astype(dtype)
-        return self.rank_above(0.0)
+    def measure(self, slab: Slab) -> Array | list[Array]:
+        """The slab's term of the Gram matrix, or its rows if that needs them all."""
+        target = self._view(slab[self.target])
+        return [target] if self.across_slabs else gram(target, self.axis)
 
-    def expand(self, slab: Slab, out: Array | None = None) -> Array:
-        rows = None if out is None else out.reshape(len(out), -1)
-        fit: Array = np.matmul(self._matrix(slab), self.lift, out=rows)
-        return fit.reshape(slab[self.target].shape)
+    def threshold(self, measured: Any, level: float, dtype: np.dtype) -> None:
+        """Take the sum of `measure` over the slabs."""
+        if self.across_slabs:
+            self.source = np.concatenate(measured)
+            measured = gram(self.source, 0)
+        values, vectors = spectrum(measured)
+        # Values that rounding made zero would be cut at any μ, and the residual would stall.
+        values = np.maximum(values, _RESOLVED * values[0])
+        kept = values > level
+        down, up = adjoint(vectors[:, kept]), vectors[:, kept] * (1 - level / values[kept])
+        factors = [down, up] if 2 * len(down) < len(values) else [up @ down]
+        self.factors = [factor.astype(dtype) for factor in factors]
+        if self.across_slabs and len(factors) > 1:
+            self.source = mode_product(self.factors[0], self.source, 0)
 
-    def _matrix(self, slab: Slab) -> Array:
-        return slab[self.target].reshape(len(slab[self.target]), -1)
+    def expand(self, slab: Slab) -> Array:
+        """The slab's part of J_n."""
+        source, last = self._view(slab[self.target]), self.factors[-1]
+        out = slab.scratch.like(source, f"Z{self.mode}")
+        if self.across_slabs:
+            source, last = self.source, last[slab.rows]
+        elif len(self.factors) > 1:
+            source = mode_product(self.factors[0], source, self.axis)
+        return mode_product(last, source, self.axis, out)
+
+    def _view(self, array: Array) -> Array:
+        return array.reshape(len(array), -1) if self.tall else array
 
 
 class Consensus:
@@ -54,23 +78,18 @@ class Consensus:
         self, slabs: Slabs, weight: float, entry_weights: Array, schedule: Schedule
     ) -> None:
         self.slabs, self.weight, self.schedule = slabs, weight, schedule
-        self.spaces = [Subspace(n, f"G{n}", None) for n in range(len(slabs.shape))]
-        if slabs.shape[0] > math.prod(slabs.shape[1:]):  # only the longest axis can be so
-            self.spaces[0] = TallUnfolding(0, "G0", None)
-        names = ["D", "E", "A", *(space.target for space in self.spaces)]
+        self.svts = [Svt(mode, slabs.shape) for mode in range(len(slabs.shape))]
+        names = ["D", "E", "A", *(svt.target for svt in self.svts)]
         slabs.allocate(*names)
         slabs.sum(_start, names, entry_weights)
 
     def step(self) -> tuple[float, float]:
         """Run one iteration; return ‖T − D − E‖ and the largest ‖D − J_n‖."""
         slabs, schedule = self.slabs, self.schedule
-        measure_all(self.spaces, slabs.sum(project_all, self.spaces))
-        for space in self.spaces:
-            # Values that rounding made zero would be cut at any μ, and the residual would stall.
-            space.values = np.maximum(space.values, _RESOLVED * space.values[0])
-            space.threshold(self.weight / schedule.mu, slabs.dtype)
+        for svt, measured in zip(self.svts, slabs.sum(_measure, self.svts), strict=True):
+            svt.threshold(measured, self.weight / schedule.mu, slabs.dtype)
         rho = schedule.ratio()
-        misfit, *disagreements = np.sqrt(slabs.sum(_update, self.spaces, 1 / schedule.mu, 1 / rho))
+        misfit, *disagreements = np.sqrt(slabs.sum(_update, self.svts, 1 / schedule.mu, 1 / rho))
         schedule.mu *= rho
         return float(misfit), float(max(disagreements))
 
@@ -89,15 +108,17 @@ def _parts(slab: Slab) -> tuple[Array, Array]:
     return slab["D"], slab["E"]
 
 
-def _update(slab: Slab, spaces: list[Subspace], threshold: float, decay: float) -> Array:
-    data = slab["data"]
-    fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in spaces]
-    real = data.real.dtype.type
+def _measure(slab: Slab, svts: list[Svt]) -> tuple[Array | list[Array], ...]:
+    return tuple(svt.measure(slab) for svt in svts)
+
+
+def _update(slab: Slab, svts: list[Svt], threshold: float, decay: float) -> Array:
+    real = slab["W"].dtype.type
     return _sweep(
         tuple(slab[name].ravel() for name in ("data", "W")),
         tuple(slab[name].ravel() for name in ("D", "E", "A")),
-        tuple(slab[space.target].ravel() for space in spaces),
-        tuple(fit.ravel() for fit in fits),
+        tuple(slab[svt.target].ravel() for svt in svts),
+        tuple(svt.expand(slab).ravel() for svt in svts),
         real(threshold),
         real(decay),
     )
