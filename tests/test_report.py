@@ -10,6 +10,7 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from PIL import Image
@@ -123,6 +124,12 @@ def test_an_exact_split_is_called_exact_with_its_ranks_and_outliers(easy, solved
     assert sum(path.get("class") == "rule" for path in page.all("path")) == 3
 
 
+def test_only_the_low_rank_axes_are_given_a_rank():
+    data = uniform(20, 5, 6)
+    result = replace(split(data), modes=(0,), ranks=(2, 5, 6))
+    assert "rank 2 along day" in report(data, result, axes=("day", "b", "c"))[1]
+
+
 def test_an_approximate_split_gives_the_variance_explained():
     data = pasd.synthetic((30, 30, 30), 2, 0.03, noise=0.3).tensor
     _, verdict = report(data, pasd.decompose(data, method="tucker"))
@@ -195,6 +202,13 @@ def test_the_pictures_share_a_scale_that_one_wild_value_does_not_wash_out(unit):
     assert not re.search(r"\b(nan|inf)\b", re.sub('src="[^"]*"', "", page.html))
 
 
+@pytest.mark.parametrize("size", [5e-324, 1.7e308])
+def test_the_ends_of_the_floating_range_can_be_drawn(plt, size):
+    data = size * np.outer([1, -1, 1, -1], np.ones(5))
+    assert report(data, split(data))[1].startswith("Exact split")
+    split(data).plot().canvas.draw()
+
+
 def test_a_faint_slice_gets_a_scale_of_its_own():
     data = uniform(3, 10, 12) * np.reshape([1, 0.02, 1], (3, 1, 1))
     assert np.ptp(report(data, split(data))[0].shown[0]) == 255
@@ -202,11 +216,13 @@ def test_a_faint_slice_gets_a_scale_of_its_own():
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 2, 0)])
 @pytest.mark.parametrize("sense", [1, -1])
-def test_a_scan_is_upright_however_it_is_stored(order, sense):
+def test_a_scan_is_upright_however_it_is_stored(tmp_path, order, sense):
     body = uniform(11, 13, 9)  # towards the right, the front and the top
     stored = body[::sense, ::sense].transpose(order)
     affine = np.diag([sense, sense, 1, 1])[:, [*order, 3]]
-    page, _ = report(stored, split(stored), format="nifti", _metadata={"affine": affine})
+    nibabel.save(nibabel.Nifti1Image(stored, affine), tmp_path / "scan.nii")
+    known = vars(pasd.read(tmp_path / "scan.nii")).copy()
+    page, _ = report(known.pop("array"), split(stored), **known)
     assert likeness(page.shown[0][..., 0], np.rot90(body[..., 4])) > 0.999
 
 

@@ -81,7 +81,7 @@ def drawn_frames(parts: Parts, plane: Plane, slices: list[Cut], usual: Window) -
     frames = []
     for cut in slices:
         own = usual if parts.verb == "foreground" else common_window(parts, [cut])
-        window = own if _FAINT[0] < own.half / usual.half < _FAINT[1] else usual
+        window = own if _FAINT[0] < own.span / usual.span < _FAINT[1] else usual
         frames.append(Frame(drawn(parts, cut, plane, window), window))
     return frames
 

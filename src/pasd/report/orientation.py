@@ -9,12 +9,12 @@ from pasd.results.views.planes import Plane, chosen_plane
 
 def plane_of(source: Source, parts: Parts) -> Plane:
     shape = parts.shape
-    spatial = [axis for axis in parts.long_axes if axis < 3]
+    spatial = [axis for axis in parts.long_axes if axis < 3 and parts.name(axis) != "channel"]
     if source.format != "nifti" or parts.verb == "foreground" or len(spatial) < 2:
         return chosen_plane(parts)
     from nibabel.orientations import io_orientation
 
-    affine = np.asarray(source._metadata.get("affine", np.eye(4)))
+    affine = source._metadata["header"].get_best_affine()
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         affine, sizes = np.eye(4), np.ones(3)
@@ -27,4 +27,5 @@ def plane_of(source: Source, parts: Parts) -> Plane:
         spatial.remove(fewest if 2 * shape[fewest] < shape[spatial[2]] else spatial[2])
     columns, rows = spatial
     flipped = [rows] * bool(sense[rows] > 0) + [columns] * bool(sense[columns] < 0)
-    return Plane(rows, columns, None, tuple(flipped), float(sizes[rows] / sizes[columns]))
+    colour = len(shape) - 1 if source.axes[-1:] == ("channel",) else None
+    return Plane(rows, columns, colour, tuple(flipped), float(sizes[rows] / sizes[columns]))

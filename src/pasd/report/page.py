@@ -39,7 +39,7 @@ def render_report(
 
     window = pictures.common_window(parts, [sample, slices[gallery.start]])
     frames = drawn_frames(parts, plane, slices, window)
-    verdict = verdict_on(result, summary, sample)
+    verdict = verdict_on(result, parts, summary, sample)
     page = _template().render(
         name=source.path.name or str(source.path),
         summary=summary,

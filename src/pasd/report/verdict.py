@@ -9,7 +9,7 @@ from pasd.results.decomposition import Decomposition
 from pasd.results.foreground import Foreground
 from pasd.results.restoration import Restoration
 from pasd.results.views.notebook import crossed
-from pasd.results.views.parts import Cut
+from pasd.results.views.parts import Cut, Parts
 from pasd.solvers.tucker.model import parameters
 
 _EXACT = 1e-4  # a misfit below this share of the largest entry is numerical error
@@ -28,9 +28,9 @@ class Verdict(NamedTuple):
         return f"{self.headline}: {self.detail}"
 
 
-def verdict_on(result: Any, summary: dict[str, Any], sample: Cut) -> Verdict:
+def verdict_on(result: Any, parts: Parts, summary: dict[str, Any], sample: Cut) -> Verdict:
     if isinstance(result, Decomposition):
-        return _on_decomposition(result, summary, sample)
+        return _on_decomposition(result, parts, summary, sample)
     if isinstance(result, Restoration):
         return _on_restoration(summary)
     return _on_foreground(result, summary)
@@ -45,15 +45,14 @@ def percent(share: float) -> str:
     return f"{100 * share:.{2 if share < 0.1 else 3}g}%"
 
 
-def _on_decomposition(result: Decomposition, summary: dict[str, Any], sample: Cut) -> Verdict:
+def _on_decomposition(
+    result: Decomposition, parts: Parts, summary: dict[str, Any], sample: Cut
+) -> Verdict:
     marked, missing = summary["marked_share"], summary["missing_share"]
-    shape, ranks = result.low_rank.shape, crossed(result.ranks)
+    shape, ranks = parts.shape, _ranks(parts)
     if not result.converged:
-        detail = (
-            f"the run ended after {result.n_iter} iteration{'s' * (result.n_iter != 1)}, "
-            "so do not rely on the parts."
-        )
-        return Verdict("poor", "Not converged", f"{detail} {_remedy(summary)}".strip())
+        advice = _remedy(summary) or "The run was stopped early."
+        return Verdict("poor", "Not converged", f"do not rely on these parts. {advice}")
 
     error, spread = _error_and_spread(sample)
     if not all(result.ranks) and not (marked or result.noise_level or error):
@@ -63,7 +62,7 @@ def _on_decomposition(result: Decomposition, summary: dict[str, Any], sample: Cu
         return Verdict("poor", "No low-rank structure", f"{detail} {_OTHER_AXES}")
     if parameters(shape, result.ranks) / math.prod(shape) + marked > _WORDY * (1 - missing):
         detail = (
-            f"ranks {ranks} and the outliers ({percent(marked)} of the entries) take about as many "
+            f"{ranks} and the outliers ({percent(marked)} of the entries) take about as many "
             "numbers as the data itself, so the split shows little."
         )
         advice = _OTHER_AXES if result.method == "tucker" else "Try --method tucker, or --modes."
@@ -73,22 +72,21 @@ def _on_decomposition(result: Decomposition, summary: dict[str, Any], sample: Cu
     if marked:
         outliers = f"apart from the {percent(marked)} of the entries that are outliers"
     if error < _EXACT and not result.noise_level and not result.warnings:
-        detail = f"the data has ranks {ranks} to within numerical error, {outliers}."
+        detail = f"the data has {ranks} to within numerical error, {outliers}."
         return Verdict("good", "Exact split", detail + _gaps(missing))
 
     explained = min(1 - (error / spread) ** 2, 1 - _EXACT) if error < spread else 0.0
-    detail = f"a part of ranks {ranks} explains {percent(explained)} of the variance, {outliers}."
+    detail = f"a part of {ranks} explains {percent(explained)} of the variance, {outliers}."
     if result.warnings:
         return Verdict("poor", "Doubtful split", f"{detail} {_remedy(summary)}")
     if explained < _WEAK:
         return Verdict("poor", "Weak structure", f"{detail} {_OTHER_AXES}")
+    if marked > _MANY:
+        advice = "So many outliers may be real detail: look at them, and compare with pasd restore."
+        return Verdict("poor", "Doubtful split", f"{detail} {advice}")
     if result.noise_level:
         detail += f" The rest is noise or fine detail, of typical size {result.noise_level:.3g}."
-    if marked > _MANY:
-        detail += (
-            " So many outliers may hold real detail; look at the pictures before you drop them."
-        )
-    elif result.low_rank.dtype.kind != "c":
+    if result.low_rank.dtype.kind != "c":
         detail += " To repair damage and keep the detail, try pasd restore."
     return Verdict("fair", "Approximate split", detail)
 
@@ -120,6 +118,12 @@ def _on_foreground(result: Foreground, summary: dict[str, Any]) -> Verdict:
         return Verdict("fair", "No motion found", detail)
     advice = "If objects are missed, lower --threshold; if scenery is marked, raise it."
     return Verdict("good", "Moving objects found", f"{detail} {advice}")
+
+
+def _ranks(parts: Parts) -> str:
+    if set(parts.long_axes) <= set(parts.ranks):
+        return f"ranks {crossed([parts.ranks.get(axis, 1) for axis in range(len(parts.shape))])}"
+    return " and ".join(f"rank {r} along {parts.name(axis)}" for axis, r in parts.ranks.items())
 
 
 def _gaps(missing: float) -> str:

@@ -17,6 +17,7 @@ MISSING, ABOVE, BELOW, PAPER = "#e9c46a", "#b2182b", "#2166ac", "#f7f7f7"
 _TAIL = 0.002  # of the values, this share may lie beyond each end of the scale
 _FAINTEST = 0.3  # so that every marked entry shows, however small
 _LEVELS = 127
+_TINY, _HUGE = 1e-305, 1e305  # the ends of a scale are kept where their difference is a number
 
 
 class Window(NamedTuple):
@@ -26,14 +27,13 @@ class Window(NamedTuple):
     high: float
 
     @property
-    def half(self) -> float:
-        """Half of the span, which cannot overflow."""
-        return self.high / 2 - self.low / 2
+    def span(self) -> float:
+        return self.high - self.low
 
     def text(self, value: float) -> str:
         """To the precision that a picture on this scale shows."""
-        rounded = round(value, 2 - math.floor(math.log10(self.half)))
-        return f"{rounded + 0.0:.{12 if 1e-3 < self.half < 1e6 else 5}g}".replace("-", "−")
+        rounded = round(value, 2 - math.floor(math.log10(self.span / 2)))
+        return f"{rounded + 0.0:.12g}"
 
 
 class Picture(NamedTuple):
@@ -82,18 +82,18 @@ def common_window(parts: Parts, cuts: Sequence[Cut]) -> Window:
     inner = np.array([end for pool in pools[:2] if pool.size for end in _inner_range(pool)])
     # A flat scene has no range of its own, and then the outliers are all there is to see.
     for values in inner, np.concatenate(pools):
-        if values.size and np.ptp(values / 2) > 1e-9 * np.abs(values).max():
+        if values.size and np.ptp(values) > max(1e-9 * np.abs(values).max(), _TINY):
             return Window(float(values.min()), float(values.max()))
     level = float(inner[0]) if inner.size else 0.0
-    return Window(*sorted((0.0, level or 1.0)))
+    return Window(*sorted((0.0, level if abs(level) > _TINY else 1.0)))
 
 
 def drawn(parts: Parts, cut: Cut, plane: Plane, window: Window) -> tuple[Picture, ...]:
     data, estimate, marked = (_upright(array, plane) for array in cut)
     missing, marked = np.isnan(data).max(axis=-1), marked.max(axis=-1)
     with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(_real(data / 2 - estimate / 2) / window.half)
-        shades = [(_real(values) / 2 - window.low / 2) / window.half for values in (data, estimate)]
+        gaps = np.nan_to_num(_real(data - estimate) / window.span)
+        shades = [(_real(values) - window.low) / window.span for values in (data, estimate)]
     if parts.verb == "foreground":
         gap = np.ones(marked.shape)
     else:
@@ -136,7 +136,7 @@ def _real(values: Array) -> Array:
 
 
 def _finite(values: Array) -> Array:
-    kept: Array = values[np.isfinite(values)]
+    kept: Array = np.clip(values[np.isfinite(values)], -_HUGE, _HUGE)
     return kept
 
 
