@@ -132,6 +132,19 @@ def test_small_clean_matrix_comes_back_whole():
     assert not result.outliers.any()
 
 
+def test_small_rough_data_is_not_fitted_exactly_through_half_its_entries():
+    walk = np.random.default_rng(0).standard_normal((5, 16, 16)).cumsum(1).cumsum(2)
+    result = pasd.decompose(np.rint(10 * walk))
+    assert result.noise_level > 1
+    assert result.outliers.mean() < 0.1
+
+
+def test_heavy_tailed_noise_is_mostly_noise():
+    truth = pasd.synthetic(SHAPE, 3).low_rank
+    noise = 1e-3 * np.random.default_rng(0).standard_t(2, SHAPE)
+    assert pasd.decompose(truth + noise).outliers.mean() < 0.025
+
+
 def test_rank_is_an_upper_bound(easy):
     assert pasd.decompose(easy.tensor, rank=100).ranks == (3, 3, 3)
     with pytest.warns(pasd.ConvergenceWarning, match="saturated"):

@@ -8,9 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pasd._estimator import TensorRPCA as TensorRPCA
     from pasd._synthetic import synthetic as synthetic
     from pasd._warnings import ConvergenceWarning as ConvergenceWarning
-    from pasd._estimator import TensorRPCA as TensorRPCA
     from pasd.io.files import read as read
     from pasd.io.files import write as write
     from pasd.io.source import Source as Source

@@ -1,7 +1,9 @@
 """The commands. Each gathers its flags, and only then imports what does the work."""
 
+import logging
 import signal
 import sys
+import warnings
 from typing import Annotated, Any
 
 import typer
@@ -161,6 +163,8 @@ def _run(verb: str, given: dict[str, Any]) -> None:
 def main() -> None:
     """Run the command; a fault in the input is one line on standard error, and status 1."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that it cleans up
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it logs what we then report
     try:
         app(prog_name="pasd")
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:

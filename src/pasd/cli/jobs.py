@@ -39,6 +39,11 @@ def run(verb: str, given: dict[str, Any]) -> None:
         with warnings.catch_warnings(action="ignore", category=pasd.ConvergenceWarning):
             result = getattr(pasd, verb)(source.array, mask=observed, progress=shown, **options)
         summary = _summary(verb, source, result, time.perf_counter() - start)
+        if verb == "foreground":  # whose result does not say what was missing
+            seen = source.array == source.array
+            summary["missing_share"] = 1 - float(
+                np.mean(seen if observed is None else seen & observed)
+            )
 
         page, summary["verdict"] = render_report(source, observed, result, summary)
         with writing_to(given["output"]):

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pasd._atomic import staged
+from pasd._casting import nearest
 from pasd._optional import needing
 from pasd._types import Array
 from pasd.io.files import write_directly
@@ -119,5 +120,4 @@ def _as_picture(array: Array, original: Any, signed: bool) -> Array:
         values = (values - (0 if signed else low)) * (top / (high - low or 1))
     if signed:
         values = (top + 1) / 2 + values / 2
-    picture: Array = np.clip(np.rint(np.nan_to_num(values)), 0, top).astype(dtype)
-    return picture
+    return nearest(values, dtype)

@@ -72,7 +72,8 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
     """Write an array, atomically, in the format that the path's ending names.
 
     With `like`, the file keeps that source's meaning: affine, axes, coordinates, frame rate. Values
-    that the format cannot hold are refused, never wrapped or clipped.
+    that the format cannot hold are refused, never wrapped or clipped. ENVI is two files: the
+    .hdr, and an .img beside it.
     """
     path = Path(path)
     if like is not None and not isinstance(like, Source):

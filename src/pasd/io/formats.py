@@ -51,7 +51,9 @@ FORMATS = {
         Format("envi", "envi", _CUBES, "science"),
         Format("table", "table", (".csv", ".tsv", ".txt"), "science", _TABLE),
         Format("nifti", "nifti", (".nii.gz", ".nii")),
-        Format("tiff", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff"), "imaging", _NAMED),
+        Format(
+            "tiff", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff", ".btf"), "imaging", _NAMED
+        ),
         Format(
             "dicom", "dicom", (".dcm", ".dicom", ".ima"), "imaging", _NAMED, written_as=".nii.gz"
         ),

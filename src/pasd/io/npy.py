@@ -22,7 +22,7 @@ def read(path: Path, request: Request) -> Source:
     if 0 in shape:
         raise Refusal(f"{path} holds an empty array, of shape {shape}; export it again")
     # Mapping allocates nothing, so the file may be larger than memory.
-    return Source(array=layout.open_memmap(path, mode="r"), path=path, format="npy")
+    return Source(array=np.asarray(layout.open_memmap(path, mode="r")), path=path, format="npy")
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pasd._casting import nearest
 from pasd._types import Array
 from pasd.io.source import Refusal, Source
 
@@ -66,7 +67,7 @@ class Packing:
         fills, (scale, offset) = self._fills(), self._scaling()
         if (scale, offset) != (1, 0):
             array = (array.astype(np.result_type(array, np.float64)) - offset) / (scale or 1)
-        stored = _nearest(array, self.dtype)
+        stored = nearest(array, self.dtype)
         if self.dtype.kind in "iu":
             for fill in fills.tolist():
                 hit = stored == fill
@@ -125,24 +126,6 @@ def single_or_double(path: Path, array: Array) -> Array:
     if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
         raise Refusal(f"{path.name} cannot hold {array.dtype}; convert to float64, or write .npy")
     return array.astype(np.float32) if array.dtype == np.float16 else array
-
-
-def _nearest(array: Array, dtype: np.dtype[Any]) -> Array:
-    if array.dtype == dtype or array.dtype == bool or dtype.kind == "c":
-        return array.astype(dtype)
-    if dtype.kind == "b":
-        return array >= 0.5
-    if dtype.kind == "f":
-        top = np.finfo(dtype).max
-        return np.where(np.isinf(array), array, np.clip(array, -top, top)).astype(dtype)
-    limits = np.iinfo(dtype)
-    if array.dtype.kind in "iu":
-        own = np.iinfo(array.dtype)
-        return array.clip(max(limits.min, own.min), min(limits.max, own.max)).astype(dtype)
-    # As a float, the largest 64-bit integer rounds up to one that would wrap.
-    high = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-    whole: Array = np.rint(np.nan_to_num(array), dtype=np.result_type(array, np.float64))
-    return whole.clip(float(limits.min), high).astype(dtype)
 
 
 def _free_neighbours(fill: int, fills: list[int], limits: np.iinfo[Any]) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pasd._casting import nearest
 from pasd._types import Array
 from pasd.io.source import Refusal, Source, require_room
 
@@ -50,7 +51,7 @@ class Quantised:
             return values
         wide = values.astype(np.result_type(values, np.float64))
         levels = (wide - self.intercept) / np.where(self.slope == 0, 1, self.slope)
-        stored = _nearest(levels, dtype)
+        stored = nearest(levels, dtype)
         if marks_gaps:
             if dtype.kind in "iu":  # a real value must not turn into a gap
                 self._step_off_fill(stored, levels)
@@ -131,17 +132,3 @@ def _holds(dtype: np.dtype[Any], value: float) -> bool:
     if dtype.kind not in "iu" or not float(value).is_integer():
         return False
     return bool(np.iinfo(dtype).min <= value <= np.iinfo(dtype).max)
-
-
-def _nearest(levels: Array, dtype: np.dtype[Any]) -> Array:
-    if dtype.kind == "b":
-        return levels >= 0.5
-    if dtype.kind in "iu":
-        limits = np.iinfo(dtype)
-        # The largest 64-bit integer rounds up as a float, and would wrap.
-        top = np.nextafter(float(limits.max), 0) if limits.bits == 64 else limits.max
-        levels = np.clip(np.rint(np.nan_to_num(levels)), limits.min, top)
-    elif dtype.kind == "f":
-        top = np.finfo(dtype).max
-        levels = np.clip(levels, -top, top)
-    return levels.astype(dtype)

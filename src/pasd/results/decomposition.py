@@ -78,10 +78,11 @@ class Decomposition(Viewable):
         """True at the entries of `sparse` that neither noise nor numerical error explains."""
         return (self.sparse != 0) & (abs(self.sparse + self.noise) > self.threshold)
 
-    def scores(self, axis: int = 0) -> Array:
+    def scores(self, axis: int | str = 0) -> Array:
         """For each slice along `axis`, the root mean square distance of its observed entries from
         `low_rank`; 0 if it has none. The most anomalous samples, days or frames score highest."""
-        order = self.low_rank.ndim
+        order, dims = self.low_rank.ndim, getattr(self.low_rank, "dims", ())
+        axis = dims.index(axis) if axis in dims else axis
         if not isinstance(axis, int | np.integer) or not -order <= axis < order:
             raise ValueError(f"`axis` must be from 0 to {order - 1}, not {axis!r}")
         axis = int(axis) % order

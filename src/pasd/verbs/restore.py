@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pasd._types import Array
+from pasd._casting import nearest
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.resources import require_memory
 from pasd.results.restoration import Restoration
@@ -80,7 +80,7 @@ def restore(
             layout.inward(values), layout.inward(usable), n_threads, seed, lambda f: show(f, "")
         )
     restored = values.copy()
-    layout.inward(restored)[found.replaced] = _cast(found.values, values.dtype)
+    layout.inward(restored)[found.replaced] = nearest(found.values, values.dtype)
     changed = ~observed | (restored != values)
 
     messages = tuple(_doubts(found, int(usable.sum()), int(np.sum(changed & usable))))
@@ -101,19 +101,6 @@ def memory_needed(tensor: Tensor, n_threads: int) -> int:
     """Roughly the most bytes that `restore` holds at once, beyond its input."""
     masks = 3 * tensor.values.size
     return core.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks
-
-
-def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
-    """The nearest values that `dtype` holds."""
-    if dtype.kind == "b":
-        return values > 0.5
-    if dtype.kind == "f":
-        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
-    limits = np.iinfo(dtype)
-    # The largest 64-bit integers round up, out of range, in double precision.
-    top = limits.max if float(limits.max) == limits.max else np.nextafter(float(limits.max), 0)
-    rounded: Array = np.clip(np.rint(values), limits.min, top)
-    return rounded.astype(dtype)
 
 
 def _doubts(found: core.Repair, usable: int, replaced: int) -> Iterator[str]:

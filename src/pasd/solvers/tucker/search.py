@@ -40,6 +40,7 @@ class Search:
     margin: float = _MARGIN[1]
     best: float = math.inf
     level: float = math.inf
+    least_clip: float = 0.0
     since_best: int = 0
     since_growth: int = 0
     most_parameters: int = 0
@@ -53,6 +54,8 @@ class Search:
             reduced.residuals[usable],
             floor,
         )
+        # A clip below the held-out errors would close in on a few entries that are merely fitted.
+        self.least_clip = float(np.quantile(np.abs(residuals), 0.15)) if residuals.size else 0.0
         priced = score(residuals, floor) + _PRICE * model.parameters / self.observed
         if priced < self.best - 0.05:
             self.margin = min(1.05 * self.margin, _MARGIN[1])
@@ -71,6 +74,10 @@ class Search:
         # So does a clip that is still closing in on the good entries.
         hopeful = self.since_growth < _PATIENCE or closing
         return self.since_best < _PATIENCE or (loss < 0.03 and hopeful)
+
+    def signal(self) -> float:
+        """The deviation of the best model's predictions."""
+        return float(np.std(self.values - self.residuals)) if self.values.size else 0.0
 
     def beats_a_constant(self) -> bool:
         if not self.values.size:

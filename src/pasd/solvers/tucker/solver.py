@@ -19,7 +19,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.solvers.loop import Fit, Step
-from pasd.solvers.noise import ERROR_PEAK, noise_level, outlier_threshold
+from pasd.solvers.noise import ERROR_PEAK, noise_level, outlier_threshold, past_the_tail
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker import ranks as choose
 from pasd.solvers.tucker.holes import unseen_modes
@@ -81,6 +81,7 @@ class Tucker:
             residuals = self.search.residuals if any(self.model.ranks) else problem.sample
             noise = noise_level(residuals)
             threshold = outlier_threshold(residuals, noise, problem.observed)
+            threshold = past_the_tail(residuals, threshold, self.search.signal())
         estimate = Estimate.of(self.model, self.clip.profiles, problem.slabs.dtype)
         given, ranks = problem.settings.bounds, self._ranks()
         reached = (ranks[n] == bound < min(problem.unfolding(n)) for n, bound in given.items())
@@ -145,7 +146,8 @@ class Tucker:
         self.search.note_size(self.model.parameters)
         hopeful = self.search.judge(before, clip, reduced, move.rounding / root)
         if hopeful or 0 < self.waits <= _MOST_WAITS:
-            self.clip = clip.adapted(reduced.sums, self.observed, least=self.error / root)
+            least = max(self.error / root, self.search.least_clip)
+            self.clip = clip.adapted(reduced.sums, self.observed, least)
             pairs = zip(clip.profiles, self.clip.profiles, strict=True)
             self.model = self.model.rescaled([old / new for old, new in pairs])
             return False
