@@ -54,6 +54,7 @@ class Request:
     separator: str | None = None
     decimal: str | None = None
     date_format: str | None = None
+    lazy: bool = False
 
 
 class Refusal(ValueError):
