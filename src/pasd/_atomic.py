@@ -24,7 +24,7 @@ def staged(folder: Path, last: str = "") -> Iterator[Path]:
         yield stage
         entries = sorted(stage.iterdir(), key=lambda entry: entry.name == last)
         for entry in entries:
-            _flush(entry)
+            flush(entry)
         if last:
             (folder / last).unlink(missing_ok=True)
         for entry in entries:
@@ -37,7 +37,7 @@ def staged(folder: Path, last: str = "") -> Iterator[Path]:
                 entry.replace(target)
 
 
-def _flush(entry: Path) -> None:
+def flush(entry: Path) -> None:
     """A full disk may only show when the data reaches it."""
     if entry.is_file():
         with entry.open("r+b") as file:

@@ -1,5 +1,6 @@
 """Optional libraries, and what to tell someone who lacks one."""
 
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +9,7 @@ EXTRAS = {
     "science": ("h5py", "netCDF4", "pandas", "spectral", "xarray", "zarr"),
     "imaging": ("imagecodecs", "imageio", "pydicom", "tifffile"),
     "video": ("av", "imageio"),
+    "dask": ("dask[array,distributed]",),
     "plot": ("matplotlib",),
     "sklearn": ("scikit-learn",),
 }
@@ -22,6 +24,6 @@ def needing(extra: str | None, purpose: str) -> Iterator[None]:
         if extra is None:
             raise
         raise ImportError(
-            f"{purpose} needs {error.name}; run: pip install {' '.join(EXTRAS[extra])} "
+            f"{purpose} needs {error.name}; run: pip install {shlex.join(EXTRAS[extra])} "
             f'(or, in a clone of pasd: pip install ".[{extra}]")'
         ) from error

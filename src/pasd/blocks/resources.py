@@ -5,6 +5,7 @@ from pathlib import Path
 
 import psutil
 
+OUT_OF_CORE = "run out of core with --memory-limit, or in Python by passing a Dask array"
 _CGROUP = Path("/sys/fs/cgroup")
 
 

@@ -16,6 +16,10 @@ _MIN_ROWS = 12  # any thinner, and products along mode 0 cost more in traffic th
 _MIN_ENTRIES = 2**15  # less work than this does not repay waking a thread
 
 
+class WorkerLost(ConnectionError):
+    """A process that held slabs has gone, and they with it."""
+
+
 class Scratch:
     """Work arrays that one thread reuses from slab to slab, so that they stay in cache."""
 
@@ -48,10 +52,14 @@ class Slab:
 
 
 class Slabs(Protocol):
-    """A tensor cut along mode 0. Functions go to the slabs, and small results come back."""
+    """A tensor cut along mode 0. Functions go to the slabs, and small results come back.
+
+    `room` is the memory, in bytes, that those results and the solver's other matrices may take.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    room: int
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call `function(slab, *arguments)` on each slab and `add` the results, in order."""

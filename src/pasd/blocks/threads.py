@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
+from pasd.blocks.resources import available_memory
 from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows
 
 
@@ -19,7 +20,7 @@ class ThreadedSlabs:
     """Each thread always takes the same slabs, so sums are reproducible and caches stay warm."""
 
     def __init__(self, layout: Layout, dtype: np.dtype[Any], n_threads: int) -> None:
-        self.shape, self.dtype = layout.shape, dtype
+        self.shape, self.dtype, self.room = layout.shape, dtype, available_memory() // 2
         self._layout = layout
         self._shares = []
         for share in cut_rows(self.shape, dtype.itemsize, n_threads):

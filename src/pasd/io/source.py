@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pasd.blocks.resources import require_memory
+from pasd.blocks.resources import OUT_OF_CORE, require_memory
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,5 +67,5 @@ def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike, remedy: str
     require_memory(
         2 * math.prod(sides) * np.dtype(dtype).itemsize,  # decoding usually holds a second copy
         f"reading {path}, of shape {sides},",
-        remedy or "check that its header is sound, or use a part of it",
+        remedy or f"check that its header is sound, or {OUT_OF_CORE}",
     )

@@ -23,13 +23,14 @@ class Method(NamedTuple):
     options: tuple[str, ...]
     shared: int
     per_mode: int
+    streams: bool = False  # whether what it gathers from the slabs is small
     joins_axes: bool = False  # whether it treats the axes outside `modes` as one
 
 
 METHODS = {
-    "auto": Method(Auto, ("rank",), 0, 0, joins_axes=True),
-    "pasd": Method(pasd, ("rank", "weights", "schedule"), 1, 1),
-    "tucker": Method(Tucker, ("rank",), 0, 0, joins_axes=True),
+    "auto": Method(Auto, ("rank",), 0, 0, streams=True, joins_axes=True),
+    "pasd": Method(pasd, ("rank", "weights", "schedule"), 1, 1, streams=True),
+    "tucker": Method(Tucker, ("rank",), 0, 0, streams=True, joins_axes=True),
     "snn": Method(snn, ("weights", "schedule"), 1, 1),
     "horpca": Method(horpca, ("weights",), 1, 1),
     "rpca": Method(rpca, ("weights",), 1, 1),

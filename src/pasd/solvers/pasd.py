@@ -23,7 +23,7 @@ from pasd.solvers.precision import HANDOVER, ROUNDED, early_dtype, round_data, w
 from pasd.solvers.problem import Problem
 from pasd.solvers.schedules import Adaptive, Entrywise, Residuals, Schedule
 from pasd.solvers.start import align, fill, least_penalty, random_basis
-from pasd.solvers.subspace import Subspace, cross_all, mean_fit, measure_all, project_all
+from pasd.solvers.subspace import Subspace, cross_all, mean_fit, measure_all
 
 FIRST_WIDTH = 12  # columns of a U_n whose rank bound is to be found
 
@@ -39,7 +39,12 @@ class Pasd:
         schedule: Schedule,
         name: str = "",
     ) -> None:
-        self.problem, self.weights, self.bounds, self.schedule = problem, weights, bounds, schedule
+        self.problem, self.weights, self.bounds, self.schedule = (
+            problem,
+            weights,
+            dict(bounds),
+            schedule,
+        )
         as_printed = isinstance(schedule, Entrywise)
         # The modes that take the Procrustes step. With no rank to save, U_n just spans G_n.
         self.rotating = [n for n in bounds if as_printed and bounds[n] < min(problem.unfolding(n))]
@@ -69,7 +74,7 @@ class Pasd:
         slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
         self.iteration += 1
 
-        measure_all(self.subspaces, slabs.sum(project_all, self.subspaces))
+        measure_all(slabs, self.subspaces)
         if not schedule.mu:
             schedule.mu = schedule.start * least_penalty(self.subspaces, self.weights)
         for space in self.subspaces:
@@ -143,7 +148,11 @@ class Pasd:
                 wanted = 2 * width
             elif not rank + spare // 2 <= width <= max(rank + 3 * spare, FIRST_WIDTH):
                 wanted = rank + spare
-            wanted = min(wanted, *self.problem.unfolding(space.mode))
+            rows, columns = self.problem.unfolding(space.mode)
+            wanted = min(wanted, rows, columns)
+            copies = 4 * self.problem.slabs.dtype.itemsize  # bytes for each entry of Uᴴ G
+            if space.mode == 0 and wanted > max(width, self.problem.slabs.room / columns / copies):
+                wanted = self.bounds[0] = width
         space.follow(cross)
         if wanted != width:
             space.resize(wanted, self.problem.rng(space.mode, self.iteration))

@@ -117,3 +117,4 @@ def _rescale(slab: Slab, unit: float) -> None:
             "set fill values to NaN, or convert the tensor to double precision"
         )
     slab["data"] = as_data(scaled, None, scaled.dtype)
+    slab["unit"] = np.full(len(scaled), unit)  # the slab can no longer be rebuilt from its source

@@ -19,7 +19,7 @@ from pasd.solvers.loop import Fit, Step
 from pasd.solvers.pasd import paper_weights
 from pasd.solvers.problem import Problem
 from pasd.solvers.start import align, fill, least_penalty, random_basis
-from pasd.solvers.subspace import Subspace, cross_all, mean_fit, measure_all, project_all
+from pasd.solvers.subspace import Subspace, cross_all, mean_fit, measure_all
 
 
 class Rstd:
@@ -39,7 +39,7 @@ class Rstd:
     def step(self) -> Step:
         slabs, count = self.problem.slabs, len(self.subspaces)
         self.iteration += 1
-        measure_all(self.subspaces, slabs.sum(project_all, self.subspaces))
+        measure_all(slabs, self.subspaces)
         self.mu = self.mu or least_penalty(self.subspaces, self.weights)
         ranks = {
             space.mode: space.threshold(self.weights[space.mode] / (2 * self.mu), slabs.dtype)

@@ -7,7 +7,7 @@ from pasd.blocks.slabs import Slab
 from pasd.linalg.spectral import orthonormal
 from pasd.linalg.sweeps import shrink_towards
 from pasd.solvers.problem import Problem
-from pasd.solvers.subspace import Subspace, cross_all, measure_all, project_all
+from pasd.solvers.subspace import Subspace, cross_all, measure_all
 
 
 def least_penalty(subspaces: list[Subspace], weights: dict[int, float]) -> float:
@@ -27,7 +27,7 @@ def random_basis(problem: Problem, mode: int, width: int, dtype: np.dtype) -> Ar
 def align(problem: Problem, subspaces: list[Subspace]) -> None:
     """Turn random bases towards the leading singular vectors, by one power step."""
     if subspaces := [space for space in subspaces if space.basis is not None]:
-        measure_all(subspaces, problem.slabs.sum(project_all, subspaces))
+        measure_all(problem.slabs, subspaces)
         for space, cross in zip(subspaces, problem.slabs.sum(cross_all, subspaces), strict=True):
             space.follow(cross)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.slabs import Slab
+from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import adjoint, cross_gram, gram, mode_product
 from pasd.linalg.spectral import orthonormal, procrustes, shrinker, spectrum
 
@@ -114,13 +114,16 @@ class Subspace:
             self.basis = orthonormal(np.hstack([kept, fresh])).astype(kept.dtype)
 
 
-def project_all(slab: Slab, subspaces: Iterable[Subspace]) -> tuple[Array | list[Array], ...]:
-    return tuple(subspace.project(slab) for subspace in subspaces)
-
-
-def measure_all(subspaces: Iterable[Subspace], totals: Iterable[Array | list[Array]]) -> None:
-    for subspace, total in zip(subspaces, totals, strict=True):
+def measure_all(slabs: Slabs, subspaces: list[Subspace]) -> None:
+    """Project each G on its subspace, in one pass, and find the spectra."""
+    for subspace in subspaces:
+        subspace.projection = _nothing()  # the last one is large, and need not travel
+    for subspace, total in zip(subspaces, slabs.sum(_project_all, subspaces), strict=True):
         subspace.measure(total)
+
+
+def _project_all(slab: Slab, subspaces: Iterable[Subspace]) -> tuple[Array | list[Array], ...]:
+    return tuple(subspace.project(slab) for subspace in subspaces)
 
 
 def mean_fit(slab: Slab, subspaces: list[Subspace]) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
+from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.loop import Fit
@@ -27,10 +28,7 @@ def assemble(
         (observed,) = slabs.collect(_observed, [bool])
 
     if fit.noise is None:
-        where = np.unravel_index(problem.positions, layout.shape)
-        residuals = (layout.inward(sparse)[where] + layout.inward(noise)[where]) / unit
-        if observed is not None:
-            residuals = residuals[layout.inward(observed)[where]]
+        residuals = np.concatenate(slabs.sum(_residuals_at, fit, problem.positions))
         floor = ERROR_PEAK * fit.accuracy
         level = interpolated_noise_level(residuals, floor)
         threshold = max(outlier_threshold(residuals, level, problem.observed), floor)
@@ -73,13 +71,19 @@ def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:
     return low_rank, sparse, noise
 
 
+def _residuals_at(slab: Slab, fit: Fit, positions: Array) -> list[Array]:
+    chosen = positions_in(slab, positions)
+    residuals = slab["data"].ravel()[chosen] - fit.split(slab)[0].ravel()[chosen]
+    return [residuals[~np.isnan(residuals)]]
+
+
 def _observed(slab: Slab) -> tuple[Array]:
     return (~np.isnan(slab["data"]),)
 
 
 def _warnings(fit: Fit, done: bool, history: list[Iteration], max_iter: int) -> tuple[str, ...]:
     messages = list(fit.doubts)
-    if not done and len(history) == max_iter:  # if it was the callback, the caller knows
+    if not done and len(history) >= max_iter:  # if it was the callback, the caller knows
         messages.append(
             f"no convergence in {max_iter} iterations (residual {history[-1].residual:.1e}); "
             "raise `max_iter`, or loosen `tol`"

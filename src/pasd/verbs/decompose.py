@@ -2,23 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pasd._types import StrPath
 from pasd._warnings import ConvergenceWarning
-from pasd.blocks.resources import require_memory
-from pasd.blocks.threads import threaded_slabs
+from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.results.decomposition import Decomposition, Iteration
-from pasd.solvers.loop import Step, iterate
-from pasd.solvers.methods import METHODS
-from pasd.solvers.problem import survey
-from pasd.solvers.zero import Zero
-from pasd.verbs.assemble import assemble, ranks_by_axis
+from pasd.verbs.engines import on_slabs
 from pasd.verbs.labelled import mode_numbers, relabelled
 from pasd.verbs.memory import memory_needed
-from pasd.verbs.options import Seed, checked_settings, checked_threads, positive_int
+from pasd.verbs.options import Seed, checked_method, checked_settings, positive_int
 from pasd.verbs.progress import described, progress_bar
+from pasd.verbs.run import Run
 from pasd.verbs.tensors import checked_tensor
 
 _MAX_ITER = 1000
@@ -39,6 +37,7 @@ def decompose(
     progress: bool = False,
     n_threads: int | None = None,
     random_state: Seed = None,
+    checkpoint: StrPath | None = None,
 ) -> Decomposition:
     """Split a tensor into low-rank structure, sparse gross errors and what is left.
 
@@ -47,7 +46,9 @@ def decompose(
     tensor : array_like
         Real or complex, with at least two axes. NaN and masked entries are missing. Single
         precision is kept, and used for integers of up to 16 bits. Never modified. An xarray
-        DataArray gives DataArrays; PyTorch and JAX arrays give NumPy arrays.
+        DataArray gives DataArrays; PyTorch and JAX arrays give NumPy arrays. A Dask or Zarr
+        array, an HDF5 dataset or a memory-mapped file gives lazy Dask arrays, and is solved on
+        the current `distributed.Client` if there is one.
     method : {"auto", "tucker", "pasd", "snn", "horpca", "rpca", "malm", "rstd"}
         An option that the method does not use is an error.
     rank : int or sequence of int, optional
@@ -73,13 +74,16 @@ def decompose(
         By default, every core that the process may use.
     random_state : int or numpy.random.Generator, optional
         Seeds the starting subspaces and the sampling. By default fixed, so that runs repeat.
+    checkpoint : path, optional
+        A folder in which to save progress, and from which the same call resumes.
 
     Warns
     -----
     ConvergenceWarning
         If the run did not converge, or reached a rank bound.
     """
-    checked = checked_tensor(tensor, mask)
+    streams = checked_method(method).streams
+    checked = checked_tensor(tensor, mask, streams)
     layout, settings = checked_settings(
         checked.layout,
         method,
@@ -91,32 +95,33 @@ def decompose(
         random_state=random_state,
     )
     max_iter = _MAX_ITER if max_iter is None else positive_int("max_iter", max_iter)
-    n_threads = checked_threads(n_threads)
+    n_threads = None if n_threads is None else positive_int("n_threads", n_threads)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}")
-    require_memory(
-        memory_needed(layout, checked.dtype, method, settings),
-        f"method {method!r} on shape {layout.outer_shape}",
-        "use float32, or a part of the tensor",
-    )
+    if checked.lazy and not streams:
+        raise ValueError(
+            f"method {method!r} needs whole unfoldings in memory; pass tensor.compute(), "
+            "or use 'auto', 'tucker' or 'pasd'"
+        )
+    if not checked.lazy:
+        require_memory(
+            memory_needed(layout, checked.dtype, method, settings),
+            f"method {method!r} on shape {layout.outer_shape}",
+            OUT_OF_CORE if streams else f"use 'auto', 'tucker' or 'pasd', and {OUT_OF_CORE}",
+        )
+    folder = None if checkpoint is None else Path(checkpoint)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
 
-    history: list[Iteration] = []
-    with (
-        progress_bar(method, progress) as show,
-        threaded_slabs(checked.values, checked.observed, layout, checked.dtype, n_threads) as slabs,
-    ):
+    with progress_bar(method, progress) as show:
 
-        def watch(step: Step) -> bool:
-            ranks = ranks_by_axis(step.ranks, layout)
-            history.append(Iteration(len(history) + 1, step.residual, step.change, ranks))
-            show(*described(history[-1]))
-            answer = callback(history[-1]) if callback else None
+        def watch(record: Iteration) -> bool:
+            show(*described(record))
+            answer = callback(record) if callback else None
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
-        problem = survey(slabs, settings)
-        solver = METHODS[method].start(problem) if problem.typical else Zero(problem)
-        last = iterate(solver, max_iter, watch)
-        result = assemble(problem, solver.finish(), layout, method, history, last.done, max_iter)
+        run = Run(method, layout, settings, max_iter, watch, folder)
+        result = on_slabs(run.solve, checked, layout, n_threads)
 
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

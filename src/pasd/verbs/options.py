@@ -9,7 +9,7 @@ import numpy as np
 
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import usable_cores
-from pasd.solvers.methods import METHODS
+from pasd.solvers.methods import METHODS, Method
 from pasd.solvers.problem import Settings
 
 Value = TypeVar("Value")
@@ -28,11 +28,10 @@ def checked_settings(
     random_state: Seed = None,
 ) -> tuple[Layout, Settings]:
     """The settings, and the layout of the axes to which their modes refer."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    entry = checked_method(method)
     for name, value in (("rank", rank), ("weights", weights), ("schedule", schedule)):
-        if value is not None and name not in METHODS[method].options:
-            takers = ", ".join(key for key, entry in METHODS.items() if name in entry.options)
+        if value is not None and name not in entry.options:
+            takers = ", ".join(key for key, other in METHODS.items() if name in other.options)
             raise ValueError(
                 f"method {method!r} does not use `{name}`; leave it out, or use one of: {takers}"
             )
@@ -44,7 +43,7 @@ def checked_settings(
     axes = _checked_axes(modes, layout)
     if method == "rpca" and len(axes) > 1:
         raise ValueError("method 'rpca' unfolds along one axis; give one in `modes`, or use 'malm'")
-    if METHODS[method].joins_axes:
+    if entry.joins_axes:
         layout = Layout.of(layout.outer_shape, together=set(layout.axes) - set(axes))
     return layout, Settings(
         modes=tuple(mode for mode, axis in enumerate(layout.axes) if axis in axes),
@@ -54,6 +53,12 @@ def checked_settings(
         tol=None if tol is None else positive_float("tol", tol),
         seed=checked_seed(random_state),
     )
+
+
+def checked_method(method: Any) -> Method:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    return METHODS[method]
 
 
 def positive_int(name: str, value: Any) -> int:

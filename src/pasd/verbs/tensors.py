@@ -1,27 +1,34 @@
 """Checks on the caller's tensor and mask. None of them reads or copies the values."""
 
+import math
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from pasd._types import Array
 from pasd.blocks.layout import Layout
-from pasd.verbs.labelled import aligned_mask
+from pasd.blocks.ondisk import is_lazy, is_on_disk, lazily
+from pasd.verbs.labelled import aligned_mask, is_labelled
 
 
 @dataclass(frozen=True)
 class Tensor:
     """The caller's values, and the type and layout in which they will be solved."""
 
-    values: Array
-    observed: Array | None
+    values: Any
+    observed: Any
     dtype: np.dtype[Any]
     layout: Layout
 
+    @property
+    def lazy(self) -> bool:
+        return is_lazy(self.values)
 
-def checked_tensor(tensor: Any, mask: Any = None) -> Tensor:
-    values = _as_array(tensor)
+
+def checked_tensor(tensor: Any, mask: Any = None, streams: bool = True) -> Tensor:
+    """An array in a file stays there, as a Dask array, if the method `streams` and Dask is here."""
+    values = _as_array(tensor, streams)
     if values.dtype.kind not in "biufc":
         raise TypeError(
             f"the tensor must be an array of numbers, not of dtype {values.dtype}; "
@@ -34,7 +41,7 @@ def checked_tensor(tensor: Any, mask: Any = None) -> Tensor:
             f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; "
             "reshape a series into a matrix, such as day by time of day"
         )
-    observed = None if mask is None else _checked_mask(aligned_mask(tensor, mask), values.shape)
+    observed = None if mask is None else _checked_mask(aligned_mask(tensor, mask), values)
     return Tensor(values, observed, working_dtype(values.dtype), Layout.of(values.shape))
 
 
@@ -44,7 +51,15 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(single if np.can_cast(dtype, single) else double)
 
 
-def _as_array(tensor: Any) -> Array:
+def _as_array(tensor: Any, streams: bool) -> Any:
+    if is_labelled(tensor):
+        tensor = tensor.data
+    if is_lazy(tensor):
+        if any(map(math.isnan, tensor.shape)):
+            raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
+        return tensor
+    if streams and is_on_disk(tensor) and tensor.dtype.kind in "biufc" and find_spec("dask"):
+        return lazily(tensor)
     if np.ma.isMaskedArray(tensor):
         return np.ma.array(np.asarray(tensor.data), mask=tensor.mask)
     if hasattr(tensor, "detach"):  # PyTorch
@@ -65,8 +80,10 @@ def _as_array(tensor: Any) -> Array:
         ) from error
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
-    observed = np.asarray(mask)
+def _checked_mask(mask: Any, values: Any) -> Any:
+    observed, shape = _as_array(mask, streams=is_lazy(values)), values.shape
+    if not is_lazy(values):
+        observed = np.asarray(observed)
     if observed.shape != shape:
         raise ValueError(
             f"the mask has shape {observed.shape} and the tensor {shape}; they must be the same "

@@ -12,6 +12,7 @@ from pasd.solvers.tucker.model import Model, attainable, parameters
 from pasd.solvers.tucker.residual import SliceSums
 
 _MOST_PARAMETERS = 0.6  # per observed entry: a larger model cannot tell an outlier from structure
+_BYTES_PER_PARAMETER = 200  # with the spare directions, the gradients and the update's temporaries
 
 
 def noise_edges(sums: Sequence[SliceSums], bases: Sequence[Array], fitted: bool) -> list[Array]:
@@ -77,11 +78,12 @@ def _concentrated(energy: Array) -> bool:
 
 
 def allowed(
-    ranks: Sequence[int], bounds: Sequence[int], shape: Sequence[int], observed: int
+    ranks: Sequence[int], bounds: Sequence[int], shape: Sequence[int], observed: int, room: int
 ) -> list[int]:
-    """At least 1, within the bounds, and with fewer parameters than the data can fix."""
+    """At least 1, within the bounds, and with fewer parameters than the data and the memory allow."""
     kept = attainable([min(max(r, 1), bound) for r, bound in zip(ranks, bounds, strict=True)])
-    while max(kept) > 1 and parameters(shape, kept) > _MOST_PARAMETERS * observed:
+    most = min(_MOST_PARAMETERS * observed, room / _BYTES_PER_PARAMETER)
+    while max(kept) > 1 and parameters(shape, kept) > most:
         kept[kept.index(max(kept))] -= 1
         kept = attainable(kept)
     return kept

@@ -174,7 +174,9 @@ class Tucker:
 
     def _grown(self, move: Move) -> Model:
         ranks = choose.without_spikes(choose.ranks_above(move.values, move.edges), move.model)
-        ranks = choose.allowed(ranks, self.bounds, self.shape, self.problem.observed)
+        ranks = choose.allowed(
+            ranks, self.bounds, self.shape, self.problem.observed, self.problem.slabs.room
+        )
         widths = choose.widths(ranks, self.earlier_ranks)
         if self.iteration < 3:  # random directions need a step or two to find anything
             widths = [max(width, _FIRST_WIDTH) for width in widths]

@@ -1,0 +1,103 @@
+"""Slabs of a Dask array that keep no state: each is computed from its source when it is needed."""
+
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.utils import parse_bytes
+from numpy.typing import DTypeLike
+
+from pasd._types import Array
+from pasd.blocks.blas import single_threaded_blas
+from pasd.blocks.layout import Layout
+from pasd.blocks.resources import available_memory
+from pasd.blocks.slabs import Scratch, Slab, add_all, as_data
+
+_SLAB_BYTES, _MIN_ROWS = 2**23, 12  # larger than in memory, since each slab becomes a task
+_ARRAYS_AT_WORK = 32  # a generous count of the slab-sized arrays that one thread may hold
+
+
+def memory_limit() -> int:
+    """The bytes that this process may use: Dask's setting "pasd.memory-limit", or half those free."""
+    limit = dask.config.get("pasd.memory-limit", None)
+    return available_memory() // 2 if limit is None else int(parse_bytes(limit))
+
+
+def lazy_data(values: Any, observed: Any, layout: Layout, dtype: np.dtype[Any]) -> Any:
+    """The caller's tensor in the form of the slabs' "data", still in its own chunks."""
+    meta = np.empty((0,) * values.ndim, dtype)
+    if observed is not None:
+        observed = da.asarray(observed).rechunk(values.chunks)
+    data = da.map_blocks(partial(as_data, dtype=dtype), values, observed, meta=meta)
+    return layout.inward(data)
+
+
+def equal_rows(data: Any, threads: int, memory_per_thread: float) -> list[slice]:
+    """Slabs of one thickness, but for the last, as chunked file formats need."""
+    length, row = len(data), math.prod(data.shape[1:]) * data.dtype.itemsize
+    wanted = min(max(_SLAB_BYTES // row, _MIN_ROWS), -(-length // threads))
+    thickness = max(min(wanted, int(memory_per_thread) // (_ARRAYS_AT_WORK * row)), 1)
+    return [slice(start, min(start + thickness, length)) for start in range(0, length, thickness)]
+
+
+def from_parts(
+    parts: Sequence[Any], rows: list[slice], layout: Layout, dtypes: Sequence[DTypeLike]
+) -> list[Any]:
+    """Dask arrays in the caller's axes, from one delayed tuple of arrays for each slab."""
+    chunks = (tuple(part.stop - part.start for part in rows), *((n,) for n in layout.shape[1:]))
+    corner = (0,) * (len(chunks) - 1)
+    arrays = []
+    for k, dtype in enumerate(dtypes):
+        name = f"pasd-part-{uuid.uuid4().hex}"
+        tasks: dict[Any, Any] = {
+            (name, n, *corner): (getitem, p.key, k) for n, p in enumerate(parts)
+        }
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=parts)
+        arrays.append(layout.outward(da.Array(graph, name, chunks, dtype=dtype)))
+    return arrays
+
+
+def as_parts(
+    slab: Slab,
+    function: Callable[..., Sequence[Array]],
+    dtypes: Sequence[DTypeLike],
+    *arguments: Any,
+) -> tuple[Array, ...]:
+    return tuple(map(np.asarray, function(slab, *arguments), dtypes))
+
+
+class LazySlabs:
+    def __init__(self, data: Any, rows: list[slice], layout: Layout) -> None:
+        self.shape, self.dtype, self.rows, self._layout = layout.shape, data.dtype, rows, layout
+        self._data = data
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return add_all(dask.compute(*self._mapped(function, arguments)))
+
+    def collect(
+        self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
+    ) -> list[Any]:
+        parts = self._mapped(as_parts, (function, dtypes, *arguments))
+        return from_parts(parts, self.rows, self._layout, dtypes)
+
+    def _mapped(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+        chunks = (tuple(part.stop - part.start for part in self.rows), *self.shape[1:])
+        blocks = self._data.rechunk(chunks).to_delayed().ravel()
+        # One opaque node of the graph, which Dask neither copies for each task nor looks into.
+        job = dask.delayed(partial(_call, function, arguments), name=f"pasd-{uuid.uuid4().hex}")
+        return [job(rows.start, block) for rows, block in zip(self.rows, blocks, strict=True)]
+
+
+def _call(
+    function: Callable[..., Any], arguments: tuple[Any, ...], start: int, block: Array
+) -> Any:
+    data = {"data": as_data(block, None, block.dtype)}
+    with single_threaded_blas():
+        return function(Slab(slice(start, start + len(block)), data, Scratch()), *arguments)

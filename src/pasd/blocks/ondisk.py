@@ -1,0 +1,96 @@
+"""Arrays in files, as Dask arrays whose tasks open the file themselves.
+
+An open handle cannot be sent to a worker, and a lasting memory map counts as memory in use.
+"""
+
+import math
+import mmap
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pasd._optional import needing
+from pasd._types import Array
+
+_CHUNK_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Reopened:
+    """`read(region)` opens the file, copies that region out, and closes it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[Any], Array]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, region: Any) -> Array:
+        return self.read(region)
+
+
+def is_lazy(array: Any) -> bool:
+    dask = sys.modules.get("dask.array")  # if it is not imported, this is none of its objects
+    return dask is not None and isinstance(array, dask.Array)
+
+
+def is_on_disk(array: Any) -> bool:
+    """Whether this is a Zarr array, an HDF5 dataset or a memory-mapped file."""
+    library = type(array).__module__.partition(".")[0]
+    if library in ("zarr", "h5py"):
+        return hasattr(array, "shape")
+    return isinstance(array, np.memmap) and array.filename is not None
+
+
+def lazily(array: Any) -> Any:
+    """A Dask array of one that `is_on_disk`."""
+    if isinstance(array, np.memmap):
+        if not isinstance(array.base, mmap.mmap) or array.mode == "c":  # not what the file holds
+            return in_chunks(Reopened(array.shape, array.dtype, partial(_copied, array)))
+        order = "C" if array.flags.c_contiguous else "F"
+        layout = {
+            "dtype": array.dtype,
+            "offset": array.offset,
+            "shape": array.shape,
+            "order": order,
+        }
+        source = Reopened(array.shape, array.dtype, partial(_read_mapped, array.filename, layout))
+        return in_chunks(source, fortran=order == "F")
+    if hasattr(array, "file") and array.file.mode == "r" and Path(array.file.filename).is_file():
+        read = partial(_read_hdf5, Path(array.file.filename).absolute(), array.name)
+        return in_chunks(Reopened(array.shape, array.dtype, read), array.chunks)
+    return in_chunks(array, array.chunks)
+
+
+def in_chunks(source: Any, stored: tuple[int, ...] | None = None, fortran: bool = False) -> Any:
+    """Chunks that are whole multiples of the file's own, and as contiguous in it as they can be."""
+    with needing("dask", "an array larger than memory"):
+        import dask.array as da
+    chunks = list(stored or [1] * source.ndim)
+    for axis in range(source.ndim)[:: 1 if fortran else -1]:
+        fits = max(_CHUNK_BYTES // (math.prod(chunks) * source.dtype.itemsize), 1)
+        chunks[axis] = max(min(chunks[axis] * fits, source.shape[axis]), 1)
+    meta = np.empty((0,) * source.ndim, source.dtype)
+    return da.from_array(source, tuple(chunks), name=False, meta=meta, fancy=False)
+
+
+def _copied(array: Array, region: Any) -> Array:
+    return np.array(array[region])
+
+
+def _read_mapped(path: Path, layout: dict[str, Any], region: Any) -> Array:
+    return _copied(np.memmap(path, mode="r", **layout), region)
+
+
+def _read_hdf5(path: Path, name: str, region: Any) -> Array:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return np.asarray(file[name][region])

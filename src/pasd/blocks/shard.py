@@ -1,0 +1,79 @@
+"""The slabs that one process holds of a tensor that may be larger than its memory."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pasd._types import Array
+from pasd.blocks.blas import limit_this_thread, single_threaded_blas
+from pasd.blocks.slabs import Scratch, Slab, add_all, even_slices
+from pasd.blocks.storage import Store, StoredArrays
+
+
+class Shard:
+    def __init__(
+        self,
+        rows: list[slice],
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        threads: int,
+        store: Store,
+    ) -> None:
+        self._shape, self._dtype = shape, dtype
+        self._arrays = [(part, StoredArrays(store)) for part in rows]
+        shares = even_slices(len(rows), min(threads, len(rows)))
+        self._shares = [(self._arrays[share], Scratch()) for share in shares]
+        self._interrupted = False
+        self.allocate(("data",), dtype)
+
+    def put(self, region: tuple[slice, ...], block: Array) -> None:
+        """Copy what belongs here of a block of the tensor, which lies at `region`."""
+        for rows, arrays in self._arrays:
+            start, stop = max(rows.start, region[0].start), min(rows.stop, region[0].stop)
+            if start < stop:
+                target = arrays.writable("data")[start - rows.start : stop - rows.start]
+                target[:, *region[1:]] = block[start - region[0].start : stop - region[0].start]
+
+    def sum(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        def run(share: list[tuple[slice, StoredArrays]], scratch: Scratch) -> Any:
+            slabs = (Slab(rows, arrays, scratch) for rows, arrays in share if not self._interrupted)
+            return add_all(_visit(slab, function, arguments) for slab in slabs)
+
+        pool = ThreadPoolExecutor(len(self._shares), "pasd", limit_this_thread)
+        with single_threaded_blas(), pool:
+            try:
+                return add_all(pool.map(run, *zip(*self._shares, strict=True)))
+            except BaseException:
+                self._interrupted = True
+                raise
+
+    def visit(self, rows: slice, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Call `function` on one slab, from any thread."""
+        (arrays,) = (arrays for part, arrays in self._arrays if part == rows)
+        with single_threaded_blas():
+            return _visit(Slab(rows, arrays, Scratch()), function, arguments)
+
+    def allocate(self, names: tuple[str, ...], dtype: DTypeLike | None) -> None:
+        for rows, arrays in self._arrays:
+            for name in names:
+                shape = (rows.stop - rows.start, *self._shape[1:])
+                arrays.allocate(name, shape, np.dtype(dtype or self._dtype))
+
+    def release(self, names: tuple[str, ...]) -> None:
+        for _, arrays in self._arrays:
+            for name in names:
+                del arrays[name]
+
+    def drop_scratch(self) -> None:
+        self._shares = [(share, Scratch()) for share, _ in self._shares]
+
+
+def _visit(slab: Slab, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    try:
+        return function(slab, *arguments)
+    finally:
+        assert isinstance(slab.arrays, StoredArrays)
+        slab.arrays.rest()

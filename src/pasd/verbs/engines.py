@@ -1,0 +1,54 @@
+"""Where a tensor's slabs live: in memory, on this machine's disk, or on a cluster."""
+
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, TypeVar
+
+from pasd.blocks.layout import Layout
+from pasd.blocks.resources import usable_cores
+from pasd.blocks.slabs import Slabs, WorkerLost
+from pasd.blocks.threads import threaded_slabs
+from pasd.verbs.tensors import Tensor
+
+Result = TypeVar("Result")
+_MOST_LOSSES = 5
+
+
+def on_slabs(
+    job: Callable[[Slabs], Result], tensor: Tensor, layout: Layout, n_threads: int | None
+) -> Result:
+    """Run `job` on the tensor's slabs, and again on the remaining workers if one is lost."""
+    values, observed, threads = tensor.values, tensor.observed, n_threads or usable_cores()
+    if not tensor.lazy:
+        with threaded_slabs(values, observed, layout, tensor.dtype, threads) as slabs:
+            return job(slabs)
+
+    from pasd.blocks.lazy import lazy_data
+    from pasd.blocks.spilled import SpilledSlabs
+
+    data = lazy_data(values, observed, layout, tensor.dtype)
+    if (client := _current_client()) is None:
+        with closing(SpilledSlabs(data, layout, threads)) as spilled:
+            return job(spilled)
+
+    from pasd.blocks.cluster import ClusterSlabs
+
+    for _ in range(_MOST_LOSSES):
+        try:
+            with closing(ClusterSlabs(client, data, layout, n_threads)) as remote:
+                return job(remote)
+        except WorkerLost as error:
+            last = error
+    raise ConnectionError(
+        f"gave up after losing {_MOST_LOSSES} workers ({last}); their logs should say why, "
+        "and too little memory is the usual cause"
+    ) from last
+
+
+def _current_client() -> Any:
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed and distributed.get_client()
+    except ValueError:
+        return None

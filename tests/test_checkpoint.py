@@ -1,0 +1,69 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import rse
+
+import pasd
+from pasd.solvers import checkpoint
+from pasd.solvers.methods import METHODS
+
+NOISY = pasd.synthetic((50, 44, 40), 3, 0.03, noise=0.05).tensor
+
+
+@pytest.mark.filterwarnings("ignore::pasd.ConvergenceWarning")
+@pytest.mark.parametrize("method", METHODS)
+def test_resumes_to_the_same_answer_on_other_slabs(method, tmp_path):
+    options = {"method": method, "max_iter": 70}
+    whole, seen = pasd.decompose(NOISY, **options), []
+    stop = 2 * whole.n_iter // 3
+    pasd.decompose(
+        NOISY, checkpoint=tmp_path, callback=lambda r: r.iteration == stop, n_threads=2, **options
+    )
+    resumed = pasd.decompose(
+        NOISY, checkpoint=tmp_path, callback=seen.append, n_threads=1, **options
+    )
+    assert [record.iteration for record in seen] == list(range(stop + 1, whole.n_iter + 1))
+    assert [record.ranks for record in resumed.history] == [
+        record.ranks for record in whole.history
+    ]
+    assert rse(resumed.low_rank, whole.low_rank) < 1e-9
+    again = pasd.decompose(NOISY, checkpoint=tmp_path, callback=pytest.fail, **options)
+    assert rse(again.sparse, whole.sparse) < 1e-9
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_killed_process_resumes(tmp_path):
+    code = f"""if True:
+        import os, pasd
+        tensor = pasd.synthetic((80, 82, 84), 5, 0.05).tensor
+        die = lambda record: record.iteration == 15 and os.kill(os.getpid(), 9)
+        pasd.decompose(tensor, method="pasd", checkpoint={str(tmp_path)!r}, callback=die)
+    """
+    assert subprocess.run([sys.executable, "-c", code]).returncode
+    tensor, seen = pasd.synthetic((80, 82, 84), 5, 0.05).tensor, []
+    resumed = pasd.decompose(tensor, method="pasd", checkpoint=tmp_path, callback=seen.append)
+    assert seen[0].iteration > 1
+    assert rse(resumed.low_rank, pasd.decompose(tensor, method="pasd").low_rank) < 1e-12
+
+
+def test_other_data_other_options_and_damage_are_refused(easy, tmp_path):
+    pasd.decompose(easy.tensor, checkpoint=tmp_path)
+    other = easy.tensor.copy()
+    other[5, 6, 7] += 1e-9
+    with pytest.raises(ValueError, match="of other data;"):
+        pasd.decompose(other, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="of other options;"):
+        pasd.decompose(easy.tensor, rank=9, checkpoint=tmp_path)
+    (tmp_path / "checkpoint.npz").write_bytes(b"PK")
+    with pytest.raises(ValueError, match="damaged"):
+        pasd.decompose(easy.tensor, checkpoint=tmp_path)
+
+
+def test_checkpoint_of_another_release_starts_again(easy, tmp_path, monkeypatch):
+    first, seen = pasd.decompose(easy.tensor, checkpoint=tmp_path), []
+    monkeypatch.setattr(checkpoint, "_code_digest", lambda: "another")
+    second = pasd.decompose(easy.tensor, checkpoint=tmp_path, callback=seen.append)
+    assert seen[0].iteration == 1
+    np.testing.assert_array_equal(second.low_rank, first.low_rank)
