@@ -55,30 +55,40 @@ def lazily(array: Any) -> Any:
         if not isinstance(array.base, mmap.mmap) or array.mode == "c":  # not what the file holds
             return in_chunks(Reopened(array.shape, array.dtype, partial(_copied, array)))
         order = "C" if array.flags.c_contiguous else "F"
-        layout = {
-            "dtype": array.dtype,
-            "offset": array.offset,
-            "shape": array.shape,
-            "order": order,
-        }
-        source = Reopened(array.shape, array.dtype, partial(_read_mapped, array.filename, layout))
-        return in_chunks(source, fortran=order == "F")
+        return raw(Path(str(array.filename)), array.offset, array.shape, array.dtype, order)
     if hasattr(array, "file") and array.file.mode == "r" and Path(array.file.filename).is_file():
         read = partial(_read_hdf5, Path(array.file.filename).absolute(), array.name)
         return in_chunks(Reopened(array.shape, array.dtype, read), array.chunks)
     return in_chunks(array, array.chunks)
 
 
+def raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, order: str = "C") -> Any:
+    """A Dask array of values that lie end to end in a file."""
+    layout = {"dtype": dtype, "offset": offset, "shape": shape, "order": order}
+    source = Reopened(shape, np.dtype(dtype), partial(_read_mapped, path.absolute(), layout))
+    return in_chunks(source, fortran=order == "F")
+
+
 def in_chunks(source: Any, stored: tuple[int, ...] | None = None, fortran: bool = False) -> Any:
-    """Chunks that are whole multiples of the file's own, and as contiguous in it as they can be."""
     with needing("dask", "an array larger than memory"):
         import dask.array as da
-    chunks = list(stored or [1] * source.ndim)
-    for axis in range(source.ndim)[:: 1 if fortran else -1]:
-        fits = max(_CHUNK_BYTES // (math.prod(chunks) * source.dtype.itemsize), 1)
-        chunks[axis] = max(min(chunks[axis] * fits, source.shape[axis]), 1)
+    chunks = chunk_shape(source.shape, source.dtype, stored, fortran)
     meta = np.empty((0,) * source.ndim, source.dtype)
-    return da.from_array(source, tuple(chunks), name=False, meta=meta, fancy=False)
+    return da.from_array(source, chunks, name=False, meta=meta, fancy=False)
+
+
+def chunk_shape(
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    stored: tuple[int, ...] | None,
+    fortran: bool = False,
+) -> tuple[int, ...]:
+    """A whole multiple of the file's own chunks, and as contiguous in it as it can be."""
+    chunks = list(stored or [1] * len(shape))
+    for axis in range(len(shape))[:: 1 if fortran else -1]:
+        fits = max(_CHUNK_BYTES // (math.prod(chunks) * dtype.itemsize), 1)
+        chunks[axis] = max(min(chunks[axis] * fits, shape[axis]), 1)
+    return tuple(chunks)
 
 
 def _copied(array: Array, region: Any) -> Array:

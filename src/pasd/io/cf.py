@@ -6,6 +6,8 @@ Files are opened undecoded, so that coordinates are copied bit for bit, whatever
 import posixpath
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +15,17 @@ import numpy as np
 import xarray as xr
 
 from pasd._types import Array
+from pasd.blocks.ondisk import Reopened, in_chunks
 from pasd.io import attributes
 from pasd.io.packing import Packing, single_or_double, stored_like
-from pasd.io.source import Source, require_room
+from pasd.io.pieces import Pieces
+from pasd.io.source import STREAM_IT, Source, require_room
 from pasd.io.variables import NUMERIC, Shape, choose, name_like
 
 UNDECODED: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "cache"), False
 )
+OpenGroup = Callable[[str, list[str]], AbstractContextManager[xr.Dataset]]
 _FAMILY = ("netcdf", "zarr")
 _DESCRIBING = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
 
@@ -62,11 +67,15 @@ def read_variable(
     format: str,
     name: str,
     headers: Mapping[str, Header],
-    open_group: Callable[[str, list[str]], xr.Dataset],
+    open_group: OpenGroup,
+    lazy: bool,
 ) -> Source:
     """`open_group(group, names to leave out)` opens a group lazily and undecoded."""
     header, others = headers[name], companions(name, headers)
-    require_room(path, header.shape, Packing.of(header.dtype, header.attributes).widest)
+    if not lazy:
+        require_room(
+            path, header.shape, Packing.of(header.dtype, header.attributes).widest, STREAM_IT
+        )
     for other in others:
         require_room(path, headers[other].shape, headers[other].dtype)
     variables: dict[str, xr.Variable] = {}
@@ -76,15 +85,24 @@ def read_variable(
         unwanted = [short for short, full in members.items() if full != name and full not in others]
         with open_group(group, unwanted) as dataset:
             groups[group] = dataset.attrs
-            variables |= {str(key): value.load() for key, value in dataset.variables.items()}
-    variable = variables.pop(posixpath.basename(name))
+            for key, value in dataset.variables.items():
+                if members.get(str(key)) != name:
+                    variables[str(key)] = value.load()
+                    continue
+                variable, read = value, partial(_read_region, open_group, name, unwanted)
+                chunks = value.encoding.get("chunks") or value.encoding.get("chunksizes")
+                stored = (
+                    in_chunks(Reopened(value.shape, value.dtype, read), chunks)
+                    if lazy
+                    else value.values
+                )
     own = dict(header.attributes) | variable.attrs
     packing = Packing.of(variable.dtype, own)
     labels = {axis: _labels(dim, variables) for axis, dim in enumerate(header.dims)}
     calendars = {str(v.attrs["calendar"]) for v in variables.values() if "calendar" in v.attrs}
     layout = {"companions": variables, "groups": groups, "encoding": variable.encoding}
     return Source(
-        array=packing.unpack(variable.values),
+        array=packing.unpack(stored),
         path=path,
         format=format,
         variable=name,
@@ -96,10 +114,19 @@ def read_variable(
     )
 
 
+def _read_region(open_group: OpenGroup, name: str, unwanted: list[str], region: Any) -> Array:
+    group, short = posixpath.split(name)
+    with open_group(group, unwanted) as dataset:
+        return dataset.variables[short][region].values
+
+
 def groups_like(
     path: Path, array: Array, like: Source | None, packed: bool
-) -> tuple[dict[str, xr.Dataset], xr.Variable]:
-    """The groups to write, from the root down, and the variable in them that holds the array."""
+) -> tuple[dict[str, xr.Dataset], str, Any]:
+    """The groups to write, from the root down; the array's path in them; and the values to store.
+
+    If those are `Pieces`, the groups hold a lazy stand-in, and the caller writes them.
+    """
     layout = like._metadata if like and like.format in _FAMILY else {}
     own = "companions" in layout
     group, name = posixpath.split(name_like(like, *(_FAMILY if own else ())))
@@ -113,12 +140,17 @@ def groups_like(
         labels = attributes.labels_like(array, like).items()
         others = {dims[axis]: _to_copy(xr.Variable(dims[axis], values)) for axis, values in labels}
     stored = single_or_double(path, stored)
+    held = stored
+    if isinstance(stored, Pieces):
+        import dask.array as da
+
+        held = da.empty(stored.shape, dtype=stored.dtype, chunks=-1)
     groups = {"": xr.Dataset()}
-    groups[group] = xr.Dataset({name: xr.Variable(dims, stored, description)} | others)
+    groups[group] = xr.Dataset({name: xr.Variable(dims, held, description)} | others)
     for key, dataset in groups.items():
         dataset.attrs = layout["groups"].get(key, {}) if own else {}
         dataset.attrs.pop("coordinates", None)
-    return groups, groups[group].variables[name]
+    return groups, posixpath.join(group, name), stored
 
 
 def _to_copy(variable: xr.Variable) -> xr.Variable:

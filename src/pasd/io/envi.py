@@ -1,6 +1,7 @@
 """ENVI cubes, through Spectral Python, as lines × samples × bands."""
 
 import math
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
+from pasd.blocks.ondisk import raw
 from pasd.io import nifti
+from pasd.io.pieces import write_raw
 from pasd.io.quantised import Quantised, require_bytes, require_exact, to_store
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
 
 _DTYPES = ("u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16")
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".sli")
@@ -36,11 +39,11 @@ def read(path: Path, request: Request) -> Source:
     header_path, data_path = _pair(path)
     content = header_path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
     if not content.startswith(b"ENVI"):
-        if source := nifti.read_pair(path, header_path, data_path):
+        if source := nifti.read_pair(path, header_path, data_path, request.lazy):
             return source
         raise Refusal(f"{header_path} is not an ENVI, NIfTI or Analyze header; export it as one")
     header = _parse(header_path, content)
-    values = _quantised(_stored(header, data_path), header)
+    values = _quantised(_stored(header, data_path, request.lazy), header)
     facts = {"interleave": header["interleave"]}
     labels: dict[int, Any] = {}
     bands = values.stored.shape[2]
@@ -85,14 +88,19 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         if isinstance(value, list):  # Spectral Python would pad the commas of a projection's WKT
             header[key] = "{" + ",".join(value) + "}"
     ending = path.suffix.lower()[1:]
-    envi.save_image(
-        str(path if ending == "hdr" else path.with_suffix(".hdr")),
-        require_exact(path, values.stored, _DTYPES),
-        ext=".img" if ending == "hdr" else path.suffix,
-        interleave=ending if ending in _ORDERS else header.get("interleave", "bip"),
-        metadata=header,
-        force=True,
-    )
+    stored = require_exact(path, values.stored, _DTYPES)
+    interleave = ending if ending in _ORDERS else header.get("interleave", "bip")
+    header |= dict(zip(("lines", "samples", "bands"), (*array.shape, 1), strict=False))
+    header |= {
+        "header offset": 0,
+        "file type": "ENVI Standard",
+        "data type": next(k for k, char in envi.envi_to_dtype.items() if stored.dtype == char),
+        "interleave": interleave,
+        "byte order": int(sys.byteorder == "big"),
+    }
+    envi.write_envi_header(str(path if ending == "hdr" else path.with_suffix(".hdr")), header)
+    with (path.with_suffix(".img") if ending == "hdr" else path).open("wb") as file:
+        write_raw(file, stored.transpose([n for n in _ORDERS[interleave] if n < array.ndim]))
 
 
 def _pair(path: Path) -> tuple[Path, Path]:
@@ -141,14 +149,17 @@ def _parse(path: Path, content: bytes) -> dict[str, Any]:
     return header
 
 
-def _stored(header: dict[str, Any], path: Path) -> Array:
+def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Array:
     from spectral.io import envi
 
     layout = envi.gen_params(header)
     shape, dtype = (layout.nrows, layout.ncols, layout.nbands), np.dtype(layout.dtype)
     require_bytes(path, layout.offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
-    require_room(path, shape, dtype)
     order = _ORDERS[header["interleave"]]
+    if lazy:
+        as_filed = raw(path, layout.offset, tuple(shape[axis] for axis in order), dtype)
+        return as_filed.transpose(np.argsort(order).tolist())
+    require_room(path, shape, dtype, STREAM_IT)
     flat = np.fromfile(path, dtype, math.prod(shape), offset=layout.offset)
     cube = flat.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
     return np.ascontiguousarray(cube, dtype.newbyteorder("="))

@@ -1,17 +1,22 @@
 """`read` and `write`: the front door to every format."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pasd._atomic import staged
 from pasd._optional import needing
 from pasd._types import StrPath
-from pasd.io.formats import format_to_read, format_to_write
-from pasd.io.source import Refusal, Request, Source
+from pasd.blocks.ondisk import in_chunks, is_lazy
+from pasd.blocks.resources import in_bytes
+from pasd.io.formats import Format, format_to_read, format_to_write
+from pasd.io.pieces import in_pieces
+from pasd.io.source import LIMIT, Refusal, Request, Source, require_room
 
 
 def read(
@@ -25,6 +30,7 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
+    lazy: bool = False,
 ) -> Source:
     """Read an array from a file or folder. Nothing is unpickled.
 
@@ -40,6 +46,9 @@ def read(
         The columns of a table that become the axes.
     encoding, separator, decimal, date_format : str, optional
         How a table is written. Needed only where that is ambiguous.
+    lazy : bool
+        Give a Dask array, whose chunks are read when they are needed. A format that cannot be
+        read in chunks is read whole, if it fits the memory limit.
     """
     path = Path(path)
     if not path.exists():
@@ -48,12 +57,26 @@ def read(
     index = [index] if isinstance(index, str) else index
     request = Request(variable, frames, scale, index, encoding, separator, decimal, date_format)
     for name, value in asdict(request).items():
-        if value is not None and name not in entry.options:
+        if value is not None and name not in (*entry.options, "lazy"):
             raise ValueError(f"`{name}` does not apply to {entry.name} files; leave it out")
     if frames is not None and not (isinstance(frames, slice) and (frames.step or 1) > 0):
         raise ValueError(f"`frames` must be a slice that runs forwards, not {frames!r}")
     if scale is not None and not 0 < scale <= 1:
         raise ValueError(f"`scale` must be above 0 and at most 1, not {scale}")
+    if not lazy:
+        return _read(entry, path, request)
+    before = LIMIT.set(_memory_limit())
+    try:
+        source = _read(entry, path, replace(request, lazy=True))
+        if is_lazy(source.array):
+            return source
+        require_room(path, source.array.shape, source.array.dtype)
+        return replace(source, array=in_chunks(source.array))
+    finally:
+        LIMIT.reset(before)
+
+
+def _read(entry: Format, path: Path, request: Request) -> Source:
     try:
         with needing(entry.extra, f"reading {path.name}"):
             source: Source = entry.load().read(path, request)
@@ -73,26 +96,64 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
 
     With `like`, the file keeps that source's meaning: affine, axes, coordinates, frame rate. Values
     that the format cannot hold are refused, never wrapped or clipped. ENVI is two files: the
-    .hdr, and an .img beside it.
+    .hdr, and an .img beside it. A Dask array is computed and written chunk by chunk.
     """
     path = Path(path)
     if like is not None and not isinstance(like, Source):
         raise TypeError(f"`like` must be what `read` returned, not {type(like).__name__}")
-    array = np.asanyarray(array)
+    array = _unwrapped(array)
+    array = array if is_lazy(array) else np.asanyarray(array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"only arrays of numbers can be written, not dtype {array.dtype}")
-    if np.ma.is_masked(array):
-        array = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
+    if is_lazy(array) and np.ma.isMaskedArray(array._meta):
+        array = array.map_blocks(_with_gaps, meta=_with_gaps(array._meta))
+    elif np.ma.is_masked(array):
+        array = _with_gaps(array)
     if like is not None and array.shape not in (like.array.shape, like.array.shape[:3]):
         raise ValueError(
             f"the array has shape {array.shape} and {like.path.name} has {like.array.shape}, "
             "so its description does not fit; leave out `like`"
         )
     with staged(path.parent) as stage:
-        write_directly(stage / path.name, np.asarray(array), like)
+        write_directly(stage / path.name, array if is_lazy(array) else np.asarray(array), like)
 
 
 def write_directly(path: Path, array: Any, like: Source | None, packed: bool = False) -> None:
-    entry = format_to_write(path)
+    entry, array = format_to_write(path), _unwrapped(array)
+    if is_lazy(array):
+        require_writable(entry, array.shape, array.dtype)
     with needing(entry.extra, f"writing {path.name}"):
-        entry.load().write(path, array, like, packed)
+        write = entry.load().write
+        if is_lazy(array) and entry.streams and array.ndim and array.size:
+            with in_pieces(array, path.parent) as pieces:
+                write(path, pieces, like, packed)
+        else:
+            write(path, array.compute() if is_lazy(array) else array, like, packed)
+
+
+def require_writable(format: Format, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+    """Refuse a lazy array that this format would need whole, if it exceeds the memory limit."""
+    if any(map(math.isnan, shape)):
+        raise Refusal("the Dask array's shape is unknown; call its `compute_chunk_sizes` first")
+    needed = 2 * math.prod(shape) * np.dtype(dtype).itemsize  # the chunks, and then their union
+    if not format.streams and needed > (limit := _memory_limit()):
+        raise MemoryError(
+            f"{format.name} files are written whole, which for shape {tuple(shape)} needs about "
+            f"{in_bytes(needed)}, and the memory limit is {in_bytes(limit)}; "
+            "use --format zarr, or in Python a path that ends in .zarr"
+        )
+
+
+def _memory_limit() -> int:
+    with needing("dask", "an array larger than memory"):
+        from pasd.blocks.lazy import memory_limit
+    return memory_limit()
+
+
+def _unwrapped(array: Any) -> Any:
+    """The Dask array inside one of xarray's."""
+    return array.data if hasattr(array, "dims") and is_lazy(getattr(array, "data", None)) else array
+
+
+def _with_gaps(array: Any) -> Any:
+    return np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)

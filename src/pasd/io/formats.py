@@ -6,6 +6,7 @@ array has its shape, except that a mask of a video has no channels. With `packed
 stored as the source's were (type, scale factor), by rounding and clipping; otherwise exactly.
 A format of pictures also has `is_exact(path, array)`: whether what it writes reads back the same.
 One that cannot hold every shape has `check_shape(path, shape)`, which refuses before the solve.
+One that `streams` heeds `Request.lazy`, and its writer may be given `Pieces` for an array.
 """
 
 from importlib import import_module
@@ -28,10 +29,15 @@ class Format(NamedTuple):
     pictures: bool = False
     written_as: str | None = None
 
+    @property
+    def streams(self) -> bool:
+        return self.module in _STREAMING
+
     def load(self) -> ModuleType:
         return import_module(f"pasd.io.{self.module}")
 
 
+_STREAMING = ("npy", "hdf5", "netcdf", "zarr", "envi", "nifti", "tiff", "video", "frames")
 _NAMED, _CLIP = ("variable",), ("frames", "scale")
 _TABLE = ("variable", "index", "encoding", "separator", "decimal", "date_format")
 _VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")

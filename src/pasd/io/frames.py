@@ -1,6 +1,8 @@
 """Folders of pictures, in natural order: frame2 comes before frame10."""
 
 import re
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import tifffile
@@ -8,6 +10,7 @@ import tifffile
 from pasd._types import Array
 from pasd.io import image, pictures
 from pasd.io.formats import FORMATS, suffix_of, visible_files
+from pasd.io.pieces import frames_of
 from pasd.io.source import Refusal, Request, Source
 
 _TIFFS = FORMATS["tiff"].suffixes
@@ -19,8 +22,8 @@ def read(path: Path, request: Request) -> Source:
     if not files:
         raise Refusal(f"{path} holds no pictures or DICOM files; name a data file in it instead")
     files = [files[number] for number in pictures.chosen(path, len(files), request.frames)]
-    frames = ((file.name, pictures.shrunk(_read_frame(file), request.scale)) for file in files)
-    array = pictures.stacked(path, len(files), frames)
+    frames = partial(_read_frames, path.absolute(), [file.name for file in files], request.scale)
+    array = pictures.clip(path, range(len(files)), frames, request.lazy)
     return Source(
         array=array,
         path=path,
@@ -42,7 +45,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     if array.dtype == bool or not as_tiff:
         array = pictures.as_pixels(path, array, 16)
     path.mkdir()
-    for name, frame in zip(names, array, strict=True):
+    for name, frame in zip(names, frames_of(array), strict=True):
         if as_tiff:
             colour = frame.ndim == 3 and frame.shape[2] > 2
             tifffile.imwrite(path / f"{name}.tif", frame, photometric="rgb" if colour else None)
@@ -56,6 +59,12 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
 
 def is_exact(path: Path, array: Array) -> bool:
     return True
+
+
+def _read_frames(
+    folder: Path, names: list[str], scale: float | None, numbers: list[int]
+) -> Iterator[tuple[str, Array]]:
+    return ((names[n], pictures.shrunk(_read_frame(folder / names[n]), scale)) for n in numbers)
 
 
 def _read_frame(file: Path) -> Array:

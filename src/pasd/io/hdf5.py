@@ -7,9 +7,11 @@ import h5py
 import numpy as np
 
 from pasd._types import Array
+from pasd.blocks.ondisk import lazily
 from pasd.io import attributes
 from pasd.io.packing import Packing, stored_like
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.pieces import Pieces, over_chunks
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
 from pasd.io.variables import NUMERIC, choose, name_like
 
 _HDF4_MARK = b"\x0e\x03\x13\x01"
@@ -34,7 +36,8 @@ def read(path: Path, request: Request) -> Source:
         dataset = datasets[name]
         own = _attributes(dataset)
         packing = Packing.of(dataset.dtype, own)
-        require_room(path, dataset.shape, packing.widest)
+        if not request.lazy:
+            require_room(path, dataset.shape, packing.widest, STREAM_IT)
         _require_readable(path, dataset)
         scales = _scales(dataset)
         titles = [axis.label for axis in dataset.dims]
@@ -45,7 +48,7 @@ def read(path: Path, request: Request) -> Source:
             "compressed": dataset.compression is not None,
         }
         return Source(
-            array=packing.unpack(dataset[()]),
+            array=packing.unpack(lazily(dataset) if request.lazy else dataset[()]),
             path=path,
             format="hdf5",
             variable=name,
@@ -62,7 +65,15 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     stored, decoding = stored_like(array, like, packed)
     compression = "gzip" if layout["compressed"] and stored.ndim else None
     with h5py.File(path, "w") as file:
-        dataset = file.create_dataset(name, data=stored, compression=compression)
+        if isinstance(stored, Pieces):
+            pieces, chunks = over_chunks(stored)
+            dataset = file.create_dataset(
+                name, stored.shape, stored.dtype, chunks=chunks, compression=compression
+            )
+            for region, piece in pieces:
+                dataset[region] = piece
+        else:
+            dataset = file.create_dataset(name, data=stored, compression=compression)
         _describe(dataset, attributes.attributes_like(array, like, "hdf5") | decoding)
         for group, description in layout["groups"].items():
             _describe(file[group], description)

@@ -1,7 +1,11 @@
 """NetCDF 3 and 4, through xarray and netCDF4."""
 
 import json
+import posixpath
+import threading
 from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +15,10 @@ import xarray as xr
 
 from pasd._types import Array
 from pasd.io import cf, netcdf3
+from pasd.io.pieces import Pieces, in_order, over_chunks
 from pasd.io.source import Request, Source
 
+_ONE_AT_A_TIME = threading.Lock()  # the library is not safe for threads
 _CLASSIC_TYPES = {"bool", "int8", "int16", "int32", "float32", "float64"}
 _LARGEST_CLASSIC = 2**31 - 2**20  # bytes, less room for the header
 
@@ -25,13 +31,8 @@ def read(path: Path, request: Request) -> Source:
     name = cf.choose_variable(path, headers, request.variable)
     options = dict(cf.UNDECODED)
     options["auto_complex"] = headers[name].dtype.kind == "c"
-
-    def open_group(group: str, unwanted: list[str]) -> xr.Dataset:
-        return xr.open_dataset(
-            path.absolute(), engine="netcdf4", group=group, drop_variables=unwanted, **options
-        )
-
-    source = cf.read_variable(path, "netcdf", name, headers, open_group)
+    open_group = partial(_open_group, path.absolute(), options)
+    source = cf.read_variable(path, "netcdf", name, headers, open_group, request.lazy)
     source._facts["data model"] = model
     source._metadata.update(model=model, unlimited=unlimited)
     return source
@@ -39,24 +40,54 @@ def read(path: Path, request: Request) -> Source:
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     layout = like._metadata if like and like.format == "netcdf" else {}
-    groups, variable = cf.groups_like(path, array, like, packed)
+    groups, name, stored = cf.groups_like(path, array, like, packed)
+    home, short = posixpath.split(name)
+    variable = groups[home].variables[short]
     if layout.get("encoding", {}).get("zlib"):
         variable.encoding.update(zlib=True, complevel=layout["encoding"]["complevel"])
     fits = all(map(_fits_classic_model, groups.values()))
     model: Any = layout.get("model", "NETCDF4") if fits else "NETCDF4"
+    if isinstance(stored, Pieces) and model.startswith("NETCDF4"):
+        stored, variable.encoding["chunksizes"] = over_chunks(stored)
+    elif isinstance(stored, Pieces):
+        stored = in_order(stored)
     for group, dataset in groups.items():
         dataset.attrs = _storable(dataset.attrs)
         for member in dataset.variables.values():
             member.attrs = _storable(member.attrs)
-        dataset.to_netcdf(
-            path.absolute(),
-            mode="a" if group else "w",
-            format=model.removesuffix("_OFFSET"),
-            group=group or None,
-            engine="netcdf4",
-            unlimited_dims=[dim for dim in dataset.dims if dim in layout.get("unlimited", ())],
-            auto_complex=variable.dtype.kind == "c" or None,
-        )
+        options: dict[str, Any] = {
+            "mode": "a" if group else "w",
+            "format": model.removesuffix("_OFFSET"),
+            "group": group or None,
+            "auto_complex": variable.dtype.kind == "c" or None,
+        }
+        unlimited = [dim for dim in dataset.dims if dim in layout.get("unlimited", ())]
+        if group != home or not isinstance(stored, Pieces):
+            dataset.to_netcdf(
+                path.absolute(), engine="netcdf4", unlimited_dims=unlimited, **options
+            )
+            continue
+        # `to_netcdf` would have the workers write, and they may not see this disk.
+        store = xr.backends.NetCDF4DataStore.open(str(path.absolute()), lock=False, **options)
+        with closing(store):
+            dataset.dump_to_store(store, unlimited_dims=unlimited)  # all but the lazy values
+            for region, piece in stored:
+                target = store.ds[short]
+                target.set_auto_maskandscale(False)
+                target[region] = piece.view(np.int8) if piece.dtype == bool else piece
+
+
+@contextmanager
+def _open_group(
+    path: Path, options: dict[str, Any], group: str, unwanted: list[str]
+) -> Iterator[xr.Dataset]:
+    with (
+        _ONE_AT_A_TIME,
+        xr.open_dataset(
+            path, engine="netcdf4", group=group, drop_variables=unwanted, **options
+        ) as dataset,
+    ):
+        yield dataset
 
 
 def _headers(group: Any) -> Iterator[tuple[str, cf.Header]]:

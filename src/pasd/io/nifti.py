@@ -8,11 +8,13 @@ import nibabel
 import numpy as np
 from nibabel.fileholders import FileHolder
 from nibabel.openers import ImageOpener
-from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
+from numpy.lib.recfunctions import unstructured_to_structured
 
 from pasd._types import Array
+from pasd.blocks.ondisk import raw
+from pasd.io.pieces import Pieces, as_type, write_raw
 from pasd.io.quantised import Quantised, require_bytes, require_exact, to_store
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
 
 _AXES = ("x", "y", "z", "time", "u", "v", "w")
 _DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
@@ -26,17 +28,18 @@ def read(path: Path, request: Request) -> Source:
     kind = _kind_of(path, (nibabel.Nifti1Image, nibabel.Nifti2Image))
     if kind is None:
         raise Refusal(f"{path} has no NIfTI header: it is truncated or misnamed; export it again")
-    return _read(path, path, kind.from_file_map({"image": FileHolder(str(path))}, mmap=False))
+    image = kind.from_file_map({"image": FileHolder(str(path))}, mmap=False)
+    return _read(path, path, image, request.lazy)
 
 
-def read_pair(path: Path, header: Path, data: Path) -> Source | None:
+def read_pair(path: Path, header: Path, data: Path, lazy: bool) -> Source | None:
     """None if the header is neither NIfTI's nor Analyze's."""
     kind = _kind_of(header, (nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage))
     if kind is None:
         return None
     files = {"header": header, "image": data, "mat": header.with_suffix(".mat")}
     holders = {role: FileHolder(str(file)) for role, file in files.items()}
-    return _read(path, data, kind.from_file_map(holders, mmap=False))
+    return _read(path, data, kind.from_file_map(holders, mmap=False), lazy)
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -49,8 +52,15 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     metadata = like._metadata if like and like.format in ("nifti", "dicom") else {}
     values = to_store(path, array, like, packed, "nifti")
     stored = require_exact(path, values.stored, _DTYPES)
-    if like and metadata.get("colour") and array.shape == like.array.shape:
-        stored = _as_colour(stored) if values.stored.dtype == np.uint8 else stored
+    pieces = stored if isinstance(stored, Pieces) else None
+    colour = like and metadata.get("colour") and array.shape == like.array.shape
+    colour = colour and values.stored.dtype == np.uint8
+    if pieces is not None:  # a stand-in that takes no memory, from which to make the header
+        stored = np.zeros(
+            (1,) * (array.ndim - 1) + (array.shape[-1] if colour else 1,), stored.dtype
+        )
+    stored = _as_colour(stored) if colour else stored
+    stored = np.broadcast_to(stored, array.shape[: stored.ndim])
     header = metadata.get("header")
     wide = isinstance(header, nibabel.Nifti2Header) or max(array.shape) > _LONGEST_NIFTI1_SIDE
     kind: Any = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
@@ -59,7 +69,16 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     image.header.set_slope_inter(values.slope, values.intercept)
     if not packed:
         image.header["cal_min"] = image.header["cal_max"] = 0  # that window would hide a part
-    image.to_file_map({"image": FileHolder(str(path))})
+    if pieces is None:
+        image.to_file_map({"image": FileHolder(str(path))})
+        return
+    image.update_header()
+    opened: Any = ImageOpener(str(path), "wb")
+    with opened as file:
+        image.header.write_to(file)
+        file.write(bytes(image.header.get_data_offset() - file.tell()))
+        ordered = pieces.transpose([*range(stored.ndim)[::-1], *range(stored.ndim, array.ndim)])
+        write_raw(file.fobj, as_type(ordered, pieces.dtype.newbyteorder(image.header.endianness)))
 
 
 def scanner_header(affine: Array, seconds: float | None) -> Any:
@@ -82,15 +101,20 @@ def _kind_of(path: Path, kinds: tuple[Any, ...]) -> Any:
     return next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
 
 
-def _read(path: Path, data: Path, image: Any) -> Source:
+def _read(path: Path, data: Path, image: Any, lazy: bool) -> Source:
     proxy = image.dataobj
     ratio = _BEST_GZIP_RATIO if data.suffix.lower() == ".gz" else 1
     promised = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
     require_bytes(data, promised, ratio * data.stat().st_size)
-    require_room(path, proxy.shape, proxy.dtype)
-    stored, axes = proxy.get_unscaled(), _AXES[: image.ndim]
+    axes = _AXES[: image.ndim]
+    if lazy and ratio == 1:
+        stored = raw(data, proxy.offset, tuple(map(int, proxy.shape)), proxy.dtype, "F")
+    else:
+        require_room(path, proxy.shape, proxy.dtype, STREAM_IT if ratio == 1 else "")
+        stored = proxy.get_unscaled()
     if colour := bool(stored.dtype.names):
-        values, axes = Quantised(structured_to_unstructured(stored)), (*axes, "channel")
+        channels = np.stack([stored[name] for name in stored.dtype.names], axis=-1)
+        values, axes = Quantised(channels), (*axes, "channel")
     else:
         values = Quantised(stored, float(proxy.slope), float(proxy.inter))
     header = image.header

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.lib import format as layout
 
 from pasd._types import Array
+from pasd.blocks.ondisk import lazily
 from pasd.io.packing import typed_like
+from pasd.io.pieces import Pieces, write_raw
 from pasd.io.source import Refusal, Request, Source
 from pasd.io.variables import NUMERIC, Shape
 
@@ -22,12 +24,21 @@ def read(path: Path, request: Request) -> Source:
     if 0 in shape:
         raise Refusal(f"{path} holds an empty array, of shape {shape}; export it again")
     # Mapping allocates nothing, so the file may be larger than memory.
-    return Source(array=np.asarray(layout.open_memmap(path, mode="r")), path=path, format="npy")
+    values = layout.open_memmap(path, mode="r")
+    return Source(
+        array=lazily(values) if request.lazy else np.asarray(values), path=path, format="npy"
+    )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    stored = typed_like(array, like, packed)
     with path.open("wb") as file:
-        np.save(file, typed_like(array, like, packed), allow_pickle=False)
+        if isinstance(stored, Pieces):
+            header = {"descr": stored.dtype.str, "fortran_order": False, "shape": stored.shape}
+            layout.write_array_header_1_0(file, header)
+            write_raw(file, stored)
+        else:
+            np.save(file, stored, allow_pickle=False)
 
 
 def read_header(file: IO[bytes], length: int, culprit: str) -> tuple[Shape, np.dtype[Any]]:

@@ -9,6 +9,9 @@ import numpy as np
 
 from pasd._casting import nearest
 from pasd._types import Array
+from pasd.blocks.ondisk import is_lazy
+from pasd.io.deferred import unpacked
+from pasd.io.pieces import as_type, has_gaps, mapped
 from pasd.io.source import Refusal, Source
 
 _SCALING, _FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
@@ -45,7 +48,16 @@ class Packing:
         return np.result_type(self.dtype, np.float32, *scaling)
 
     def unpack(self, stored: Array) -> Array:
-        """May overwrite `stored`. Integers stay integers unless scaled or missing."""
+        """May overwrite `stored`. Integers stay integers unless scaled or missing.
+
+        A lazy array cannot be searched for gaps, so a fill value alone makes floats of it.
+        """
+        if is_lazy(stored):
+            plain = self._scaling() == (1, 0) and not (
+                self._fills().size and self.dtype.kind in "iu"
+            )
+            dtype = self.dtype if plain else self.widest
+            return unpacked(stored, lambda chunk, _: self.unpack(chunk.copy()), dtype)
         values = np.asarray(stored, self.stored).view(self.dtype)
         fills, (scale, offset) = self._fills(), self._scaling()
         missing = np.isin(values, fills) if fills.size else np.False_
@@ -60,10 +72,13 @@ class Packing:
     def can_pack(self, array: Array) -> bool:
         if array.dtype.kind == "c" and self.dtype.kind != "c":
             return False
-        return self.dtype.kind in "fc" or self._fills().size > 0 or not np.isnan(array).any()
+        return self.dtype.kind in "fc" or self._fills().size > 0 or not has_gaps(array)
 
     def pack(self, array: Array) -> Array:
         """Round and clip to the stored type, stepping aside from the values that mean missing."""
+        return mapped(lambda piece, _: self._pack(piece), array, self.stored)
+
+    def _pack(self, array: Array) -> Array:
         fills, (scale, offset) = self._fills(), self._scaling()
         if (scale, offset) != (1, 0):
             array = (array.astype(np.result_type(array, np.float64)) - offset) / (scale or 1)
@@ -118,14 +133,14 @@ def typed_like(array: Array, like: Source | None, packed: bool) -> Array:
     """The values to store where there are no attributes. Gaps keep an array from being integers."""
     if like and packed and (packing := Packing.of(like.array.dtype, {})).can_pack(array):
         return packing.pack(array)
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
+    return as_type(array, array.dtype.newbyteorder("="))
 
 
 def single_or_double(path: Path, array: Array) -> Array:
     """For a format with only those two kinds of float."""
     if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
         raise Refusal(f"{path.name} cannot hold {array.dtype}; convert to float64, or write .npy")
-    return array.astype(np.float32) if array.dtype == np.float16 else array
+    return as_type(array, np.float32) if array.dtype == np.float16 else array
 
 
 def _free_neighbours(fill: int, fills: list[int], limits: np.iinfo[Any]) -> tuple[int, int]:

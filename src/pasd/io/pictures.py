@@ -7,6 +7,9 @@ import numpy as np
 from PIL import Image
 
 from pasd._types import Array
+from pasd.blocks.resources import OUT_OF_CORE
+from pasd.io.deferred import ReadFrames, stack
+from pasd.io.pieces import anywhere, as_type, mapped
 from pasd.io.source import Refusal, require_room
 
 PICTURE_AXES = ("y", "x", "channel")
@@ -41,6 +44,7 @@ def stacked(path: Path, count: int, frames: Iterable[tuple[str, Array]]) -> Arra
     for length, (name, frame) in enumerate(frames, 1):
         if length == 1:
             remedy = "read a part of it with `frames`, or shrink it with `scale`"
+            remedy += "" if path.suffix.lower() == ".gif" else f", or {OUT_OF_CORE}"
             require_room(path, (count, *frame.shape), frame.dtype, remedy)
             stack, first = np.empty((count, *frame.shape), frame.dtype), name
         if (frame.shape, frame.dtype) != (stack.shape[1:], stack.dtype):
@@ -52,6 +56,14 @@ def stacked(path: Path, count: int, frames: Iterable[tuple[str, Array]]) -> Arra
     if not length:
         raise Refusal(f"{path} has no frame that can be decoded; copy or export it again")
     return stack[:length]
+
+
+def clip(path: Path, numbers: range, read: ReadFrames, lazy: bool) -> Array:
+    """The frames with these numbers, as one array."""
+    if not lazy or not numbers:
+        return stacked(path, len(numbers), read(list(numbers)))
+    first = stacked(path, 1, read([numbers[0]]))[0]
+    return stack(path, np.array(numbers), first.shape, first.dtype, read)
 
 
 def check_pictures(path: Path, shape: Sequence[int], clip: bool, channels: Sequence[int]) -> None:
@@ -67,18 +79,18 @@ def check_pictures(path: Path, shape: Sequence[int], clip: bool, channels: Seque
 def as_pixels(path: Path, array: Array, bits: int) -> Array:
     """The array as unsigned integers of 8 bits, or of up to `bits`. A mask becomes 0 and 255."""
     if array.dtype == bool:
-        return array.view(np.uint8) * np.uint8(255)
+        return mapped(lambda piece, _: piece.view(np.uint8) * np.uint8(255), array, np.uint8)
     if array.dtype == np.uint8 or (array.dtype == np.uint16 and bits == 16):
         return array
     top = 2**bits - 1
-    if array.dtype.kind == "c" or not np.all(
-        (array >= 0) & (array <= top) & (np.floor(array) == array)
+    if array.dtype.kind == "c" or anywhere(
+        lambda piece: (piece < 0) | (piece > top) | (np.floor(piece) != piece), array
     ):
         raise Refusal(
             f"{path.suffix or 'a folder of frames'} holds whole numbers from 0 to {top}, and the "
             "array has others; round and clip it first, or choose a format such as .tif or .npy"
         )
-    return array.astype(np.uint8 if array.max() <= 255 else np.uint16)
+    return as_type(array, np.uint16 if anywhere(lambda piece: piece > 255, array) else np.uint8)
 
 
 def _described(frame: Array) -> str:

@@ -1,6 +1,7 @@
 """Numbers as an imaging file stores them: a type, a scale and a value for "no data"."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,10 @@ from numpy.typing import DTypeLike
 
 from pasd._casting import nearest
 from pasd._types import Array
-from pasd.io.source import Refusal, Source, require_room
+from pasd.blocks.ondisk import is_lazy
+from pasd.io.deferred import unpacked
+from pasd.io.pieces import Region, anywhere, as_type, has_gaps, mapped
+from pasd.io.source import STREAM_IT, Refusal, Source, require_room
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +31,21 @@ class Quantised:
         return bool(np.any(self.slope != 1) or np.any(self.intercept != 0))
 
     def decode(self, path: Path) -> Array:
+        """A lazy array cannot be searched for gaps, so a fill value alone makes floats of it."""
+        if is_lazy(self.stored):
+            blank = self._blank()
+            dtype = self._widest if self.is_scaled or self._marks_gaps else blank.stored.dtype
+            return unpacked(
+                self.stored,
+                lambda chunk, region: replace(blank._within(region), stored=chunk).decode(path),
+                dtype.newbyteorder("="),
+            )
         stored = self.stored.astype(self.stored.dtype.newbyteorder("="), copy=False)
         missing = self._is_fill(stored)
         if not (self.is_scaled or missing.any()):
             return stored
-        dtype = np.result_type(stored, np.float64 if self.is_scaled else np.float32)
-        require_room(path, stored.shape, dtype)
-        values = stored.astype(dtype)
+        require_room(path, stored.shape, self._widest, STREAM_IT)
+        values = stored.astype(self._widest)
         values[missing] = np.nan
         values *= self.slope
         values += self.intercept
@@ -41,22 +53,50 @@ class Quantised:
 
     def encode(self, path: Path, values: Array) -> Array | None:
         """Round and clip to what can be stored. None if there is no way to store a gap."""
-        dtype, missing = self.stored.dtype.newbyteorder("="), np.isnan(values)
-        marks_gaps = self.fill is not None and (dtype.kind in "fc" or _holds(dtype, self.fill))
+        dtype = self.stored.dtype.newbyteorder("=")
         if values.shape != self.stored.shape or (values.dtype.kind == "c" and dtype.kind != "c"):
             return None
-        if dtype.kind in "biu" and missing.any() and not marks_gaps:
+        if dtype.kind in "biu" and not self._marks_gaps and has_gaps(values):
             return None
-        if values.dtype == dtype and not (self.is_scaled or marks_gaps):
+        if values.dtype == dtype and not (self.is_scaled or self._marks_gaps):
             return values
+        blank = self._blank()
+        stored = mapped(lambda piece, region: blank._within(region)._round(piece), values, dtype)
+        if isinstance(stored, np.ndarray) and not is_lazy(self.stored):
+            np.copyto(stored, self.stored, where=values == self.decode(path))
+        return stored
+
+    @property
+    def _marks_gaps(self) -> bool:
+        dtype = self.stored.dtype
+        return self.fill is not None and (dtype.kind in "fc" or _holds(dtype, self.fill))
+
+    @property
+    def _widest(self) -> np.dtype[Any]:
+        return np.result_type(self.stored.dtype, np.float64 if self.is_scaled else np.float32)
+
+    def _blank(self) -> "Quantised":
+        """With no values, so that it is small enough to go with every task."""
+        return replace(self, stored=np.empty(0, self.stored.dtype))
+
+    def _within(self, region: Region) -> "Quantised":
+        """The scale may differ from band to band."""
+
+        def cut(scale: Any) -> Any:
+            parts = zip(region[len(region) - np.ndim(scale) :], np.shape(scale), strict=True)
+            return np.asarray(scale)[tuple(part if n > 1 else slice(None) for part, n in parts)]
+
+        return replace(self, slope=cut(self.slope), intercept=cut(self.intercept))
+
+    def _round(self, values: Array) -> Array:
+        dtype = self.stored.dtype.newbyteorder("=")
         wide = values.astype(np.result_type(values, np.float64))
         levels = (wide - self.intercept) / np.where(self.slope == 0, 1, self.slope)
         stored = nearest(levels, dtype)
-        if marks_gaps:
+        if self._marks_gaps:
             if dtype.kind in "iu":  # a real value must not turn into a gap
                 self._step_off_fill(stored, levels)
-            stored[missing] = self._typed_fill(dtype)
-        np.copyto(stored, self.stored, where=values == self.decode(path))
+            stored[np.isnan(values)] = self._typed_fill(dtype)
         return stored
 
     def _typed_fill(self, dtype: np.dtype[Any]) -> Any:
@@ -64,9 +104,7 @@ class Quantised:
             return np.array(self.fill).astype(dtype)
 
     def _is_fill(self, stored: Array) -> Any:
-        if self.fill is None or not (stored.dtype.kind in "fc" or _holds(stored.dtype, self.fill)):
-            return np.False_
-        return stored == self._typed_fill(stored.dtype)
+        return stored == self._typed_fill(stored.dtype) if self._marks_gaps else np.False_
 
     def _step_off_fill(self, stored: Array, levels: Array) -> None:
         limits, fill = np.iinfo(stored.dtype), int(self._typed_fill(stored.dtype))
@@ -92,7 +130,9 @@ def to_store(
     if own and own.fill is not None:
         if array.dtype.kind == "f":
             fill = np.nan  # the source's marker, often 0, may be a true value of a part
-        elif array.dtype == own.stored.dtype and not np.any(array == own.fill):
+        elif array.dtype == own.stored.dtype and not anywhere(
+            lambda piece: piece == own.fill, array
+        ):
             fill = own.fill
     return Quantised(array, fill=fill, as_source=False)
 
@@ -101,16 +141,20 @@ def exactly_as(array: Array, dtypes: tuple[DTypeLike, ...]) -> Array | None:
     """The array in its own type if that is listed, or else in the first that changes no value."""
     native = array.dtype.newbyteorder("=")
     if native in dtypes:
-        return array.astype(native, copy=False)
+        return as_type(array, native)
     for dtype in (np.dtype(name) for name in dtypes):
         if "buifc".index(dtype.kind) < "buifc".index(native.kind):
             continue
-        with np.errstate(all="ignore"):
-            cast = array.astype(dtype)
-            back = (cast if native.kind == "c" else cast.real).astype(native)
-        if np.array_equal(cast, array, equal_nan=True) and np.array_equal(back, array, True):
-            return cast
+        if native.kind == "b" or not anywhere(partial(_is_changed_by, dtype), array):
+            return as_type(array, dtype)
     return None
+
+
+def _is_changed_by(dtype: np.dtype[Any], array: Array) -> bool:
+    with np.errstate(all="ignore"):
+        cast = array.astype(dtype)
+        back = (cast if array.dtype.kind == "c" else cast.real).astype(array.dtype)
+    return not (np.array_equal(cast, array, equal_nan=True) and np.array_equal(back, array, True))
 
 
 def require_exact(path: Path, array: Array, dtypes: tuple[DTypeLike, ...]) -> Array:

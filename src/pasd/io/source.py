@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pasd.blocks.resources import OUT_OF_CORE, require_memory
+from pasd.blocks.resources import OUT_OF_CORE, in_bytes, require_memory
+
+# The most that may be held at once during a lazy read, of a format that has to be read whole.
+LIMIT: ContextVar[float] = ContextVar("limit", default=math.inf)
+STREAM_IT = f"check that its header is sound, or {OUT_OF_CORE}"
+_CONVERT_IT = "convert it to Zarr, HDF5 or .npy, which can be read in chunks"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -18,7 +24,7 @@ class Source:
 
     Attributes
     ----------
-    array : ndarray
+    array : ndarray, or Dask array if read lazily
         With scale factors applied, and NaN for fill values and absent rows.
     path : Path
     format : str
@@ -64,8 +70,11 @@ class Refusal(ValueError):
 def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike, remedy: str = "") -> None:
     """Refuse, from its header alone, an array that could not be read into memory."""
     sides = tuple(map(int, shape))
-    require_memory(
-        2 * math.prod(sides) * np.dtype(dtype).itemsize,  # decoding usually holds a second copy
-        f"reading {path}, of shape {sides},",
-        remedy or f"check that its header is sound, or {OUT_OF_CORE}",
-    )
+    needed = 2 * math.prod(sides) * np.dtype(dtype).itemsize  # decoding usually holds a second copy
+    task = f"reading {path}, of shape {sides},"
+    if needed > LIMIT.get():
+        raise MemoryError(
+            f"{task} needs about {in_bytes(needed)} at once, and the memory limit is "
+            f"{in_bytes(LIMIT.get())}; {_CONVERT_IT}"
+        )
+    require_memory(needed, task, remedy or f"check that its header is sound, or {_CONVERT_IT}")

@@ -8,10 +8,12 @@ import numpy as np
 import tifffile
 
 from pasd._types import Array
+from pasd.io.pieces import Pieces, write_raw
 from pasd.io.quantised import exactly_as, require_exact, to_store
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.source import Refusal, Request, Source
 from pasd.io.tiff_checks import check_data, check_directories
 from pasd.io.tiff_metadata import Description, describe, quantised
+from pasd.io.tiff_pages import stored_values
 
 _DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
 _OME_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16")
@@ -29,8 +31,7 @@ def read(path: Path, request: Request) -> Source:
         first = parts[0]
         for part in parts:
             check_data(path, file, part)
-        require_room(path, (len(parts), *first.shape), first.dtype)
-        stored = np.stack([part.asarray() for part in parts]) if parts[1:] else first.asarray()
+        stored = stored_values(path, parts, request.lazy)
         description = describe(file, first, ("I" if parts[1:] else "") + first.axes)
         values = quantised(stored, description)
     facts, codes = description.facts(), description.axes
@@ -77,7 +78,16 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     options = about.options(kind, values.fill, values.as_source)
     if kind == "ome" and about.kind != "ome":
         options["metadata"]["axes"] = _ome_axes(about)
-    tifffile.imwrite(path, stored, imagej=kind == "imagej", ome=kind == "ome", **options)
+    options |= {"imagej": kind == "imagej", "ome": kind == "ome"}
+    if not isinstance(stored, Pieces):
+        tifffile.imwrite(path, stored, **options)
+        return
+    room: Any = tifffile.imwrite(
+        path, shape=stored.shape, dtype=stored.dtype, returnoffset=True, **options
+    )
+    with path.open("r+b") as file:
+        file.seek(room[0])
+        write_raw(file, stored)
 
 
 def _description_for(array: Array, like: Source | None) -> Description:

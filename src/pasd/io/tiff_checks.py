@@ -32,7 +32,7 @@ def check_data(path: Path, file: Any, series: Any) -> None:
     if series.dataoffset is not None:
         require_bytes(path, series.dataoffset + series.nbytes, series.parent.filehandle.size)
         return
-    require_room(path, series.shape, series.dtype)
+    require_room(path, [len(series)], object)  # the list of pages, which a header may inflate
     for n, page in enumerate(series):
         if page is None:
             raise Refusal(

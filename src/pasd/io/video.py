@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.io import pictures
+from pasd.io.pieces import frames_of
 from pasd.io.source import Refusal, Request, Source
+from pasd.io.video_seeking import KeyFrame, numbered, survey
 
 # Containers of pictures only: FFmpeg also knows playlists, which would open other files and URLs.
 _CONTAINERS = {"format_whitelist": "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg"}
@@ -25,7 +28,13 @@ _CODECS = {
 def read(path: Path, request: Request) -> Source:
     count, rate = _count_frames(path)
     numbers = pictures.chosen(path, count, request.frames)
-    array = pictures.stacked(path, len(numbers), _decode(path, numbers, request.scale))
+    keys: list[KeyFrame] = []
+    if request.lazy:
+        with _open(path) as container:
+            count, keys = survey(container, numbers[-1] + 1)
+        numbers = range(numbers.start, count, numbers.step)
+    frames = partial(_decode, path.absolute(), keys, request.scale)
+    array = pictures.clip(path, numbers, frames, request.lazy)
     rate /= numbers.step
     return Source(
         array=array,
@@ -53,7 +62,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             stream.pix_fmt = "yuv444p"  # fewer players know it, but 4:2:0 needs even sides
         else:
             stream.pix_fmt = "yuv420p"
-        for frame in pixels:
+        for frame in frames_of(pixels):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.array(frame), layout)))
         container.mux(stream.encode())
 
@@ -98,22 +107,21 @@ def _count_frames(path: Path) -> tuple[int, Fraction]:
     return count, rate
 
 
-def _decode(path: Path, numbers: range, scale: float | None) -> Iterator[tuple[str, Array]]:
-    with _open(path) as container:
-        stream = container.streams.video[0]
-        stream.thread_type = "AUTO"
-        for number, frame in zip(range(numbers[-1] + 1), container.decode(stream), strict=False):
-            if number in numbers:
-                deep = frame.format.components[0].bits > 8
-                layout = _layout(frame.format.name.startswith("gray"), deep)
-                height, width = pictures.shrunk_shape((frame.height, frame.width), scale)
-                pixels = frame.to_ndarray(
-                    width=width,
-                    height=height,
-                    format=layout,
-                    interpolation="AREA" if scale else None,
-                )
-                yield f"frame {number}", np.rot90(pixels, round(frame.rotation / 90))
+def _decode(
+    path: Path, keys: list[KeyFrame], scale: float | None, numbers: list[int]
+) -> Iterator[tuple[str, Array]]:
+    wanted = set(numbers)
+    for number, frame in numbered(partial(_open, path), keys, numbers[0]) if numbers else ():
+        if number in wanted:
+            deep = frame.format.components[0].bits > 8
+            layout = _layout(frame.format.name.startswith("gray"), deep)
+            height, width = pictures.shrunk_shape((frame.height, frame.width), scale)
+            pixels = frame.to_ndarray(
+                width=width, height=height, format=layout, interpolation="AREA" if scale else None
+            )
+            yield f"frame {number}", np.rot90(pixels, round(frame.rotation / 90))
+        if number == numbers[-1]:
+            return
 
 
 def _layout(grey: bool, deep: bool) -> str:

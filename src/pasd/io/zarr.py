@@ -3,6 +3,7 @@
 import base64
 import posixpath
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ import xarray as xr
 import zarr
 
 from pasd._types import Array
+from pasd.blocks.ondisk import lazily
 from pasd.io import attributes, cf
 from pasd.io.packing import Packing, single_or_double, stored_like
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.pieces import Pieces, over_chunks
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
 
@@ -36,15 +39,11 @@ def read(path: Path, request: Request) -> Source:
     labelled = bool(name) and all(len(h.dims) == len(h.shape) for h in headers.values())
     for needed in [name, *(cf.companions(name, headers) if labelled else ())]:
         _refuse_pickles(path, arrays[needed])
-
-    def open_group(group: str, unwanted: list[str]) -> xr.Dataset:
-        options: dict[str, Any] = {"consolidated": False, "drop_variables": unwanted}
-        return xr.open_dataset(_store(path), engine="zarr", group=group, **options, **cf.UNDECODED)
-
     if labelled and headers[name].dims:
-        source = cf.read_variable(path, "zarr", name, headers, open_group)
+        open_group = partial(_open_group, path.absolute())
+        source = cf.read_variable(path, "zarr", name, headers, open_group, request.lazy)
     else:
-        source = _read_plain(path, name, headers[name], nodes)
+        source = _read_plain(path, name, headers[name], nodes, request.lazy)
     source._facts["Zarr version"] = str(root.metadata.zarr_format)
     source._facts["chunks"] = " x ".join(map(str, arrays[name].chunks))
     source._metadata.update(version=root.metadata.zarr_format, chunks=arrays[name].chunks)
@@ -58,13 +57,20 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     if "companions" not in layout and (layout or not (like and (like.axes or like.labels))):
         _write_plain(path, array, like, packed, layout)
         return
-    groups, variable = cf.groups_like(path, array, like, packed)
-    variable.encoding["chunks"] = chunks
+    groups, name, stored = cf.groups_like(path, array, like, packed)
+    if lazy := isinstance(stored, Pieces):
+        stored, chunks = over_chunks(stored, chunks or ())
+    groups[posixpath.dirname(name)].variables[posixpath.basename(name)].encoding["chunks"] = chunks
     for group, dataset in groups.items():
         dataset.attrs = _with_only_level(dataset.attrs, group, (like and like.variable) or "")
-        dataset.to_zarr(
-            _store(path), mode="a", group=group, zarr_format=version, consolidated=False
-        )
+        options: dict[str, Any] = {
+            "zarr_format": version,
+            "consolidated": False,
+            "compute": not lazy,
+        }
+        dataset.to_zarr(_store(path), mode="a", group=group, **options)
+    if lazy:
+        _fill(zarr.open_array(_store(path), path=name, mode="r+"), stored)
     with warnings.catch_warnings():
         # xarray looks for this summary first. It is an extension to Zarr 3, which others ignore.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
@@ -73,7 +79,17 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
 
 def _store(path: Path) -> Any:
     """As a string, a path with "::" or "://" in it would be taken for an address."""
-    return zarr.storage.LocalStore(path)
+    return zarr.storage.LocalStore(path.absolute())
+
+
+def _open_group(path: Path, group: str, unwanted: list[str]) -> xr.Dataset:
+    options: dict[str, Any] = {"consolidated": False, "drop_variables": unwanted}
+    return xr.open_dataset(_store(path), engine="zarr", group=group, **options, **cf.UNDECODED)
+
+
+def _fill(target: Any, stored: Any) -> None:
+    for region, piece in stored if isinstance(stored, Pieces) else [(..., stored)]:
+        target[region] = piece
 
 
 def _open(path: Path) -> Any:
@@ -107,13 +123,16 @@ def _refuse_pickles(path: Path, array: Any) -> None:
         )
 
 
-def _read_plain(path: Path, name: str, header: cf.Header, nodes: dict[str, Any]) -> Source:
+def _read_plain(
+    path: Path, name: str, header: cf.Header, nodes: dict[str, Any], lazy: bool
+) -> Source:
     packing = Packing.of(header.dtype, header.attributes)
-    require_room(path, header.shape, packing.widest)
+    if not lazy:
+        require_room(path, header.shape, packing.widest, STREAM_IT)
     parents = ["/".join(name.split("/")[:depth]) for depth in range(name.count("/") + 1)]
     above = {group: dict(nodes[group].attrs) for group in parents if name}
     return Source(
-        array=packing.unpack(nodes[name][...]),
+        array=packing.unpack(lazily(nodes[name]) if lazy else nodes[name][...]),
         path=path,
         format="zarr",
         variable=name or None,
@@ -136,16 +155,22 @@ def _write_plain(
     for group, own in layout.get("groups", {}).items():
         own = _with_only_level(own, group, name)
         zarr.create_group(_store(path), path=group, zarr_format=version, attributes=own)
-    zarr.create_array(
+    values: Any = stored if stored.dtype == np.float16 else single_or_double(path, stored)
+    chunks = layout["chunks"][: array.ndim] if layout else ()
+    if isinstance(values, Pieces):
+        values, chunks = over_chunks(values, chunks)
+    target = zarr.create_array(
         _store(path),
         name=name,
-        data=stored if stored.dtype == np.float16 else single_or_double(path, stored),
-        chunks=layout["chunks"][: array.ndim] if layout else "auto",
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=chunks or "auto",
         fill_value=None,
         zarr_format=version,
         attributes=described,
         dimension_names=dims if dims and version == 3 else None,
     )
+    _fill(target, values)
 
 
 def _with_only_level(described: dict[Any, Any], group: str, name: str) -> dict[Any, Any]:

@@ -1,0 +1,72 @@
+"""Decoding a video from the middle, to the same frames as from its start.
+
+Timestamps alone will not do: some containers guess them after a seek, and some packets give no
+frame. So one pass numbers the key frames, and each is known again by its time and its pixels.
+"""
+
+import itertools
+import zlib
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import av
+
+_SEEKS = 3  # a seek may land late; one to an earlier key frame then passes the wanted one
+
+
+class KeyFrame(NamedTuple):
+    number: int
+    time: int
+    checksum: int
+
+
+def decoded(container: Any) -> Iterator[Any]:
+    stream = container.streams.video[0]
+    stream.thread_type = "AUTO"
+    yield from container.decode(stream)
+
+
+def survey(container: Any, stop: int) -> tuple[int, list[KeyFrame]]:
+    """How many of the first `stop` frames exist, and the key frames, if their times rise."""
+    count, keys = 0, list[KeyFrame]()
+    for count, frame in enumerate(itertools.islice(decoded(container), stop), 1):
+        if frame.key_frame and frame.pts is not None:
+            keys.append(KeyFrame(count - 1, frame.pts, _checksum(frame)))
+    rising = all(first.time < second.time for first, second in itertools.pairwise(keys))
+    return count, keys if rising else []
+
+
+def numbered(
+    reopen: Callable[[], Any], keys: list[KeyFrame], start: int
+) -> Iterator[tuple[int, Any]]:
+    """Frames with their numbers, from one at or before `start`."""
+    earlier = keys[: bisect_right(keys, start, key=lambda key: key.number)]
+    for target in earlier[1:][: -_SEEKS - 1 : -1]:
+        with reopen() as container:
+            if frames := _from_key(container, target, earlier):
+                yield from frames
+                return
+    with reopen() as container:
+        yield from enumerate(decoded(container))
+
+
+def _from_key(
+    container: Any, target: KeyFrame, keys: list[KeyFrame]
+) -> Iterator[tuple[int, Any]] | None:
+    by_time, frames = {key.time: key for key in keys}, decoded(container)
+    try:
+        container.seek(target.time, stream=container.streams.video[0])
+        for frame in frames:
+            key = by_time.get(frame.pts)
+            if key and frame.key_frame and key.checksum == _checksum(frame):
+                return enumerate(itertools.chain([frame], frames), key.number)
+            if frame.key_frame and (frame.pts or 0) > keys[-1].time:
+                break
+    except av.FFmpegError:  # no index to seek by, or a landing within a packet
+        pass
+    return None
+
+
+def _checksum(frame: Any) -> int:
+    return zlib.crc32(frame.to_ndarray(format="gray").tobytes())
