@@ -9,6 +9,7 @@ from scipy import ndimage
 import pasd
 from pasd.blocks import resources
 from pasd.solvers.repair import tiles
+from pasd.solvers.repair.holes import deep_holes
 from pasd.solvers.repair.windows import box_sum
 from pasd.verbs.restore import restore
 
@@ -49,16 +50,52 @@ def test_beats_a_median_filter_that_is_told_where_the_damage_is(shape, share):
     assert distance(restore(data).restored, clean) < distance(filtered, clean)
 
 
-@pytest.mark.parametrize("shape", [(90, 70), (20, 25, 30), (10, 9, 1, 11, 12)])
+@pytest.mark.parametrize("shape", [(90, 70), (900, 30), (20, 25, 30), (10, 9, 1, 11, 12)])
 def test_recovers_exactly_low_rank_tensors(shape):
     clean = low_rank(shape)
     assert distance(restore(scattered(clean)).restored, clean) < 1e-3 * np.linalg.norm(clean)
 
 
-def test_a_tall_matrix_is_recovered_in_all_but_a_hundredth_of_its_entries():
-    clean = low_rank((900, 30))
-    wrong = np.abs(restore(scattered(clean)).restored - clean) > 1e-3 * clean.std()
-    assert wrong.mean() < 0.01
+def occupancy(seed=0):
+    """Positive counts by site, day and hour. Only the hours have an order."""
+    rng = np.random.default_rng(seed)
+    hours = 0.1 + np.sin(np.linspace(0, np.pi, 18) + rng.uniform(0, 3, (4, 1))) ** 2
+    sites = rng.lognormal(4, 0.8, (30, 1)) * rng.uniform(0.1, 1, (30, 4))
+    return np.einsum("ir,jr,rk->ijk", sites, rng.uniform(0.2, 2, (50, 4)), hours)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_outages_are_filled_to_within_the_noise(seed):
+    rng, clean = np.random.default_rng(seed), occupancy(seed)
+    data = clean * rng.lognormal(0, 0.05, clean.shape)
+    lost = np.broadcast_to(rng.random((30, 50, 1)) < 0.2, clean.shape)
+    restored = restore(data, mask=~lost).restored
+    assert distance(restored[lost], clean[lost]) < distance(data[lost], clean[lost])
+
+
+def test_lost_and_nearly_lost_slices_get_plausible_positive_counts():
+    clean = occupancy()
+    data = np.random.default_rng(1).poisson(clean).astype("u2")
+    data[:, 20:22] = data[7, 3:] = 0
+    restored = restore(data, mask=data > 0).restored
+    assert restored.min() > 0
+    for lost in (np.s_[:, 20:22], np.s_[7, 3:]):
+        assert distance(restored[lost], clean[lost]) < 0.5 * np.linalg.norm(clean[lost])
+
+
+def test_a_hole_in_a_smooth_field_is_filled_better_than_by_the_nearest_entry():
+    clean = smooth((90, 80))
+    lost = np.zeros(clean.shape, bool)
+    lost[30:40, 40:50] = True
+    nearest = ndimage.distance_transform_edt(lost, return_distances=False, return_indices=True)
+    restored = restore(clean, mask=~lost).restored
+    assert distance(restored, clean) < distance(clean[tuple(nearest)], clean)
+
+
+@pytest.mark.parametrize("shape", [(200, 150), (60, 50, 3), (40, 36, 24)])
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.8])
+def test_scattered_gaps_are_not_deep_holes(shape, share):
+    assert not deep_holes(np.random.default_rng(7).random(shape) > share)
 
 
 def test_stuck_fibres_are_found_where_no_axis_is_ordered():

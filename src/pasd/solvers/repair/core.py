@@ -11,17 +11,16 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.solvers.repair.lines import damaged_lines, ordered_axes, roughness
-from pasd.solvers.repair.passes import Passes
+from pasd.solvers.repair.mending import KEPT, Mending
+from pasd.solvers.repair.mending import MIN_KNOWN as MIN_KNOWN
 from pasd.solvers.repair.patches import flat_areas
 from pasd.solvers.repair.tiles import Tile, cut_tiles
 from pasd.solvers.repair.units import normalised
 from pasd.solvers.repair.windows import smooth_fill
 
-MIN_KNOWN = 50  # fewer entries cannot both make predictions and test them
-_KEPT = 0.7  # an entry is kept if it is at least this likely to be good
 _TYPICAL_PASSES = 20
 _BYTES_PER_ENTRY = 32
-_TILE_ARRAYS = 36
+_TILE_ARRAYS = 52
 
 
 class Repair(NamedTuple):
@@ -77,17 +76,13 @@ def repair(
             done[number] = max(done[number], min(count / _TYPICAL_PASSES, 1))
             report(float(done.mean()))
 
-        def start(part: Array, usable: Array) -> Passes:
-            return Passes(part, usable, flat[tile.reads], smoothest, units.resolution, seed, watch)
-
-        part, usable = data[tile.reads].copy(), known[tile.reads].copy()
-        passes = start(part, usable)
-        calm = usable & ~passes.noisy_patches()
-        if MIN_KNOWN <= calm.sum() < usable.sum():
-            passes = start(smooth_fill(part, calm, ordered), calm)
-        verdict = passes.finish()
+        part, zero = data[tile.reads].copy(), -units.centre / units.span
+        mending = Mending(
+            part, flat[tile.reads], smoothest, ordered, units.resolution, zero, seed, watch
+        )
+        verdict = mending.verdict(known[tile.reads].copy())
         estimate[tile.writes] = verdict.estimate[tile.inner]
-        replaced[tile.writes] = verdict.trust[tile.inner] < _KEPT
+        replaced[tile.writes] = verdict.trust[tile.inner] < KEPT
         return verdict.n_iter, verdict.settled, verdict.judged
 
     with single_threaded_blas(), ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
@@ -112,6 +107,11 @@ def _within_reason(fills: Array, kept: Array) -> Array:
         return fills
     low, high = float(kept.min()), float(kept.max())
     lowest, highest = low - (high - low), high + (high - low)
-    return np.clip(
-        fills, max(lowest, 0) if low >= 0 else lowest, min(highest, 0) if high <= 0 else highest
-    )
+    fills = np.clip(fills, lowest, highest)
+    # Where the data avoids zero, so do the fills, even after rounding to an integer.
+    least = 1 if kept.dtype.kind in "iu" else np.finfo(float).tiny
+    if low >= 0:
+        fills[fills < min(least, low)] = low
+    if high <= 0:
+        fills[fills > max(-least, high)] = high
+    return fills

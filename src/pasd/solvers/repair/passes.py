@@ -51,6 +51,7 @@ class Passes:
         data: Array,
         known: Array,
         flat: Array,
+        fixed: Array | bool,
         axes: Sequence[int],
         resolution: float,
         seed: int,
@@ -58,7 +59,8 @@ class Passes:
     ) -> None:
         """`data` holds a first guess where it is not `known`, and is good where it is `flat`.
 
-        `axes` are smoothest first, and `watch` is called with the count after each pass.
+        The guess is final where it is `fixed`. `axes` are smoothest first, and `watch` is called
+        with the count after each pass.
         """
         self._data, self._known = data, known.astype(np.float32)
         self._suspect, self._watch = (~flat).astype(np.float32), watch
@@ -70,12 +72,13 @@ class Passes:
         deep = box_sum(self._known, 1) < known.ndim
         self._most_blend = np.where(known | deep, _MAX_BLEND, 1).astype(np.float32)
         self._damping = np.where(deep, _DEEP_DAMPING, _DAMPING).astype(np.float32)
+        self._free = np.logical_not(fixed)
         self._blend, self._noise = np.zeros_like(data), 0.0
         self._n_iter = 0
 
         centre = float(np.median(data.take(self._held)))
-        self._guess = np.where(known, centre, data)
-        self._residual = data - self._guess
+        self.guess = np.where(known, centre, data)
+        self._residual = data - self.guess
         self._variance = np.full_like(data, _FIRST_VARIANCE)
         self._trust = self._belief(1, _TAIL)
 
@@ -96,7 +99,7 @@ class Passes:
         for _ in range(_CLOSING_PASSES):
             self._step(learn=False)
         trust = self._belief(1, _VERDICT_TAIL) if judged else self._known
-        estimate = self._guess + trust * (self._data - self._guess)
+        estimate = self.guess + trust * (self._data - self.guess)
         return Verdict(estimate, trust, self._n_iter, settled, judged)
 
     def _belief(self, suspicion: float, tail: int) -> Array:
@@ -109,8 +112,8 @@ class Passes:
         trust = self._trust.copy()
         if learn:
             trust.put(self._held, 0)
-        misfit = self._data - self._guess
-        cleaned = self._guess + trust * misfit
+        misfit = self._data - self.guess
+        cleaned = self.guess + trust * misfit
 
         noise_before = self._noise
         low_rank = self._from_low_rank(trust, misfit)
@@ -120,8 +123,9 @@ class Passes:
         echo = self._stencil.apply(self._stencil.padded(1 - trust), self._stencil.weights**2)
         echo = np.minimum(self._blend**2 * echo, _MAX_ECHO)
         self._residual = self._data - prediction + echo / (1 - echo) * (cleaned - prediction)
-        move = (prediction - self._guess) * (self._damping if self._n_iter else 1)
-        self._guess += move
+        move = (prediction - self.guess) * (self._damping if self._n_iter else 1)
+        move *= self._free
+        self.guess += move
         self._n_iter += 1
         self._judge(trust, echo, learn)
         self._watch(self._n_iter)
@@ -142,7 +146,7 @@ class Passes:
         wanted = max(prior * unsure / (1 - unsure), _PRECISION)
         cooling = _FAST_COOLING if self._blend.min() > _MOSTLY else _COOLING
         self._noise = max(wanted, cooling * self._noise)
-        pseudo = self._guess + trust * misfit / (1 - unsure)
+        pseudo = self.guess + trust * misfit / (1 - unsure)
         return low_rank_prediction(pseudo, self._noise)
 
     def _with_neighbours(self, low_rank: Array, cleaned: Array, learn: bool) -> Array:

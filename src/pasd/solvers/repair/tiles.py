@@ -34,12 +34,12 @@ def cut_tiles(shape: tuple[int, ...]) -> list[Tile]:
         counts[sides.index(max(sides))] += 1
     tiles = []
     for writes in itertools.product(*map(even_slices, shape, counts)):
-        reads, inner = zip(*map(_widened, writes, shape), strict=True)
+        reads, inner = zip(*map(widened_side, writes, shape), strict=True)
         tiles.append(Tile(reads, writes, inner))
     return tiles
 
 
-def _widened(side: slice, length: int) -> tuple[slice, slice]:
+def widened_side(side: slice, length: int) -> tuple[slice, slice]:
     overlap = min(_OVERLAP, (side.stop - side.start) // 8)
     start = max(side.start - overlap, 0)
     return slice(start, min(side.stop + overlap, length)), slice(

@@ -38,3 +38,7 @@ def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
     for axis in axes:
         coarse = coarse.take(np.arange(values.shape[axis]) // 2, axis)
     return np.where(weights > 0, values, uniform_filter(coarse, 3, axes=axes))
+
+
+def other_axes(array: Array, axis: int) -> tuple[int, ...]:
+    return tuple(n for n in range(array.ndim) if n != axis)
