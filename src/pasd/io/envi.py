@@ -149,7 +149,7 @@ def _parse(path: Path, content: bytes) -> dict[str, Any]:
     return header
 
 
-def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Array:
+def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Any:
     from spectral.io import envi
 
     layout = envi.gen_params(header)

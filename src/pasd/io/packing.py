@@ -47,7 +47,7 @@ class Packing:
         scaling = (self.attributes[key] for key in _SCALING if key in self.attributes)
         return np.result_type(self.dtype, np.float32, *scaling)
 
-    def unpack(self, stored: Array) -> Array:
+    def unpack(self, stored: Array) -> Any:
         """May overwrite `stored`. Integers stay integers unless scaled or missing.
 
         A lazy array cannot be searched for gaps, so a fill value alone makes floats of it.
@@ -74,7 +74,7 @@ class Packing:
             return False
         return self.dtype.kind in "fc" or self._fills().size > 0 or not has_gaps(array)
 
-    def pack(self, array: Array) -> Array:
+    def pack(self, array: Array) -> Any:
         """Round and clip to the stored type, stepping aside from the values that mean missing."""
         return mapped(lambda piece, _: self._pack(piece), array, self.stored)
 
@@ -129,14 +129,14 @@ def stored_like(array: Array, like: Source | None, packed: bool) -> tuple[Array,
     return typed_like(array, like, packed), {}
 
 
-def typed_like(array: Array, like: Source | None, packed: bool) -> Array:
+def typed_like(array: Array, like: Source | None, packed: bool) -> Any:
     """The values to store where there are no attributes. Gaps keep an array from being integers."""
     if like and packed and (packing := Packing.of(like.array.dtype, {})).can_pack(array):
         return packing.pack(array)
     return as_type(array, array.dtype.newbyteorder("="))
 
 
-def single_or_double(path: Path, array: Array) -> Array:
+def single_or_double(path: Path, array: Array) -> Any:
     """For a format with only those two kinds of float."""
     if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
         raise Refusal(f"{path.name} cannot hold {array.dtype}; convert to float64, or write .npy")

@@ -58,7 +58,7 @@ def stacked(path: Path, count: int, frames: Iterable[tuple[str, Array]]) -> Arra
     return stack[:length]
 
 
-def clip(path: Path, numbers: range, read: ReadFrames, lazy: bool) -> Array:
+def clip(path: Path, numbers: range, read: ReadFrames, lazy: bool) -> Any:
     """The frames with these numbers, as one array."""
     if not lazy or not numbers:
         return stacked(path, len(numbers), read(list(numbers)))
@@ -76,7 +76,7 @@ def check_pictures(path: Path, shape: Sequence[int], clip: bool, channels: Seque
         )
 
 
-def as_pixels(path: Path, array: Array, bits: int) -> Array:
+def as_pixels(path: Path, array: Array, bits: int) -> Any:
     """The array as unsigned integers of 8 bits, or of up to `bits`. A mask becomes 0 and 255."""
     if array.dtype == bool:
         return mapped(lambda piece, _: piece.view(np.uint8) * np.uint8(255), array, np.uint8)

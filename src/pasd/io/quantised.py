@@ -13,7 +13,7 @@ from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy
 from pasd.io.deferred import unpacked
 from pasd.io.pieces import Region, anywhere, as_type, has_gaps, mapped
-from pasd.io.source import STREAM_IT, Refusal, Source, require_room
+from pasd.io.source import Refusal, Source, require_room
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Quantised:
     def is_scaled(self) -> bool:
         return bool(np.any(self.slope != 1) or np.any(self.intercept != 0))
 
-    def decode(self, path: Path) -> Array:
+    def decode(self, path: Path) -> Any:
         """A lazy array cannot be searched for gaps, so a fill value alone makes floats of it."""
         if is_lazy(self.stored):
             blank = self._blank()
@@ -44,14 +44,14 @@ class Quantised:
         missing = self._is_fill(stored)
         if not (self.is_scaled or missing.any()):
             return stored
-        require_room(path, stored.shape, self._widest, STREAM_IT)
+        require_room(path, stored.shape, self._widest)
         values = stored.astype(self._widest)
         values[missing] = np.nan
         values *= self.slope
         values += self.intercept
         return values
 
-    def encode(self, path: Path, values: Array) -> Array | None:
+    def encode(self, path: Path, values: Array) -> Any:
         """Round and clip to what can be stored. None if there is no way to store a gap."""
         dtype = self.stored.dtype.newbyteorder("=")
         if values.shape != self.stored.shape or (values.dtype.kind == "c" and dtype.kind != "c"):
@@ -137,7 +137,7 @@ def to_store(
     return Quantised(array, fill=fill, as_source=False)
 
 
-def exactly_as(array: Array, dtypes: tuple[DTypeLike, ...]) -> Array | None:
+def exactly_as(array: Array, dtypes: tuple[DTypeLike, ...]) -> Any:
     """The array in its own type if that is listed, or else in the first that changes no value."""
     native = array.dtype.newbyteorder("=")
     if native in dtypes:
@@ -157,7 +157,7 @@ def _is_changed_by(dtype: np.dtype[Any], array: Array) -> bool:
     return not (np.array_equal(cast, array, equal_nan=True) and np.array_equal(back, array, True))
 
 
-def require_exact(path: Path, array: Array, dtypes: tuple[DTypeLike, ...]) -> Array:
+def require_exact(path: Path, array: Array, dtypes: tuple[DTypeLike, ...]) -> Any:
     cast = exactly_as(array, dtypes)
     if cast is None:
         raise Refusal(f"{path.name} cannot hold these {array.dtype} values exactly; write .npy")
