@@ -8,12 +8,13 @@ import dask.array as da
 import h5py
 import numpy as np
 import pytest
+import skimage.data
 import xarray as xr
 import zarr
 from distributed import Client, LocalCluster
-from helpers import rse
 
 import pasd
+from helpers import rse, run_pasd
 
 UNEVEN = [((7, 30, 3), -1, -1), (-1, (1, 20, 24), -1), ((25, 15), (40, 5), (11, 9, 30))]
 
@@ -72,7 +73,7 @@ def test_graph_does_not_grow_and_state_is_released(easy, client):
         tasks.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
     def shards():
-        from pasd.blocks.cluster import _shards
+        from pasd.blocks.worker import _shards
 
         return len(_shards)
 
@@ -133,3 +134,64 @@ def test_arrays_in_files_stay_lazy(kind, easy, client, tmp_path):
 def test_method_that_cannot_stream_is_refused(easy):
     with pytest.raises(ValueError, match=r"tensor\.compute"):
         pasd.decompose(da.from_array(easy.tensor), method="snn")
+
+
+@pytest.fixture(params=["local", "cluster"])
+def anywhere(request):
+    return request.param == "cluster" and request.getfixturevalue("client")
+
+
+def test_foreground_equals_memory(anywhere):
+    frames = np.tile(np.linspace(20, 120, 64, dtype=np.uint8)[:, None], (40, 48, 1, 3))
+    for t in range(40):
+        frames[t, 16:30, t : t + 12] = 240
+    mask = np.ones(frames.shape[:3], bool)
+    mask[3, :5] = False
+    lazy = pasd.foreground(da.from_array(frames, (7, 30, -1, 2)), mask=mask)
+    eager = pasd.foreground(frames, mask=mask)
+    assert isinstance(lazy.mask, da.Array)
+    assert eager.mask.sum() > 40 * 150
+    np.testing.assert_array_equal(lazy.mask, eager.mask)
+    np.testing.assert_allclose(lazy.background, eager.background, atol=1e-3)
+
+
+def test_restore_by_tiles_leaves_no_seams(anywhere):
+    rng = np.random.default_rng(0)
+    clean = skimage.data.chelsea()[:128, :160]
+    damaged = np.where(
+        rng.random(clean.shape) < 0.1, rng.integers(0, 256, clean.shape, "u1"), clean
+    )
+    lazy = pasd.restore(da.from_array(damaged, (64, 80, 3)), mask=damaged != 7)
+    assert (type(lazy.restored), lazy.restored.dtype, lazy.restored.npartitions) == (
+        da.Array,
+        "u1",
+        4,
+    )
+    restored, changed = dask.compute(lazy.restored, lazy.changed)
+    np.testing.assert_array_equal(changed, (restored != damaged) | (damaged == 7))
+    errors = (restored - clean.astype(float)) ** 2
+    assert errors.mean() < 10
+    assert errors[62:66].mean() < 20
+
+
+@pytest.mark.parametrize("flag", ["--scheduler", "--memory-limit"])
+def test_command(flag, easy, cluster, tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", data=easy.tensor, chunks=(9, 13, 32))
+    value = cluster.scheduler_address if flag == "--scheduler" else "1GB"
+    out, saved = tmp_path / "out", tmp_path / "saved"
+    done = run_pasd(
+        "decompose",
+        tmp_path / "in.zarr",
+        "-o",
+        out,
+        flag,
+        value,
+        "--checkpoint",
+        saved,
+        "--missing",
+        0,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert rse(zarr.open(out / "low_rank.zarr")[...], easy.low_rank) < 1e-6
+    assert (saved / "checkpoint.npz").exists()
+    assert not list(out.glob(".*"))

@@ -25,7 +25,7 @@ _ARRAYS_AT_WORK = 32  # a generous count of the slab-sized arrays that one threa
 
 
 def memory_limit() -> int:
-    """The bytes that this process may use: Dask's setting "pasd.memory-limit", or half those free."""
+    """The bytes that this process may use: Dask's "pasd.memory-limit", or half of those free."""
     limit = dask.config.get("pasd.memory-limit", None)
     return available_memory() // 2 if limit is None else int(parse_bytes(limit))
 

@@ -50,6 +50,10 @@ class Shard:
                 self._interrupted = True
                 raise
 
+    def prepare(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        """Hold a call for later visits, so that its arguments travel only once."""
+        self.prepared = function, arguments
+
     def visit(self, rows: slice, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Call `function` on one slab, from any thread."""
         (arrays,) = (arrays for part, arrays in self._arrays if part == rows)

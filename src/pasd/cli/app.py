@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -55,6 +56,9 @@ def decompose(
     schedule: Annotated[str | None, Option(help="adaptive (the default) or paper.")] = None,
     tol: Annotated[float | None, Option(help="The residual at which to stop.")] = None,
     max_iter: Annotated[int | None, Option(help="Default: 1000.")] = None,
+    checkpoint: Annotated[
+        Path | None, Option(metavar="DIR", help="Save progress here, and resume from it.")
+    ] = None,
     variable: flags.Variable = None,
     missing: flags.Missing = None,
     mask: flags.Mask = None,
@@ -69,6 +73,8 @@ def decompose(
     force: flags.Force = False,
     json: flags.Json = False,
     quiet: flags.Quiet = False,
+    scheduler: flags.Scheduler = None,
+    memory_limit: flags.MemoryLimit = None,
     threads: flags.Threads = None,
     seed: flags.Seed = None,
 ) -> None:
@@ -94,6 +100,8 @@ def restore(
     force: flags.Force = False,
     json: flags.Json = False,
     quiet: flags.Quiet = False,
+    scheduler: flags.Scheduler = None,
+    memory_limit: flags.MemoryLimit = None,
     threads: flags.Threads = None,
     seed: flags.Seed = None,
 ) -> None:
@@ -117,6 +125,8 @@ def foreground(
     force: flags.Force = False,
     json: flags.Json = False,
     quiet: flags.Quiet = False,
+    scheduler: flags.Scheduler = None,
+    memory_limit: flags.MemoryLimit = None,
     threads: flags.Threads = None,
     seed: flags.Seed = None,
 ) -> None:

@@ -30,6 +30,8 @@ Force = Annotated[bool, Option("--force", help="Replace earlier results in DIR."
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only errors.")]
 
+Scheduler = Annotated[str | None, _text("Run on the Dask cluster at this address.", "ADDRESS")]
+MemoryLimit = Annotated[str | None, _text("Run out of core within this much, such as 2GB.", "SIZE")]
 Threads = Annotated[int | None, _text("Default: all cores.")]
 Seed = Annotated[int | None, _text("The seed of random choices. Default: fixed.")]
 
@@ -37,7 +39,7 @@ Seed = Annotated[int | None, _text("The seed of random choices. Default: fixed."
 _RENAMED = {"n_threads": "threads", "random_state": "seed"}
 _OPTIONS = (
     "rank|modes|mask|weights|schedule|tol|max_iter|threshold|n_threads|random_state|variable|"
-    "frames|scale|index|encoding|separator|decimal|date_format"
+    "frames|scale|index|encoding|separator|decimal|date_format|checkpoint"
 )
 
 

@@ -1,5 +1,7 @@
 """From the flags to a source and the entries of it that are observed."""
 
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +15,19 @@ from pasd.io.source import Source
 _AS_GIVEN = ("variable", "scale", "encoding", "separator", "decimal", "date_format")
 
 
-def read_input(given: dict[str, Any]) -> tuple[Source, Array | None]:
+def read_input(given: dict[str, Any], lazy: bool = False) -> tuple[Source, Array | None]:
     source = read(
         given["file"],
+        lazy=lazy,
         frames=parsing.frame_range(given["frames"]),
         index=parsing.names(given.get("index")),
         **{name: given.get(name) for name in _AS_GIVEN},
     )
     observed = None
     if given["missing"]:
-        observed = ~np.logical_or.reduce([_equal(source.array, v) for v in given["missing"]])
+        observed = ~reduce(or_, (_equal(source.array, value) for value in given["missing"]))
     if given["mask"]:
-        masked = _read_mask(given["mask"], source.array.shape)
+        masked = _read_mask(given["mask"], source.array.shape, lazy)
         observed = masked if observed is None else observed & masked
     return source, observed
 
@@ -36,9 +39,9 @@ def _equal(array: Array, value: float) -> Array:
     return equal
 
 
-def _read_mask(path: Path, shape: tuple[int, ...]) -> Array:
+def _read_mask(path: Path, shape: tuple[int, ...], lazy: bool) -> Array:
     """A mask may leave out axes that it does not vary along: a brain mask of a series, say."""
-    mask = np.nan_to_num(read(path).array) != 0
+    mask = np.nan_to_num(read(path, lazy=lazy).array) != 0
     spare = len(shape) - mask.ndim
     starts = [k for k in range(spare + 1) if shape[k : k + mask.ndim] == mask.shape]
     if len(starts) != 1:

@@ -11,6 +11,7 @@ import typer
 
 import pasd
 from pasd.cli import parsing
+from pasd.cli.engine import engine, is_lazy_run
 from pasd.cli.flags import in_flags
 from pasd.cli.inputs import read_input
 from pasd.cli.outputs import REPORT, SUMMARY, Outputs, results_folder, writing_to
@@ -28,8 +29,8 @@ _FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "con
 
 def run(verb: str, given: dict[str, Any]) -> None:
     inputs = [path for path in (given["file"], given["mask"]) if path]
-    with results_folder(given["output"], given["force"], inputs) as stage:
-        source, observed = read_input(given)
+    with results_folder(given["output"], given["force"], inputs) as stage, engine(given):
+        source, observed = read_input(given, lazy=is_lazy_run(given))
         outputs = Outputs.like(source, given["format"])
         outputs.check()
         options = _options(verb, given, source)
@@ -66,7 +67,9 @@ def run(verb: str, given: dict[str, Any]) -> None:
 def _options(verb: str, given: dict[str, Any], source: Source) -> dict[str, Any]:
     options = {"n_threads": given["threads"], "random_state": given["seed"]}
     if verb == "decompose":
-        options |= {name: given[name] for name in ("method", "schedule", "tol", "max_iter")}
+        options |= {
+            name: given[name] for name in ("method", "schedule", "tol", "max_iter", "checkpoint")
+        }
         options["rank"] = parsing.numbers("--rank", given["rank"], int)
         options["weights"] = parsing.numbers("--weights", given["weights"], float)
         options["modes"] = parsing.axes(given["modes"], source.axes)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,9 +13,11 @@ from pasd._atomic import staged
 from pasd._casting import nearest
 from pasd._optional import needing
 from pasd._types import Array
-from pasd.io.files import write_directly
+from pasd.blocks.ondisk import is_lazy
+from pasd.io.files import require_writable, write_directly
 from pasd.io.formats import FORMATS, Format, format_to_write, suffix_of
 from pasd.io.source import Source
+from pasd.verbs.tensors import working_dtype
 
 SUMMARY, REPORT = "summary.json", "report.html"
 _PARTS = ("low_rank", "sparse", "outliers", "restored", "background", "mask")
@@ -48,6 +51,8 @@ class Outputs:
         """Fail before the solve if the format lacks its library or cannot hold the shape."""
         with needing(self.format.extra, f"writing {self.format.name} files"):
             module = self.format.load()
+        if is_lazy(array := self.source.array):
+            require_writable(self.format, array.shape, working_dtype(array.dtype))
         if hasattr(module, "check_shape") and self.format.name != self.source.format:
             module.check_shape(Path(f"output{self.suffix}"), self.source.array.shape)
 
@@ -109,7 +114,7 @@ def _is_result(path: Path) -> bool:
     return path.name in (SUMMARY, REPORT) or path.name.split(".")[0] in _PARTS
 
 
-def _as_picture(array: Array, original: Any, signed: bool) -> Array:
+def _as_picture(array: Any, original: Any, signed: bool) -> Any:
     """Whole numbers to look at. A signed part is halved and centred on grey, so none is clipped."""
     if array.dtype == bool:
         return array
@@ -120,4 +125,6 @@ def _as_picture(array: Array, original: Any, signed: bool) -> Array:
         values = (values - (0 if signed else low)) * (top / (high - low or 1))
     if signed:
         values = (top + 1) / 2 + values / 2
+    if is_lazy(values):
+        return values.map_blocks(partial(nearest, dtype=dtype))
     return nearest(values, dtype)

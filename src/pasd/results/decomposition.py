@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pasd._types import Array, StrPath
+from pasd.blocks.ondisk import is_lazy
+from pasd.blocks.resources import require_memory
 from pasd.linalg.tucker import truncated_hosvd
 from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
@@ -91,6 +93,7 @@ class Decomposition(Viewable):
 
     def tucker(self) -> tuple[Array, list[Array]]:
         """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them."""
+        _require_fit(self.low_rank, "tucker()")
         ranks = {axis: max(self.ranks[axis], 1) for axis in self.modes}
         return truncated_hosvd(np.asarray(self.low_rank), ranks)
 
@@ -105,6 +108,7 @@ class Decomposition(Viewable):
                 f"method {self.method!r} does not solve one convex problem, so it has no "
                 "certificate; use method='pasd' or 'snn'"
             )
+        _require_fit(self.low_rank, "the certificate")
         low_rank = np.asarray(self.low_rank)
         data = low_rank + np.asarray(self.noise) + np.asarray(self.sparse)
         if self.observed is not None:
@@ -113,6 +117,7 @@ class Decomposition(Viewable):
 
     def save(self, path: StrPath) -> None:
         """Write the result to exactly this path, atomically, for `load`. It is an .npz file."""
+        _require_fit(self.low_rank, "save()")
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays = {name: values.pop(name) for name in _ARRAYS}
         values["weights"] = list(values.pop("_weights").items())
@@ -151,6 +156,11 @@ class Decomposition(Viewable):
             f"Decomposition(method={self.method!r}, shape={self.low_rank.shape}, "
             f"ranks={self.ranks}, converged={self.converged}, n_iter={self.n_iter})"
         )
+
+
+def _require_fit(part: Any, task: str) -> None:
+    if is_lazy(bare(part)):
+        require_memory(4 * part.nbytes, task, "write the lazy parts with pasd.write instead")
 
 
 def load(path: StrPath) -> Decomposition:

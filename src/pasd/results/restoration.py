@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pasd._types import Array
 from pasd.results.sampling import Key, bare
 from pasd.results.views.parts import Parts, meaning
 from pasd.results.views.viewable import Viewable
@@ -27,9 +26,9 @@ class Restoration(Viewable):
         The number of passes over the part of the tensor that needed most.
     """
 
-    restored: Array
-    changed: Array
-    observed: Array | None
+    restored: Any
+    changed: Any
+    observed: Any
     warnings: tuple[str, ...]
     n_iter: int
     _input: Any  # the caller's own array, not a copy: it is only ever drawn

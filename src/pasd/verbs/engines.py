@@ -1,9 +1,8 @@
 """Where a tensor's slabs live: in memory, on this machine's disk, or on a cluster."""
 
-import sys
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import usable_cores
@@ -24,11 +23,12 @@ def on_slabs(
         with threaded_slabs(values, observed, layout, tensor.dtype, threads) as slabs:
             return job(slabs)
 
+    from pasd.blocks.keeping import current_client
     from pasd.blocks.lazy import lazy_data
     from pasd.blocks.spilled import SpilledSlabs
 
     data = lazy_data(values, observed, layout, tensor.dtype)
-    if (client := _current_client()) is None:
+    if (client := current_client()) is None:
         with closing(SpilledSlabs(data, layout, threads)) as spilled:
             return job(spilled)
 
@@ -44,11 +44,3 @@ def on_slabs(
         f"gave up after losing {_MOST_LOSSES} workers ({last}); their logs should say why, "
         "and too little memory is the usual cause"
     ) from last
-
-
-def _current_client() -> Any:
-    distributed = sys.modules.get("distributed")
-    try:
-        return distributed and distributed.get_client()
-    except ValueError:
-        return None

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from pasd._types import Array
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
-from pasd.blocks.resources import require_memory
+from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.blocks.slabs import Scratch, Slab, Slabs
 from pasd.blocks.threads import threaded_slabs
 from pasd.results.foreground import Foreground
@@ -44,7 +45,8 @@ def foreground(
     ----------
     frames : array_like
         Of shape (time, height, width) or (time, height, width, channels), in any real type and
-        units. NaN and masked entries are missing. Never modified.
+        units. NaN and masked entries are missing. Never modified. A lazy array, as for
+        `decompose`, gives lazy results.
     mask : array_like of bool, optional
         True where an entry is observed. For colour frames it may leave out the channel axis.
     threshold : float, optional
@@ -67,23 +69,22 @@ def foreground(
     threshold = None if threshold is None else positive_float("threshold", threshold)
     n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
     shape = clip.layout.shape
-    require_memory(
-        memory_needed(clip),
-        f"the foreground of shape {clip.values.shape}",
-        "use fewer or smaller frames",
-    )
+    if not clip.lazy:
+        task = f"the foreground of shape {clip.values.shape}"
+        require_memory(memory_needed(clip), task, f"use fewer or smaller frames, or {OUT_OF_CORE}")
 
-    values = clip.values.reshape(shape)
-    with (
-        progress_bar("foreground", progress) as show,
-        threaded_slabs(values, clip.observed, clip.layout, clip.dtype, n_threads) as slabs,
-    ):
+    with progress_bar("foreground", progress) as show, _frames(clip, n_threads) as slabs:
         fit, detector, steps = _learn(slabs, threshold, seed, show)
         show(0.7, "marking objects")
         background, moving = slabs.collect(_separate, [clip.dtype, bool], fit, detector)
+        moving = moving[..., 0].copy()
+        if clip.lazy:  # the mask is small and costly, and the background the opposite
+            from pasd.blocks.keeping import kept
+
+            moving, _ = kept(moving, None, n_threads)
 
     result = Foreground(
-        mask=moving[..., 0].copy(),
+        mask=moving,
         background=background.reshape(clip.values.shape),
         threshold=detector.threshold,
         rank=fit.ranks[0],
@@ -102,6 +103,18 @@ def memory_needed(clip: Tensor) -> int:
     shape = clip.values.shape
     frames = 2.5 * shape[0] + _SAMPLE_COPIES * sample_size((*shape, 1)[:4])
     return int(frames * math.prod(shape[1:]) * clip.dtype.itemsize)
+
+
+def _frames(clip: Tensor, n_threads: int) -> AbstractContextManager[Any]:
+    """Slabs of whole frames. No state is kept on them, so those of a lazy clip stay lazy."""
+    values = clip.values.reshape(clip.layout.shape)
+    if not clip.lazy:
+        return threaded_slabs(values, clip.observed, clip.layout, clip.dtype, n_threads)
+    from pasd.blocks.lazy import LazySlabs, equal_rows, lazy_data, memory_limit
+
+    data = lazy_data(values, clip.observed, clip.layout, clip.dtype)
+    rows = equal_rows(data, n_threads, memory_limit() / n_threads)
+    return nullcontext(LazySlabs(data, rows, clip.layout))
 
 
 def _learn(
@@ -168,7 +181,7 @@ def _checked_clip(frames: Any, mask: Any) -> Tensor:
     observed = None
     if mask is not None:
         like = checked.values[..., 0] if np.ndim(mask) == 3 < len(shape) else checked.values
-        checked_tensor(like, mask)
+        mask = checked_tensor(like, mask).observed
         observed = np.broadcast_to(np.reshape(mask, (*shape[:3], -1)), full)
     # Slabs are cut along time, whichever axis is longest, so that each holds whole frames.
     return Tensor(checked.values, observed, checked.dtype, Layout(full, (0, 1, 2, 3)))

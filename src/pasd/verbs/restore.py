@@ -1,14 +1,18 @@
 """`restore`: replace damaged and missing entries, and keep the good ones."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pasd._casting import nearest
+from pasd._types import Array
 from pasd._warnings import ConvergenceWarning
-from pasd.blocks.resources import require_memory
+from pasd.blocks.layout import Layout
+from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.results.restoration import Restoration
 from pasd.solvers.repair import core
 from pasd.verbs.labelled import relabelled
@@ -18,6 +22,17 @@ from pasd.verbs.tensors import Tensor, checked_tensor
 
 _ENDLESS = np.float64(1e300)  # as good as infinite, since differences would overflow
 _MOST = 0.6  # past this share, too few good entries are left to judge by
+
+
+class _Note(NamedTuple):
+    """How the repair of one array, or one tile of it, went."""
+
+    usable: int
+    replaced: int
+    complete: bool
+    n_iter: int
+    settled: bool
+    judged: bool
 
 
 def restore(
@@ -37,7 +52,7 @@ def restore(
     ----------
     tensor : array_like
         Real, with at least two axes. NaN and masked entries are missing, and infinite ones are
-        damaged. Never modified.
+        damaged. Never modified. A lazy array, as for `decompose`, is repaired in overlapping tiles.
     mask : array_like of bool, optional
         True where an entry is observed.
     progress : bool
@@ -54,47 +69,66 @@ def restore(
         replaced, or too few were observed.
     """
     checked = checked_tensor(tensor, mask)
-    values, layout = np.ma.getdata(checked.values), checked.layout
-    if values.dtype.kind == "c":
+    if checked.dtype.kind == "c":
         raise TypeError(
             "restore takes real data, and the tensor is complex; restore "
             "np.stack([tensor.real, tensor.imag], axis=-1), or use decompose"
         )
     n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
-    require_memory(
-        memory_needed(checked, n_threads),
-        f"restoring shape {values.shape}",
-        "restore a part of the tensor at a time",
-    )
-    observed = ~(np.isnan(values) | np.ma.getmask(checked.values))
-    if checked.observed is not None:
-        observed &= checked.observed.astype(bool)
-    usable = observed & (values < _ENDLESS) & (values > -_ENDLESS)
-    if not usable.any():
+    if not checked.lazy:
+        task = f"restoring shape {checked.values.shape}"
+        require_memory(memory_needed(checked, n_threads), task, OUT_OF_CORE)
+    values, observed = _values_and_observed(checked)
+
+    with progress_bar("restore", progress) as show:
+        if checked.lazy:
+            from pasd.verbs.tiled import by_tiles
+
+            restored, notes = by_tiles(partial(_repaired, seed=seed), values, observed, n_threads)
+        else:
+            restored, note = _repaired(values, observed, seed, n_threads, lambda f: show(f, ""))
+            notes = [note]
+    if not any(note.usable for note in notes):
         raise ValueError(
             "the tensor has no finite observed entry; check the mask, in which True means observed"
         )
 
-    with progress_bar("restore", progress) as show:
-        found = core.repair(
-            layout.inward(values), layout.inward(usable), n_threads, seed, lambda f: show(f, "")
-        )
-    restored = values.copy()
-    layout.inward(restored)[found.replaced] = nearest(found.values, values.dtype)
-    changed = ~observed | (restored != values)
-
-    messages = tuple(_doubts(found, int(usable.sum()), int(np.sum(changed & usable))))
+    messages = tuple(_doubts(notes))
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     result = Restoration(
         restored=restored,
-        changed=changed,
-        observed=None if observed.all() else observed,
+        changed=~observed | (restored != values),
+        observed=None if all(note.complete for note in notes) else observed,
         warnings=messages,
-        n_iter=found.n_iter,
+        n_iter=max(note.n_iter for note in notes),
         _input=values,
     )
     return relabelled(result, tensor, "restored", "changed", "observed")
+
+
+def _values_and_observed(tensor: Tensor) -> tuple[Any, Any]:
+    masked: Any = import_module("dask.array.ma") if tensor.lazy else np.ma
+    values = masked.getdata(tensor.values)
+    observed = ~(np.isnan(values) | masked.getmaskarray(tensor.values))
+    return values, observed if tensor.observed is None else observed & (tensor.observed != 0)
+
+
+def _repaired(
+    values: Array,
+    observed: Array,
+    seed: int,
+    n_threads: int = 1,
+    report: Callable[[float], None] = lambda fraction: None,
+) -> tuple[Array, _Note]:
+    usable, restored = observed & (values < _ENDLESS) & (values > -_ENDLESS), values.copy()
+    if not usable.any():
+        return restored, _Note(0, 0, bool(observed.all()), 0, True, True)
+    layout = Layout.of(values.shape)
+    found = core.repair(layout.inward(values), layout.inward(usable), n_threads, seed, report)
+    layout.inward(restored)[found.replaced] = nearest(found.values, values.dtype)
+    counts = int(usable.sum()), int(np.sum(usable & (restored != values))), bool(observed.all())
+    return restored, _Note(*counts, found.n_iter, found.settled, found.judged)
 
 
 def memory_needed(tensor: Tensor, n_threads: int) -> int:
@@ -103,20 +137,23 @@ def memory_needed(tensor: Tensor, n_threads: int) -> int:
     return core.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks
 
 
-def _doubts(found: core.Repair, usable: int, replaced: int) -> Iterator[str]:
+def _doubts(notes: list[_Note]) -> Iterator[str]:
+    usable, replaced = sum(note.usable for note in notes), sum(note.replaced for note in notes)
+    if not all(note.usable for note in notes):
+        yield "some tiles have no observed entry, and were left as they are; use `decompose` there"
     if usable < core.MIN_KNOWN:
         yield (
             f"{usable} observed entries are too few to find damage or structure, so any gaps hold "
             f"plain averages; give at least {core.MIN_KNOWN}"
         )
-    if not found.judged:
+    if not all(note.judged for note in notes):
         yield (
             "some or all of the tensor is too unpredictable to tell scattered damage from data, "
             "so entries there were kept; pass any damage that you know of in `mask`"
         )
-    elif not found.settled:
+    elif not all(note.settled for note in notes):
         yield (
-            f"the estimates were still moving after {found.n_iter} passes; check the changed "
+            "the estimates were still moving after the last pass; check the changed "
             "entries, and pass any damage that you know of in `mask`"
         )
     if replaced > _MOST * usable:

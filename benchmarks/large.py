@@ -1,0 +1,175 @@
+"""Time and traffic on a cluster, and memory out of core.
+
+python benchmarks/large.py [cluster] [scaling] [out-of-core] [--side 400] [--gigabytes 4]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import zarr
+from distributed import Client, LocalCluster
+
+import pasd
+from common import Clock, PeakMemory, table, timed
+from pasd.blocks.cluster import ClusterSlabs
+from pasd.linalg.products import multi_product
+
+RANK, BOUND, WORKERS = 10, 12, 2
+OPTIONS = {"pasd": {"method": "pasd", "rank": BOUND}, "auto": {}}
+
+
+def planted(side, dtype=np.float64, thickness=20):
+    """The paper's problem with 10% outliers, and its truth, as Dask arrays made slab by slab."""
+    rng = np.random.default_rng(0)
+    core = rng.standard_normal((RANK,) * 3) * (side / 100) ** 1.5  # entries as large as on 100³
+    factors = [np.linalg.qr(rng.standard_normal((side, RANK)))[0] for _ in range(3)]
+
+    def slab(block_info):
+        rows = slice(*block_info[None]["array-location"][0])
+        return multi_product(dict(enumerate([factors[0][rows], *factors[1:]])), core).astype(dtype)
+
+    def corrupt(block, block_id):
+        rng = np.random.default_rng(block_id[0] + 1)
+        errors = 2 * rng.random(block.shape, dtype) - 1
+        return block + errors * (rng.random(block.shape, dtype) < 0.1)
+
+    chunks = da.core.normalize_chunks((thickness, -1, -1), (side,) * 3)
+    meta = np.empty((0, 0, 0), dtype)
+    truth = da.map_blocks(slab, chunks=chunks, meta=meta)
+    return truth.map_blocks(corrupt, meta=meta), truth
+
+
+@contextmanager
+def two_workers():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with LocalCluster(n_workers=WORKERS, threads_per_worker=1, **options) as c, Client(c) as client:
+        for method in OPTIONS.values():  # load the kernels
+            pasd.decompose(planted(90)[0], **method)
+        yield client
+
+
+@contextmanager
+def traffic():
+    """Yield a function that gives the bytes moved so far by the latest solve."""
+    made, original = [], ClusterSlabs.__init__
+    ClusterSlabs.__init__ = lambda self, *rest: (made.append(self), original(self, *rest))[1]
+    try:
+        yield lambda: made[-1].bytes_moved
+    finally:
+        ClusterSlabs.__init__ = original
+
+
+def predicted_bytes(method, side):
+    """The cost model of docs/large-data.md, in the precision of the last iterations."""
+    if method == "pasd":
+        return 2 * WORKERS * BOUND * side**2 * 8
+    spare = RANK + 3
+    back = (2 * WORKERS + 1) * side * (spare**2 + 4) + 2 * 20_000
+    return 8 * (back + WORKERS * (3 * side * (RANK + spare + 1) + RANK**3 + 20_000))
+
+
+def cluster(arguments):
+    tensor = planted(arguments.side)[0]
+    whole, local = tensor.compute(), {}
+    for name, options in OPTIONS.items():
+        pasd.decompose(planted(90)[0].compute(), **options)
+        local[name] = timed(lambda o=options: pasd.decompose(whole, n_threads=2, **o).low_rank)
+
+    def rows():
+        with two_workers() as client, traffic() as moved:
+            held = tensor.persist()
+            held.sum().compute()
+            for name, options in OPTIONS.items():
+                counts = []
+
+                def solve(o=options, counts=counts):
+                    result = pasd.decompose(held, callback=lambda _: counts.append(moved()), **o)
+                    low_rank = result.low_rank.persist()
+                    low_rank.sum().compute()
+                    return low_rank
+
+                low_rank, seconds = timed(solve)
+                expected, threads = local[name]
+                difference = np.linalg.norm(low_rank.compute() - expected) / np.linalg.norm(
+                    expected
+                )
+                megabytes = predicted_bytes(name, arguments.side) / 1e6, np.diff(counts)[-1] / 1e6
+                yield name, threads, seconds, seconds / threads, float(difference), *megabytes
+                client.cancel(low_rank)
+
+    header = "method, 2 threads (s), 2 workers (s), ratio, difference, model (MB), measured (MB)"
+    table(f"Two workers on {arguments.side}³", header.split(", "), rows())
+
+
+def scaling(arguments):
+    sides = round(arguments.side / 10 ** (1 / 3)), arguments.side
+
+    def per_iteration(tensor, options):
+        pasd.decompose(tensor, callback=(clock := Clock(12)), **options)
+        return clock.per_iteration
+
+    def rows(place, convert):
+        for name, options in OPTIONS.items():
+            small, large = (per_iteration(convert(planted(side)[0]), options) for side in sides)
+            yield name, place, small, large, large / small
+
+    def both():
+        yield from rows("2 threads", da.Array.compute)
+        with two_workers():
+            yield from rows("2 workers", da.Array.persist)
+
+    header = ["method", "on", *(f"{side}³ (s)" for side in sides), "ratio"]
+    table("Time of an iteration, for ten times the entries", header, both())
+
+
+def out_of_core(arguments):
+    side = round((arguments.gigabytes * 1e9 / 4) ** (1 / 3))
+    tensor, truth = planted(side, np.float32, thickness=8)
+    limit = f"{arguments.gigabytes / 2:g}GB"
+
+    def rows(folder):
+        stored = zarr.create_array(
+            folder / "in.zarr",
+            shape=tensor.shape,
+            chunks=tensor.chunksize,
+            dtype="f4",
+            compressors=None,
+        )
+        da.store(tensor, stored, lock=False)
+        for name in arguments.methods:
+            flags = [f"--{key}={value}" for key, value in OPTIONS[name].items()]
+            command = [sys.executable, "-m", "pasd", "decompose", folder / "in.zarr", *flags]
+            process = subprocess.Popen(
+                [*command, "-o", folder / "out", "--force", "--memory-limit", limit, "-q"]
+            )
+            with PeakMemory(process.pid) as memory:
+                status, seconds = timed(process.wait)
+            assert status == 0
+            summary = json.loads((folder / "out" / "summary.json").read_text())
+            error = da.from_zarr(folder / "out" / "low_rank.zarr") - truth
+            squares = da.compute(*((part**2).sum(dtype=float) for part in (error, truth)))
+            rse = float(np.sqrt(squares[0] / squares[1]))
+            yield name, memory.peak / 1e9, rse, summary["n_iter"], summary["seconds"], seconds
+
+    header = ["method", "peak (GB)", "RSE", "iterations", "solve (s)", "whole command (s)"]
+    with tempfile.TemporaryDirectory() as folder:
+        table(f"{side}³ float32 in Zarr, with --memory-limit {limit}", header, rows(Path(folder)))
+
+
+if __name__ == "__main__":
+    sections = {"cluster": cluster, "scaling": scaling, "out-of-core": out_of_core}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(sections))
+    parser.add_argument("--side", type=int, default=400)
+    parser.add_argument("--gigabytes", type=float, default=4)
+    parser.add_argument("--methods", nargs="+", choices=OPTIONS, default=["auto"])
+    arguments = parser.parse_args()
+    for name in arguments.sections or sections:
+        sections[name](arguments)
