@@ -248,5 +248,5 @@ def test_refusals_name_the_cause():
         restore(np.ones((9, 9), complex))
     with pytest.raises(ValueError, match="no finite observed entry"):
         restore(np.full((9, 9), np.nan))
-    with pytest.raises(MemoryError, match="a part of the tensor"):
+    with pytest.raises(MemoryError, match="out of core"):
         restore(np.broadcast_to(0.0, (resources.available_memory() // 10**6, 1000, 1000)))

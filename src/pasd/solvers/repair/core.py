@@ -80,7 +80,7 @@ def repair(
         mending = Mending(
             part, flat[tile.reads], smoothest, ordered, units.resolution, zero, seed, watch
         )
-        verdict = mending.verdict(known[tile.reads].copy())
+        verdict = mending.verdict(known[tile.reads].copy(), observed[tile.reads])
         estimate[tile.writes] = verdict.estimate[tile.inner]
         replaced[tile.writes] = verdict.trust[tile.inner] < KEPT
         return verdict.n_iter, verdict.settled, verdict.judged
@@ -107,11 +107,10 @@ def _within_reason(fills: Array, kept: Array) -> Array:
         return fills
     low, high = float(kept.min()), float(kept.max())
     lowest, highest = low - (high - low), high + (high - low)
-    fills = np.clip(fills, lowest, highest)
     # Where the data avoids zero, so do the fills, even after rounding to an integer.
-    least = 1 if kept.dtype.kind in "iu" else np.finfo(float).tiny
+    least = 1 if kept.dtype.kind in "iu" else 0
     if low >= 0:
-        fills[fills < min(least, low)] = low
+        lowest = max(lowest, low / 2, min(low, least))
     if high <= 0:
-        fills[fills > max(-least, high)] = high
-    return fills
+        highest = min(highest, high / 2, max(high, -least))
+    return np.clip(fills, lowest, highest)

@@ -30,14 +30,17 @@ class Mending:
     seed: int
     watch: Callable[[int], None]
 
-    def verdict(self, known: Array) -> Verdict:
+    def verdict(self, known: Array, observed: Array) -> Verdict:
+        """What is `observed` but not `known` has already been found to be damaged."""
         passes = self._start(self.data, known)
         calm = known & ~passes.noisy_patches()
         if MIN_KNOWN <= calm.sum() < known.sum():
             known, passes = calm, self._start(smooth_fill(self.data, calm, self.ordered), calm)
         verdict = passes.finish()
 
-        good, kinds = verdict.trust >= KEPT, deep_holes(known)
+        # A large tile nearly always has some suspect line or patch, which is not worth a trial.
+        kinds = deep_holes(known if self.data.size <= SMALL else observed)
+        good = verdict.trust >= KEPT
         if kinds and good.sum() >= 2 * MIN_KNOWN:
             verdict = self._with_holes_filled(verdict, known, kinds)
         cheap = self.data.ndim == 2 or self.data.size <= SMALL
@@ -61,8 +64,9 @@ class Mending:
             estimate[here] = mixture @ [fill[here] for fill in (verdict.estimate, joint, crude)]
             own[here] = mixture[0]
             holes |= here
-        if self.data[good].min() > self.zero:  # positive data: a fill below zero has gone astray
-            estimate = np.where(holes & (estimate <= self.zero), crude, estimate)
+        least = float(self.data[good].min())
+        if least > self.zero:  # in positive data, a fill near or below zero has gone astray
+            estimate = np.where(holes & (estimate < (least + self.zero) / 2), crude, estimate)
         if own[holes].mean() > _MOSTLY and verdict.settled:
             return verdict._replace(estimate=estimate)
         # Poor fills have misled the passes about the other entries too.
