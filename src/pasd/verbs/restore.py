@@ -134,7 +134,7 @@ def _repaired(
 def memory_needed(tensor: Tensor, n_threads: int) -> int:
     """Roughly the most bytes that `restore` holds at once, beyond its input."""
     masks = 3 * tensor.values.size
-    return core.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks
+    return int(core.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks)
 
 
 def _doubts(notes: list[_Note]) -> Iterator[str]:
