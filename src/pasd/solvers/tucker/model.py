@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, gram, mode_product, multi_product, unfold
+from pasd.linalg.products import adjoint, cross_gram, gram, mode_product, multi_product, widened
 from pasd.linalg.spectral import graded_spectrum, orthonormal
 
 
@@ -41,7 +41,10 @@ class Model:
         """The model of L with each slice of each mode multiplied by its scale."""
         pairs = zip(scales, self.bases, strict=True)
         bases, triangles = zip(*(np.linalg.qr(d[:, None] * b) for d, b in pairs), strict=True)
-        turns = {n: triangles[n][:rank, :rank] for n, rank in enumerate(self.ranks)}
+        turns = {
+            n: triangles[n][:rank, :rank].astype(self.core.dtype)
+            for n, rank in enumerate(self.ranks)
+        }
         return Model(multi_product(turns, self.core), list(bases))
 
     def without_spares(self) -> "Model":
@@ -85,37 +88,43 @@ def advanced(
     The part of Ψ inside all the bases updates the core, and the part outside B_n alone turns B_n,
     with its own step for each slice. Their sum is brought back to the bases' widths by one step of
     subspace iteration. Returns that model, spare directions included and ordered by singular
-    value, and the singular values of each mode.
+    value, and the singular values of each mode. The core takes the gradients' precision.
     """
-    old = model.bases
-    core = step * mode_product(adjoint(old[0]), gradients[0], 0)
+    old, like = model.bases, gradients[0].dtype
+    core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
     core[tuple(map(slice, model.ranks))] += model.core
 
-    new, outside = [], []
-    for n, basis in enumerate(old):
-        pull = slice_steps[n][:, None] * unfold(gradients[n], n)
-        pull -= basis @ (adjoint(basis) @ pull)
-        rows = unfold(core, n)
-        new.append(orthonormal(basis @ (rows @ adjoint(rows)) + pull @ adjoint(rows)))
-        outside.append(adjoint(new[n]) @ pull)
+    new, turns, moved = [], {}, core
+    for n, (basis, gradient, steps) in enumerate(zip(old, gradients, slice_steps, strict=True)):
+        pull = _outside(basis, steps[:, None] * cross_gram(gradient, core, n))
+        new.append(orthonormal(basis @ cross_gram(core, core, n) + pull))
+        # In Horner's way: the modes still to come turn this mode's term along with the sum.
+        reach = adjoint(steps[:, None] * _outside(basis, new[n])).astype(like)
+        term = multi_product(turns | {n: reach}, gradient)
+        turns[n] = (adjoint(new[n]) @ basis).astype(like)
+        moved = mode_product(turns[n], moved, n)
+        moved += term
 
-    turns = {n: adjoint(new[n]) @ basis for n, basis in enumerate(old)}
-    moved = multi_product(turns, core)
-    for n, part in enumerate(outside):
-        folded = np.moveaxis(part.reshape(-1, *np.delete(core.shape, n)), 0, n)
-        moved += multi_product({m: turn for m, turn in turns.items() if m != n}, folded)
+    wide = widened(moved)
+    values, vectors = zip(*(graded_spectrum(gram(wide, n)) for n in range(len(new))), strict=True)
+    ordered = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, moved)
+    bases = [basis @ turn for basis, turn in zip(new, vectors, strict=True)]
+    return Model(ordered, bases), list(values)
 
-    values, vectors = zip(*(graded_spectrum(gram(moved, n)) for n in range(len(new))), strict=True)
-    ordered = multi_product({n: adjoint(turn) for n, turn in enumerate(vectors)}, moved)
-    return Model(ordered, [b @ turn for b, turn in zip(new, vectors, strict=True)]), list(values)
+
+def _outside(basis: Array, columns: Array) -> Array:
+    rest: Array = columns - basis @ (adjoint(basis) @ columns)
+    return rest
 
 
 def distance(first: Model, second: Model) -> float:
     """‖L₁ − L₂‖ to first order, without the cancellation of expanding the square."""
     pairs = list(zip(first.factors, second.factors, strict=True))
     turns = {n: adjoint(theirs) @ ours for n, (ours, theirs) in enumerate(pairs)}
-    parts = [multi_product(turns, first.core) - second.core]
+    like = first.core.dtype
+    inside = multi_product({n: turn.astype(like) for n, turn in turns.items()}, first.core)
+    parts = [inside - second.core]
     for n, (ours, theirs) in enumerate(pairs):
         triangle = np.linalg.qr(ours - theirs @ turns[n], mode="r")
-        parts.append(mode_product(np.asarray(triangle), first.core, n))
+        parts.append(mode_product(np.asarray(triangle, like), first.core, n))
     return math.hypot(*(np.linalg.norm(part) for part in parts))

@@ -95,7 +95,7 @@ def shrunk(model: Model, values: Sequence[Array], edges: Sequence[Array]) -> Mod
     gains = [1 - 0.5 * edge / np.maximum(mode, edge + 1e-300) for mode, edge in pairs]
     # Every mode shrinks the same component, so each takes its share.
     gain = reduce(np.multiply.outer, [mode ** (1 / len(gains)) for mode in gains])
-    return Model(gain * model.core, model.bases)
+    return Model((gain * model.core).astype(model.core.dtype), model.bases)
 
 
 def widths(ranks: Sequence[int], earlier: Sequence[int]) -> list[int]:

@@ -81,7 +81,7 @@ def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
     )
     (rows, *gradients), (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
     return Reduced(
-        [widened(gradient) for gradient in (np.concatenate(rows), *gradients)],
+        [np.concatenate(rows), *gradients],
         [SliceSums(*widened(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
         widened(np.concatenate(values)),
         widened(np.concatenate(residuals)),

@@ -18,6 +18,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
+from pasd.linalg.products import widened
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.noise import ERROR_PEAK, noise_level, outlier_threshold, past_the_tail
 from pasd.solvers.problem import Problem
@@ -31,7 +32,7 @@ from pasd.solvers.tucker.start import first_guess, held_out, joined_modes
 
 _REACH = 3.0
 _FIRST_WIDTH = 8
-_MOST_REFITS = 10
+_MOST_REFITS = 6
 _MOST_WAITS = 30
 _NO_STRUCTURE = (
     "the data shows no low-rank structure: no model predicted held-out entries better than a "
@@ -123,7 +124,10 @@ class Tucker:
     def _move(self, reduced: Reduced) -> Move:
         step, slice_steps = step_sizes(reduced.sums, self.model.parameters)
         step, slice_steps = step * self.clip.level, [s * self.clip.level for s in slice_steps]
-        moved, values = advanced(self.model, reduced.gradients, step, slice_steps)
+        # Single precision serves for a large core while the errors are far above its rounding.
+        noisy = self.error > 1e-4 * np.linalg.norm(self.model.core) and self.model.core.size > 2**15
+        gradients = reduced.gradients if noisy else list(map(widened, reduced.gradients))
+        moved, values = advanced(self.model, gradients, step, slice_steps)
         size = max(float(np.linalg.norm(moved.core)), self.problem.typical)
         rounding = 8 * self.problem.epsilon * size
         margin = self.search.margin if self.searching else 1.3
