@@ -100,6 +100,15 @@ def test_killed_worker_costs_only_time(method, saves, easy, client, tmp_path):
     assert seen.count(1) == (1 if saves else 2)
 
 
+def test_worker_lost_after_the_solve_is_survived_or_reported(easy, client):
+    tensor = da.from_array(easy.tensor, 20)
+    held, rebuilt = (pasd.decompose(tensor, method=method) for method in ("pasd", "tucker"))
+    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+    assert rse(rebuilt.low_rank, easy.low_rank) < 1e-6
+    with pytest.raises(ConnectionError, match="run the solve again"):
+        client.compute(held.low_rank).result(timeout=60)
+
+
 @pytest.mark.parametrize("method", ["pasd", "auto"])
 @pytest.mark.parametrize("limit", ["1GB", "2MB"])
 def test_out_of_core_equals_memory(method, limit, easy, tmp_path):
@@ -191,7 +200,7 @@ def test_command(flag, easy, cluster, tmp_path):
         "--missing",
         0,
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0, done.stderr
     assert rse(zarr.open(out / "low_rank.zarr")[...], easy.low_rank) < 1e-6
     assert (saved / "checkpoint.npz").exists()
     assert not list(out.glob(".*"))

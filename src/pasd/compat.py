@@ -7,6 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
+from pasd.blocks.ondisk import is_lazy
 from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
 from pasd.solvers.consensus import Consensus
@@ -63,7 +64,7 @@ def robust_pca(
     errors : list of float
         ‖X − D − E‖ after each iteration; only with `return_errors`.
     """
-    checked = checked_tensor(X)
+    checked = checked_tensor(np.asarray(X) if is_lazy(X) else X, streams=False)
     shape, dtype = checked.values.shape, checked.dtype
     if checked.values.dtype.kind in "biu":  # the absolute `tol` is beyond single precision
         dtype = np.dtype(float)

@@ -73,6 +73,7 @@ class ClusterSlabs:
             for rows in share
         ]
         self._wait(parts)
+        self._client.run_on_scheduler(worker.untie, [part.key for part in parts])
         return from_parts([dask.delayed(part) for part in parts], self._rows, self._layout, dtypes)
 
     def close(self) -> None:

@@ -63,6 +63,11 @@ def forget_orphans(connected: list[str]) -> None:
             _shards.pop(key, None)
 
 
+def untie(keys: list[str], dask_scheduler: Any) -> None:
+    """If their worker is lost, these tasks should fail on another, and not wait for it for ever."""
+    dask_scheduler.set_restrictions({key: set() for key in keys})
+
+
 def clients(dask_scheduler: Any) -> list[str]:
     return list(dask_scheduler.clients)
 

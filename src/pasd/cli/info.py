@@ -16,7 +16,10 @@ from pasd.verbs.tensors import checked_tensor
 
 
 def show_info(given: dict[str, Any]) -> None:
-    source, observed = read_input(given)
+    try:
+        source, observed = read_input(given)
+    except MemoryError:  # which is when this command is most wanted
+        source, observed = read_input(given, lazy=True)
     array = source.array
     facts = {
         "file": str(source.path),
@@ -43,9 +46,10 @@ def _values(array: Array, observed: Array | None) -> dict[str, Any]:
     """The range and the share missing, a piece at a time, as the file may be only mapped."""
     low, high, present = np.inf, -np.inf, 0
     rows = max(2**22 // max(array[0].size, 1), 1) if array.ndim and array.size else 1
-    for start in range(0, len(np.atleast_1d(array)), rows):
-        piece = np.atleast_1d(array)[start : start + rows]
-        piece = piece.ravel() if observed is None else piece[observed[start : start + rows]]
+    for start in range(0, len(array) if array.ndim else 1, rows):
+        part = slice(start, start + rows) if array.ndim else None
+        piece = np.asarray(array[part])
+        piece = piece.ravel() if observed is None else piece[np.asarray(observed[part])]
         present += int(np.sum(piece == piece))
         piece = (np.abs(piece) if piece.dtype.kind == "c" else piece)[np.isfinite(piece)]
         if piece.size:

@@ -10,6 +10,7 @@ import numpy as np
 import typer
 
 import pasd
+from pasd.blocks.slabs import WorkerLost
 from pasd.cli import parsing
 from pasd.cli.engine import engine, is_lazy_run
 from pasd.cli.flags import in_flags
@@ -28,6 +29,21 @@ _FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "con
 
 
 def run(verb: str, given: dict[str, Any]) -> None:
+    try:
+        summary = _solve_and_write(verb, given)
+    except WorkerLost:  # along with results that were not yet written
+        summary = _solve_and_write(verb, given)
+    if given["json"]:
+        typer.echo(json.dumps(summary, indent=2))
+    if not given["quiet"]:
+        for message in summary["warnings"]:
+            typer.echo(f"warning: {message}", err=True)
+    if not given["quiet"] and not given["json"]:
+        typer.echo(summary["verdict"])
+        typer.echo(f"Wrote {', '.join(summary['files'])} to {given['output']}")
+
+
+def _solve_and_write(verb: str, given: dict[str, Any]) -> dict[str, Any]:
     inputs = [path for path in (given["file"], given["mask"]) if path]
     with results_folder(given["output"], given["force"], inputs) as stage, engine(given):
         source, observed = read_input(given, lazy=is_lazy_run(given))
@@ -40,28 +56,15 @@ def run(verb: str, given: dict[str, Any]) -> None:
         with warnings.catch_warnings(action="ignore", category=pasd.ConvergenceWarning):
             result = getattr(pasd, verb)(source.array, mask=observed, progress=shown, **options)
         summary = _summary(verb, source, result, time.perf_counter() - start)
-        if verb == "foreground":  # whose result does not say what was missing
-            seen = source.array == source.array
-            summary["missing_share"] = 1 - float(
-                np.mean(seen if observed is None else seen & observed)
-            )
-
         page, summary["verdict"] = render_report(source, observed, result, summary)
+
         with writing_to(given["output"]):
             for name, attribute in _PARTS[verb].items():
                 outputs.write(stage, name, getattr(result, attribute))
             (stage / REPORT).write_text(page, encoding="utf-8", errors="replace")
             summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
             (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
-
-    if given["json"]:
-        typer.echo(json.dumps(summary, indent=2))
-    if not given["quiet"]:
-        for message in summary["warnings"]:
-            typer.echo(f"warning: {message}", err=True)
-    if not given["quiet"] and not given["json"]:
-        typer.echo(summary["verdict"])
-        typer.echo(f"Wrote {', '.join(summary['files'])} to {given['output']}")
+    return summary
 
 
 def _options(verb: str, given: dict[str, Any], source: Source) -> dict[str, Any]:
@@ -81,7 +84,10 @@ def _options(verb: str, given: dict[str, Any], source: Source) -> dict[str, Any]
 def _summary(verb: str, source: Source, result: Any, seconds: float) -> dict[str, Any]:
     *_, marks = _PARTS[verb].values()
     marked, observed = getattr(result, marks), getattr(result, "observed", None)
-    missing = 0.0 if observed is None else 1 - float(np.mean(observed))
+    seen = result._observed if verb == "foreground" else observed
+    if verb == "foreground" and source.array.dtype.kind == "f":  # its result knows only the mask
+        seen = ~np.isnan(source.array) & (True if seen is None else seen)
+    missing = 0.0 if seen is None else 1 - float(np.mean(seen))
     return {
         "command": verb,
         "version": pasd.__version__,

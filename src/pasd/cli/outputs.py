@@ -103,6 +103,8 @@ def results_folder(folder: Path, force: bool, inputs: list[Path]) -> Iterator[Pa
 def writing_to(folder: Path) -> Iterator[None]:
     try:
         yield
+    except ConnectionError:  # of a cluster, not of the disk
+        raise
     except (OSError, RuntimeError) as error:  # HDF5 and NetCDF report a full disk as the latter
         reason = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise OSError(

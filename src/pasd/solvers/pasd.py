@@ -141,22 +141,25 @@ class Pasd:
             space.rotate(cross)
             return False
         rank, width = self.ranks[space.mode], len(space.values)
-        wanted = width
-        if space.mode not in self.bounds:
-            spare = max(2, rank // 5)
-            if rank == width:
-                wanted = 2 * width
-            elif not rank + spare // 2 <= width <= max(rank + 3 * spare, FIRST_WIDTH):
-                wanted = rank + spare
-            rows, columns = self.problem.unfolding(space.mode)
-            wanted = min(wanted, rows, columns)
-            copies = 4 * self.problem.slabs.dtype.itemsize  # bytes for each entry of Uᴴ G
-            if space.mode == 0 and wanted > max(width, self.problem.slabs.room / columns / copies):
-                wanted = self.bounds[0] = width
+        wanted = width if space.mode in self.bounds else self._width_for(space.mode, rank, width)
         space.follow(cross)
         if wanted != width:
             space.resize(wanted, self.problem.rng(space.mode, self.iteration))
         return rank == width < wanted
+
+    def _width_for(self, mode: int, rank: int, width: int) -> int:
+        """Double a full U_n, and otherwise keep a few spare columns. Memory may set a bound."""
+        wanted, spare = width, max(2, rank // 5)
+        if rank == width:
+            wanted = 2 * width
+        elif not rank + spare // 2 <= width <= max(rank + 3 * spare, FIRST_WIDTH):
+            wanted = rank + spare
+        rows, columns = self.problem.unfolding(mode)
+        wanted = min(wanted, rows, columns)
+        gathered = 4 * wanted * columns * self.problem.slabs.dtype.itemsize  # copies of Uᴴ G
+        if mode == 0 and wanted > width and gathered > self.problem.slabs.room:
+            wanted = self.bounds[0] = width
+        return wanted
 
 
 def pasd(problem: Problem) -> Pasd:

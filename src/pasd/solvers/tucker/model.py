@@ -94,7 +94,8 @@ def advanced(
     core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
     core[tuple(map(slice, model.ranks))] += model.core
 
-    new, turns, moved = [], {}, core
+    new, moved = [], core
+    turns: dict[int, Array] = {}
     for n, (basis, gradient, steps) in enumerate(zip(old, gradients, slice_steps, strict=True)):
         pull = _outside(basis, steps[:, None] * cross_gram(gradient, core, n))
         new.append(orthonormal(basis @ cross_gram(core, core, n) + pull))
