@@ -65,7 +65,7 @@ GRIDS = {
         (2, 10, 18, 26, 34, 42, 50),
         (50, 100, 150, 200),
         (0.1, 0.3),
-        1,
+        2,
     ),
     "quick": Grid({CUBE: 1}, (2, 18, 34), (2, 18, 34), (50, 75, 100), (0.1,), 1),
 }
@@ -208,6 +208,17 @@ def suboptimality():
     return map(float, row)
 
 
+def matrix_model():
+    """The problem that RPCA solves, solved with care. Is the truth its optimum?"""
+    tensor, truth, _ = problem(CUBE, 10, 0.1, 0)
+    found = pasd.decompose(tensor, method="snn", modes=0).low_rank
+
+    def objective(x):
+        return 100 * np.linalg.norm(x.reshape(100, -1), "nuc") + np.abs(tensor - x).sum()
+
+    return rse(found, truth), float(objective(found) - objective(truth))
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -233,6 +244,11 @@ def main():
     tables = [
         table_1(runs, grid),
         table("Suboptimality on 100^3 at 10%", header, [runs.get("bounds", suboptimality)]),
+        table(
+            "Matrix RPCA on 100^3 at 10%",
+            ["RSE", "objective, less the truth's"],
+            [runs.get("matrix", matrix_model)],
+        ),
         phase_diagrams(runs, grid, folder),
         against_size(runs, grid, folder),
         mri_table(runs, grid, arguments.mri) if arguments.mri else "",

@@ -1,6 +1,6 @@
 """Race other tools, and the hardware.
 
-    python benchmarks/peers.py [recovery] [floor] [repair] [video] [--full] [--mri F] [--clip F]
+    python benchmarks/peers.py [SECTION ...] [--full] [--mri F] [--clip F]
 
 On the large shapes TensorLy and pyrpca would take most of an hour. Unless --full is given, their
 first iterations are timed and scaled up, and marked ~. Their error then comes from this package's
@@ -112,6 +112,16 @@ def recovery(arguments):
     table(f"Time, RSE and peak memory in input sizes, at {SHARE:.0%}", header.split(", "), rows())
 
 
+def compat(arguments):
+    tensor = pasd.synthetic(*SHAPES["100³"]).tensor
+    options = {"reg_E": 0.03, "mu_init": 0.01, "learning_rate": 1.2, "verbose": 0}
+    pasd.compat.robust_pca(tensor, n_iter_max=2)
+    runs = (timed(partial(f, tensor, **options)) for f in (robust_pca, pasd.compat.robust_pca))
+    ((theirs, _), slow), ((same, _), quick) = runs
+    header = "TensorLy (s)", "pasd.compat (s)", "ratio", "relative difference"
+    table("The same call, on 100³", header, [(slow, quick, slow / quick, rse(same, theirs))])
+
+
 def machine_rates(dtype, threads):
     """The best flop rate of a large product, and the best bandwidth of a large in-place sum."""
     square = np.ones((1500, 1500), dtype)
@@ -156,7 +166,9 @@ def floor(arguments):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (recovery, floor, peers_real.repair, peers_real.video)}
+    sections = {
+        f.__name__: f for f in (recovery, compat, floor, peers_real.repair, peers_real.video)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
