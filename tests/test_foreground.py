@@ -70,6 +70,33 @@ def test_mask_and_background_follow_the_light(light):
     assert result.rank == (1 if light == "steady" else 2)
 
 
+LEFT, ROUND = (X < 26)[..., None], ((X - 46) ** 2 + (Y - 16) ** 2 < 170)[..., None]
+SHARP_LIGHTS = {
+    "shadow": 1 - 0.4 * LEFT * (TIME >= T / 2),
+    "lamp": 1 + 0.5 * ROUND * (TIME > 14),
+    "flicker": 1 + 0.5 * ROUND * (TIME % 2),
+    "two": 1 - 0.4 * LEFT * (TIME > 14) + 0.5 * ROUND * (TIME % 3 == 0),
+}
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("light", SHARP_LIGHTS)
+def test_light_with_a_sharp_edge_is_background(light, channels):
+    scene = scenery(channels)
+    frames, truth = crossed(scene)
+    result = foreground(noisy(frames * SHARP_LIGHTS[light]))
+    assert f_measure(result.mask, truth) > 0.95
+    assert np.abs(result.background - scene * SHARP_LIGHTS[light]).mean() < 1.5
+
+
+@pytest.mark.parametrize("texture", [0, 1])
+def test_an_object_that_appears_and_rests_is_not_light(texture):
+    scene = scenery()
+    truth = ROUND & (TIME > 14)
+    frames = np.where(truth, 80 + texture * scene[:, ::-1] + (1 - texture) * 90, scene)
+    assert f_measure(foreground(noisy(frames)).mask, truth[..., 0]) > 0.95
+
+
 @pytest.mark.parametrize(
     "frames",
     [

@@ -9,8 +9,9 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.motion.consensus import LEAST_NOISE, commonest, uncovered
+from pasd.solvers.motion.lamps import find_lamps
 from pasd.solvers.motion.lighting import Lighting, exposure
-from pasd.solvers.motion.sample import Units, distance, observed_median, typical
+from pasd.solvers.motion.sample import Units, distance, filled, observed_median, typical
 
 _SETTLED = 0.15  # the still image's mean step, as a share of the noise
 _SEARCHES = 2  # later rounds only refine, so that near ties cannot flip for ever
@@ -25,7 +26,7 @@ class Background:
     def __init__(self, sample: Array, units: Units, seed: int) -> None:
         self._units, self._seed = units, seed
         self._frames = units.inward(sample)
-        self._still = _first_guess(self._frames, seed)
+        self._still, self._lamps = find_lamps(self._frames, _first_guess(self._frames, seed), seed)
         self._rounds = 0
 
     def step(self) -> Step:
@@ -33,7 +34,7 @@ class Background:
         self._noise = typical(distance(views - observed_median(views)))
         centre = self._still
         if self._rounds < _SEARCHES:
-            centre = _filled(commonest(views, self._noise))
+            centre = filled(commonest(views, self._noise))
         clear = uncovered(distance(views - centre), centre, self._noise)
         still = observed_median(np.where(clear[:, None], views, np.nan))
         still = np.where(np.isnan(still), centre, still)
@@ -46,7 +47,7 @@ class Background:
 
     def finish(self) -> Fit:
         limits = np.nanmin(self._frames), np.nanmax(self._frames)
-        split = partial(_split, Lighting(self._still, self._seed), self._units, limits)
+        split = partial(_split, self._lighting(), self._units, limits)
         doubts = (
             "most of the picture never holds still, so the mask is unreliable; "
             "if the camera moves, stabilise the clip, and if it has cuts, pass one shot at a time",
@@ -54,9 +55,12 @@ class Background:
         accuracy = self._noise * self._units.span
         return Fit(split, {0: self._rank}, accuracy, doubts=doubts if self._unsteady() else ())
 
+    def _lighting(self) -> Lighting:
+        return Lighting(self._still, self._seed, self._lamps)
+
     def _views(self) -> Array:
         """The sampled frames as they would look in the light of the still image."""
-        lighting, contrast = Lighting(self._still, self._seed), float(self._still.std())
+        lighting, contrast = self._lighting(), float(self._still.std())
         views = np.empty_like(self._frames)
         stride = self._still.size // _RANK_ENTRIES + 1
         lights = []
@@ -104,7 +108,7 @@ def _first_guess(frames: Array, seed: int) -> Array:
         lighting = Lighting(still, seed)
         return float(np.mean([typical(distance(f - lighting.background(f))) for f in few]))
 
-    return min(map(_filled, (_median_in_usual_light(frames), commonest(few, 0))), key=misfit)
+    return min(map(filled, (_median_in_usual_light(frames), commonest(few, 0))), key=misfit)
 
 
 def _median_in_usual_light(frames: Array) -> Array:
@@ -112,15 +116,3 @@ def _median_in_usual_light(frames: Array) -> Array:
     usual = np.nanquantile(brightness, 0.5, method="higher")
     alike = np.argsort(np.abs(brightness - usual), kind="stable")[: max(len(frames) // 2 + 1, 3)]
     return observed_median(frames[alike])
-
-
-def _filled(image: Array) -> Array:
-    """`image` with each NaN replaced by the nearest value, from its own channel if it has one."""
-    gaps = np.isnan(image)
-    if not gaps.any():
-        return image
-    nearest = ndimage.distance_transform_edt(
-        gaps, (sum(image.shape), 1, 1), return_distances=False, return_indices=True
-    )
-    filled: Array = image[tuple(nearest)]
-    return filled

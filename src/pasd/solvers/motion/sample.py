@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
@@ -100,3 +101,15 @@ def typical(values: Array) -> float:
     known = values[~np.isnan(values)]
     middle = known.size // 2
     return float(np.partition(known, middle)[middle]) if known.size else 0.0
+
+
+def filled(image: Array) -> Array:
+    """`image` with each NaN replaced by the nearest value, from its own channel if it has one."""
+    gaps = np.isnan(image)
+    if not gaps.any():
+        return image
+    nearest = ndimage.distance_transform_edt(
+        gaps, (sum(image.shape), 1, 1), return_distances=False, return_indices=True
+    )
+    whole: Array = image[tuple(nearest)]
+    return whole
