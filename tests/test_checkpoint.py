@@ -3,9 +3,9 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import rse
 
 import pasd
+from helpers import rse
 from pasd.solvers import checkpoint
 from pasd.solvers.methods import METHODS
 

@@ -80,7 +80,7 @@ def _concentrated(energy: Array) -> bool:
 def allowed(
     ranks: Sequence[int], bounds: Sequence[int], shape: Sequence[int], observed: int, room: int
 ) -> list[int]:
-    """At least 1, within the bounds, and with fewer parameters than the data and the memory allow."""
+    """At least 1, within the bounds, and with no more parameters than data and memory allow."""
     kept = attainable([min(max(r, 1), bound) for r, bound in zip(ranks, bounds, strict=True)])
     most = min(_MOST_PARAMETERS * observed, room / _BYTES_PER_PARAMETER)
     while max(kept) > 1 and parameters(shape, kept) > most:
