@@ -1,5 +1,4 @@
 import json
-import resource
 import subprocess
 import sys
 import tomllib
@@ -143,9 +142,13 @@ def test_full_disk_leaves_the_earlier_results(easy, tmp_path):
     command = "decompose", tmp_path / "a.npy", "-o", tmp_path / "out", "--force"
     run_pasd(*command)
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-    done = run_pasd(
-        *command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))
-    )
+    code = """if True:
+        import resource
+        from pasd.cli.app import main
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))
+        main()
+    """
+    done = subprocess.run([sys.executable, "-c", code, *command], capture_output=True, text=True)
     assert "cannot write to" in done.stderr
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 

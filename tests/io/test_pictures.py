@@ -1,5 +1,7 @@
 """Videos, GIFs, single pictures and folders of frames."""
 
+import subprocess
+import sys
 from fractions import Fraction
 
 import av
@@ -50,6 +52,16 @@ def test_frame_range_and_scale(tmp_path):
     assert source.labels[0] == [2, 5, 8]
     with pytest.raises(ValueError, match="has 9 frames"):
         pasd.read(tmp_path / "clip.mkv", frames=slice(20, 30))
+
+
+def test_process_can_fork_after_a_lazy_read(tmp_path):
+    encode(tmp_path / "clip.mp4", clip())
+    code = """if True:
+        import os, sys, dask, pasd
+        dask.compute(*(pasd.read("clip.mp4", lazy=True).array for _ in range(4)))
+        os.wait() if os.fork() else os._exit(0)
+    """
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, timeout=60).returncode == 0
 
 
 def test_deep_grey_video_keeps_its_depth(tmp_path):

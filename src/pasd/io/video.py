@@ -8,6 +8,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av.video.reformatter import VideoReformatter
 
 from pasd._types import Array
 from pasd.io import pictures
@@ -110,15 +111,15 @@ def _count_frames(path: Path) -> tuple[int, Fraction]:
 def _decode(
     path: Path, keys: list[KeyFrame], scale: float | None, numbers: list[int]
 ) -> Iterator[tuple[str, Array]]:
-    wanted = set(numbers)
+    wanted, converter = set(numbers), VideoReformatter()
     for number, frame in numbered(partial(_open, path), keys, numbers[0]) if numbers else ():
         if number in wanted:
             deep = frame.format.components[0].bits > 8
             layout = _layout(frame.format.name.startswith("gray"), deep)
             height, width = pictures.shrunk_shape((frame.height, frame.width), scale)
-            pixels = frame.to_ndarray(
-                width=width, height=height, format=layout, interpolation="AREA" if scale else None
-            )
+            pixels = converter.reformat(
+                frame, width, height, layout, interpolation="AREA" if scale else None
+            ).to_ndarray()
             yield f"frame {number}", np.rot90(pixels, round(frame.rotation / 90))
         if number == numbers[-1]:
             return

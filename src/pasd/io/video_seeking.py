@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import av
+from av.video.reformatter import VideoReformatter
 
 _SEEKS = 3  # a seek may land late; one to an earlier key frame then passes the wanted one
 
@@ -69,4 +70,5 @@ def _from_key(
 
 
 def _checksum(frame: Any) -> int:
-    return zlib.crc32(frame.to_ndarray(format="gray").tobytes())
+    # Not `frame.reformat`: the converter that it leaves on a pool's thread hangs any later fork.
+    return zlib.crc32(VideoReformatter().reformat(frame, format="gray").to_ndarray().tobytes())
