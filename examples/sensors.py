@@ -16,7 +16,9 @@ if len(sys.argv) == 1:
     table = pd.MultiIndex.from_product(levels, names=["station", "day", "hour"]).to_frame(
         index=False
     )
-    busy = np.repeat(rng.uniform(50, 200, 12), 28 * 24) * np.where(table.day.dt.weekday < 5, 1, 0.6)
+    busy = np.repeat(rng.uniform(50, 200, 12), 28 * 24) * np.where(
+        table.day.dt.day_of_week < 5, 1, 0.6
+    )
     table["count"] = rng.normal(busy * (1.2 - np.cos(table.hour * np.pi / 12)), 4).round()
     table.loc[(table.day == "2024-03-13") & (rng.random(len(table)) < 0.3), "count"] = 0
     table.sample(frac=0.9, random_state=0).to_csv("readings.csv", index=False)

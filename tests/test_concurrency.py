@@ -50,7 +50,10 @@ def test_worker_processes(start):
         np.testing.assert_array_equal(pool.submit(solve, TENSOR).result().low_rank, expected)
 
 
-def test_ctrl_c_stops_the_run_and_cleans_up():
+def test_ctrl_c_stops_the_run_and_cleans_up(request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, inherited))
     before = blas_threads()
     alarm = threading.Timer(0.005, signal.raise_signal, [signal.SIGINT])
     with pytest.raises(KeyboardInterrupt):
