@@ -54,6 +54,7 @@ def test_ctrl_c_stops_the_run_and_cleans_up(request):
     # A shell starts background jobs with Ctrl-C ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(partial(signal.signal, signal.SIGINT, inherited))
+    solve(TENSOR)  # loads every BLAS library that will be
     before = blas_threads()
     alarm = threading.Timer(0.005, signal.raise_signal, [signal.SIGINT])
     with pytest.raises(KeyboardInterrupt):
