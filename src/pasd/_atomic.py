@@ -6,6 +6,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from pasd._types import Array, StrPath
 
 _PREFIX = ".pasd-partial-"
 
@@ -42,3 +47,15 @@ def flush(entry: Path) -> None:
     if entry.is_file():
         with entry.open("r+b") as file:
             os.fsync(file.fileno())
+
+
+def save_array(path: StrPath, array: Array) -> None:
+    """Write a .npy file at exactly this path, and raise if any byte is refused.
+
+    Given a real file, NumPy writes through C's buffer and ignores a failure to empty it. Given
+    only a `write` method, it calls that. Follow with `flush` if the file must outlast a crash.
+    """
+    with Path(path).open("wb") as file:
+        np.lib.format.write_array(
+            SimpleNamespace(write=file.write), np.asarray(array), allow_pickle=False
+        )
