@@ -6,7 +6,8 @@ An open handle cannot be sent to a worker, and a lasting memory map counts as me
 import math
 import mmap
 import sys
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,8 +17,10 @@ import numpy as np
 
 from pasd._optional import needing
 from pasd._types import Array
+from pasd.blocks.stamps import Listing, Stamp
 
 _CHUNK_BYTES = 2**25
+_MOST_STAMPS = 16  # more would make each chunk of a long series of files look at them all
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,22 @@ def lazily(array: Any) -> Any:
     return in_chunks(array, array.chunks)
 
 
+def unchanging(array: Any, paths: Sequence[Path], closed: bool = False) -> Any:
+    """The same Dask array, which raises an OSError once one of these files or folders changes.
+
+    Each computation first checks every file, and each chunk checks the paths themselves after it
+    is read. Files that are added to a folder count as a change only if it is `closed`.
+    """
+    import dask
+    from dask.graph_manipulation import bind
+
+    listings = [Listing(path, closed) for path in paths]
+    stamps = [Stamp(path) for path in paths[:_MOST_STAMPS]]
+    name = f"unchanging-{uuid.uuid4().hex}"
+    first = dask.delayed(partial(_checked, listings), name=f"{name}-listing")(None)
+    return bind(array, first).map_blocks(partial(_checked, stamps), name=name, meta=array)
+
+
 def raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, order: str = "C") -> Any:
     """A Dask array of values that lie end to end in a file."""
     layout = {"dtype": dtype, "offset": offset, "shape": shape, "order": order}
@@ -89,6 +108,12 @@ def chunk_shape(
         fits = max(_CHUNK_BYTES // (math.prod(chunks) * dtype.itemsize), 1)
         chunks[axis] = max(min(chunks[axis] * fits, shape[axis]), 1)
     return tuple(chunks)
+
+
+def _checked(stamps: Sequence[Stamp], block: Any) -> Any:
+    for stamp in stamps:
+        stamp.check()
+    return block
 
 
 def _copied(array: Array, region: Any) -> Array:
