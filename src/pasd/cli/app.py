@@ -3,7 +3,7 @@
 import logging
 import signal
 import sys
-import warnings
+import traceback
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +12,11 @@ from typer import Option
 
 import pasd
 from pasd.cli import flags
+from pasd.cli.terminal import EscapingGroup, escape_warnings_and_logs, say
 
 app = typer.Typer(
     help="Tensor robust PCA: split an array into low-rank structure and sparse gross errors.",
+    cls=EscapingGroup,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -172,11 +174,31 @@ def _run(verb: str, given: dict[str, Any]) -> None:
 
 def main() -> None:
     """Run the command; a fault in the input is one line on standard error, and status 1."""
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that it cleans up
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    signal.signal(signal.SIGTERM, _exit_cleanly)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, _exit_cleanly)
+    escape_warnings_and_logs()
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it logs what we then report
     try:
         app(prog_name="pasd")
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        typer.echo(f"error: {flags.in_flags(str(error))}", err=True)
+        say(f"error: {flags.in_flags(_reason(error))}", err=True)
         sys.exit(1)
+    except Exception:
+        for line in traceback.format_exc().rstrip().split("\n"):
+            say(line, err=True)
+        sys.exit(1)
+
+
+def _exit_cleanly(number: int, _: object) -> None:
+    if hasattr(signal, "SIGHUP"):  # a closing terminal sends a second, which would stop the tidying
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    sys.exit(128 + number)
+
+
+def _reason(error: Exception) -> str:
+    if message := str(error).strip():
+        return message
+    if isinstance(error, MemoryError):
+        return "out of memory; close other programs, or run out of core with --memory-limit"
+    return f"{type(error).__name__}, with no reason given"

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from pasd._optional import needing
+from pasd._scratch import ScratchFolder
 from pasd.blocks.resources import in_bytes, usable_cores
 
 _LEAST_LIMIT = 10**9  # Python and the libraries take a third of this
@@ -28,15 +27,13 @@ def engine(given: dict[str, Any]) -> Iterator[None]:
         if given["scheduler"]:
             import distributed
     with ExitStack() as stack:
-        settings = {"num_workers": given["threads"] or usable_cores()}
+        settings: dict[str, Any] = {"num_workers": given["threads"] or usable_cores()}
         if given["memory_limit"]:
             settings["pasd.memory-limit"] = _limit(given["memory_limit"])
         if not dask.config.get("temporary-directory", None):
             # The system's temporary folder is often small, or is itself in memory.
-            folder = TemporaryDirectory(
-                prefix=".pasd-partial-", dir=Path(given["output"]).absolute()
-            )
-            settings["temporary-directory"] = stack.enter_context(folder)
+            folder = stack.enter_context(ScratchFolder(given["output"]))
+            settings["temporary-directory"] = str(folder)
         stack.enter_context(dask.config.set(settings))
         if address := given["scheduler"]:
             try:

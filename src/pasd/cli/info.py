@@ -7,12 +7,17 @@ import numpy as np
 import typer
 
 from pasd._types import Array
+from pasd.blocks.ondisk import is_lazy, is_on_disk
 from pasd.blocks.resources import available_memory, in_bytes, usable_cores
 from pasd.cli.inputs import read_input
+from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.verbs import foreground, memory, restore
 from pasd.verbs.options import checked_settings
 from pasd.verbs.tensors import checked_tensor
+
+_MOST_SCANNED = 2**32  # bytes, of an array that is not in memory
+_NOT_READ = {"range": None, "missing_share": None}
 
 
 def show_info(given: dict[str, Any]) -> None:
@@ -21,6 +26,7 @@ def show_info(given: dict[str, Any]) -> None:
     except MemoryError:  # which is when this command is most wanted
         source, observed = read_input(given, lazy=True)
     array = source.array
+    too_large = (is_lazy(array) or is_on_disk(array)) and array.nbytes > _MOST_SCANNED
     facts = {
         "file": str(source.path),
         "format": source.format,
@@ -28,7 +34,7 @@ def show_info(given: dict[str, Any]) -> None:
         "shape": array.shape,
         "dtype": array.dtype.name,
         "axes": source.axes,
-        **_values(array, observed),
+        **(_NOT_READ if too_large else _values(array, observed)),
         "details": source._facts,
         "memory_needed": _memory(array),
         "memory_available": available_memory(),
@@ -39,7 +45,7 @@ def show_info(given: dict[str, Any]) -> None:
     rows = _rows(source, facts)
     width = max(len(name) for name, _ in rows)
     for name, text in rows:
-        typer.echo("".join(c if c.isprintable() else " " for c in f"{name:<{width}}  {text}"))
+        say(f"{name:<{width}}  {text}")
 
 
 def _values(array: Array, observed: Array | None) -> dict[str, Any]:
@@ -85,6 +91,10 @@ def _rows(source: Source, facts: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append((f"axis {axis}", f"{source.axes[axis]}: {size}{span}"))
     if facts["range"]:
         rows.append(("range", "{:.6g} to {:.6g}".format(*facts["range"])))
-    rows += [("missing", f"{facts['missing_share']:.1%}"), *facts["details"].items()]
+    if facts["missing_share"] is None:
+        rows.append(("range, missing", "not read, as the array is too large"))
+    else:
+        rows.append(("missing", f"{facts['missing_share']:.1%}"))
+    rows += facts["details"].items()
     rows += [(f"memory for {job}", in_bytes(n)) for job, n in facts["memory_needed"].items()]
     return [*rows, ("memory available", in_bytes(facts["memory_available"]))]

@@ -14,17 +14,13 @@ from pasd.blocks.slabs import WorkerLost
 from pasd.cli import parsing
 from pasd.cli.engine import engine, is_lazy_run
 from pasd.cli.flags import in_flags
+from pasd.cli.folder import PARTS, REPORT, SUMMARY, ResultsFolder, writing_to
 from pasd.cli.inputs import read_input
-from pasd.cli.outputs import REPORT, SUMMARY, Outputs, results_folder, writing_to
+from pasd.cli.outputs import Outputs
+from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.report.page import render_report
 
-# Each file's name, and the attribute of the result that it holds.
-_PARTS = {
-    "decompose": {"low_rank": "low_rank", "sparse": "sparse", "outliers": "outliers"},
-    "restore": {"restored": "restored", "outliers": "changed"},
-    "foreground": {"background": "background", "mask": "mask"},
-}
 _FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "converged", "n_iter")
 
 
@@ -37,18 +33,20 @@ def run(verb: str, given: dict[str, Any]) -> None:
         typer.echo(json.dumps(summary, indent=2))
     if not given["quiet"]:
         for message in summary["warnings"]:
-            typer.echo(f"warning: {message}", err=True)
+            say(f"warning: {message}", err=True)
     if not given["quiet"] and not given["json"]:
-        typer.echo(summary["verdict"])
-        typer.echo(f"Wrote {', '.join(summary['files'])} to {given['output']}")
+        say(summary["verdict"])
+        say(f"Wrote {', '.join(summary['files'])} to {given['output']}")
 
 
 def _solve_and_write(verb: str, given: dict[str, Any]) -> dict[str, Any]:
     inputs = [path for path in (given["file"], given["mask"]) if path]
-    with results_folder(given["output"], given["force"], inputs) as stage, engine(given):
+    folder = ResultsFolder(given["output"], given["force"], inputs)
+    with folder.staged() as stage, engine(given):
         source, observed = read_input(given, lazy=is_lazy_run(given))
         outputs = Outputs.like(source, given["format"])
         outputs.check()
+        folder.displaced_by(outputs.names(PARTS[verb]))  # to refuse before the solve
         options = _options(verb, given, source)
         shown = sys.stderr.isatty() and not given["quiet"]
 
@@ -59,7 +57,7 @@ def _solve_and_write(verb: str, given: dict[str, Any]) -> dict[str, Any]:
         page, summary["verdict"] = render_report(source, observed, result, summary)
 
         with writing_to(given["output"]):
-            for name, attribute in _PARTS[verb].items():
+            for name, attribute in PARTS[verb].items():
                 outputs.write(stage, name, getattr(result, attribute))
             (stage / REPORT).write_text(page, encoding="utf-8", errors="replace")
             summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
@@ -82,7 +80,7 @@ def _options(verb: str, given: dict[str, Any], source: Source) -> dict[str, Any]
 
 
 def _summary(verb: str, source: Source, result: Any, seconds: float) -> dict[str, Any]:
-    *_, marks = _PARTS[verb].values()
+    *_, marks = PARTS[verb].values()
     marked, observed = getattr(result, marks), getattr(result, "observed", None)
     seen = result._observed if verb == "foreground" else observed
     if verb == "foreground" and source.array.dtype.kind == "f":  # its result knows only the mask

@@ -1,7 +1,6 @@
-"""The folder of results."""
+"""The parts of a result, written like the input."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from pasd._atomic import staged
 from pasd._casting import nearest
 from pasd._optional import needing
 from pasd._types import Array
@@ -19,8 +17,6 @@ from pasd.io.formats import FORMATS, Format, format_to_write, suffix_of
 from pasd.io.source import Source
 from pasd.verbs.tensors import working_dtype
 
-SUMMARY, REPORT = "summary.json", "report.html"
-_PARTS = ("low_rank", "sparse", "outliers", "restored", "background", "mask")
 _COMPANION = ".npy"
 
 
@@ -56,10 +52,24 @@ class Outputs:
         if hasattr(module, "check_shape") and self.format.name != self.source.format:
             module.check_shape(Path(f"output{self.suffix}"), self.source.array.shape)
 
+    def names(self, parts: Iterable[str]) -> Iterator[str]:
+        """The files that are sure to be written. Whole numbers may yet need a companion too."""
+        for name in parts:
+            yield f"{name}{self.suffix}"
+            if self.format.name == "envi":
+                yield f"{name}{'.img' if self.suffix == '.hdr' else '.hdr'}"
+            as_input = name == "restored" and self.source.array.dtype.kind == "f"
+            if self._as_pictures and (as_input or name in ("low_rank", "sparse")):
+                yield f"{name}{_COMPANION}"
+
+    @property
+    def _as_pictures(self) -> bool:
+        tiff_frames = self.format.name == "frames" and self.source._metadata.get("any_values")
+        return self.format.pictures and not tiff_frames
+
     def write(self, folder: Path, name: str, array: Array) -> None:
         path = folder / f"{name}{self.suffix}"
-        tiff_frames = self.format.name == "frames" and self.source._metadata.get("any_values")
-        if tiff_frames or not self.format.pictures:
+        if not self._as_pictures:
             write_directly(path, array, self.source, packed=name == "restored")
             return
         picture = _as_picture(array, self.source.array, signed=name == "sparse")
@@ -67,53 +77,6 @@ class Outputs:
         exact = array.dtype.kind != "f" and self.format.load().is_exact(path, picture)
         if not exact and name != "background":
             write_directly(folder / f"{name}{_COMPANION}", array, None)
-
-
-@contextmanager
-def results_folder(folder: Path, force: bool, inputs: list[Path]) -> Iterator[Path]:
-    """Yield a place to write; what is there replaces the folder's earlier results on success."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; give --output the name of a folder")
-    earlier = [path for path in sorted(folder.glob("*")) if _is_result(path)]
-    for path in inputs:
-        target, inside = path.resolve(), folder.resolve()
-        if target == inside or any(target.is_relative_to(old.resolve()) for old in earlier):
-            raise FileExistsError(
-                f"results in {folder} would replace or join {path}; choose another --output"
-            )
-    if earlier and not force:
-        raise FileExistsError(f"{earlier[0]} exists; pass --force to replace the earlier results")
-    created = [path for path in (folder, *folder.parents) if not path.exists()]
-    try:
-        with ExitStack() as stack:
-            with writing_to(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-                stage = stack.enter_context(staged(folder, last=SUMMARY))
-            yield stage
-            with writing_to(folder):
-                stack.close()
-    except BaseException:
-        for path in created:
-            with suppress(OSError):
-                path.rmdir()
-        raise
-
-
-@contextmanager
-def writing_to(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except ConnectionError:  # of a cluster, not of the disk
-        raise
-    except (OSError, RuntimeError) as error:  # HDF5 and NetCDF report a full disk as the latter
-        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
-        raise OSError(
-            f"cannot write to {folder} ({reason}); free some space, or choose another --output"
-        ) from error
-
-
-def _is_result(path: Path) -> bool:
-    return path.name in (SUMMARY, REPORT) or path.name.split(".")[0] in _PARTS
 
 
 def _as_picture(array: Any, original: Any, signed: bool) -> Any:

@@ -1,0 +1,156 @@
+"""The folder of results: who may use it, and what in it a run may replace."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pasd._atomic import not_ours, replacing, require_own_folder
+from pasd._manifest import entries_of, has_manifest, zarr_arrays
+from pasd._scratch import claimed
+
+SUMMARY, REPORT = "summary.json", "report.html"
+# Each file's name, and the attribute of the result that it holds.
+PARTS = {
+    "decompose": {"low_rank": "low_rank", "sparse": "sparse", "outliers": "outliers"},
+    "restore": {"restored": "restored", "outliers": "changed"},
+    "foreground": {"background": "background", "mask": "mask"},
+}
+_ZARR_NAME = re.compile(r"zarr\.json|\.z(array|attrs|group|metadata)|c|\d+(\.\d+)*")
+
+
+@dataclass(frozen=True)
+class ResultsFolder:
+    path: Path
+    force: bool
+    inputs: list[Path]
+
+    @contextmanager
+    def staged(self) -> Iterator[Path]:
+        """Yield a place to write; what is there replaces the earlier results on success."""
+        if self.path.exists() and not self.path.is_dir():
+            raise NotADirectoryError(f"{self.path} is a file; give --output the name of a folder")
+        created = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        try:
+            with ExitStack() as stack:
+                with writing_to(self.path):
+                    self.path.mkdir(parents=True, exist_ok=True)
+                    stack.enter_context(claimed(self.path, "output"))
+                    self.displaced_by([SUMMARY, REPORT])
+                    stage = stack.enter_context(
+                        replacing(self.path, lambda new: self.displaced_by(p.name for p in new))
+                    )
+                yield stage
+                with writing_to(self.path):
+                    stack.close()
+        except BaseException:
+            for path in created:
+                with suppress(OSError):
+                    path.rmdir()
+            raise
+
+    def displaced_by(self, names: Iterable[str]) -> list[Path]:
+        """The earlier results, which go when these names are written. Refuses if more would go."""
+        summary = _earlier_summary(self.path / SUMMARY)
+        earlier = self._existing(_listed(summary) if summary else [])
+        taken = self._existing(names)
+        self._spare_inputs([*earlier, *taken])
+        for path in taken:
+            if path not in earlier:
+                raise FileExistsError(
+                    f"{path} would be replaced, and no earlier run lists it as its result; "
+                    "move or delete it, or choose another --output"
+                )
+        if earlier and not self.force:
+            raise FileExistsError(
+                f"{earlier[0]} exists; pass --force to replace the earlier results"
+            )
+        for path in earlier:
+            _require_as_written(path, summary)
+        return earlier
+
+    def _existing(self, names: Iterable[str]) -> list[Path]:
+        return [self.path / name for name in sorted({*names}) if os.path.lexists(self.path / name)]
+
+    def _spare_inputs(self, doomed: list[Path]) -> None:
+        for path in self.inputs:
+            target = Path(os.path.realpath(path))
+            inside = any(target.is_relative_to(os.path.realpath(old)) for old in doomed)
+            if inside or target == self.path.resolve():
+                raise FileExistsError(
+                    f"results in {self.path} would replace or join {path}; choose another --output"
+                )
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except ConnectionError:  # of a cluster, not of the disk
+        raise
+    except (OSError, RuntimeError) as error:  # HDF5 and NetCDF report a full disk as the latter
+        if isinstance(error, FileExistsError | BlockingIOError) and error.errno is None:
+            raise  # a refusal of ours, with its own remedy
+        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise OSError(
+            f"cannot write to {folder} ({reason}); free some space, or choose another --output"
+        ) from error
+
+
+def _earlier_summary(path: Path) -> dict[str, Any]:
+    """Empty if there is none, or if the file of that name is someone else's."""
+    with suppress(OSError, ValueError, TypeError, KeyError, RecursionError):
+        summary: dict[str, Any] = json.loads(path.read_bytes()) if path.is_file() else {}
+        described = {"version", "input", "shape", "verdict"} <= set(summary)
+        if described and summary["command"] in PARTS and SUMMARY in summary["files"]:
+            return summary
+    return {}
+
+
+def _listed(summary: dict[str, Any]) -> list[str]:
+    """Only names that the command writes, whatever else an edited summary may list."""
+    part = re.compile(rf"({'|'.join(PARTS[summary['command']])})(\.\w+)*")
+    names = map(str, summary["files"])
+    return [name for name in names if name in (SUMMARY, REPORT) or part.fullmatch(name)]
+
+
+def _require_as_written(path: Path, summary: dict[str, Any]) -> None:
+    is_folder = path.suffix in ("", ".zarr")
+    if (
+        path.is_symlink()
+        or not (path.is_dir() if is_folder else path.is_file())
+        or (path.name == REPORT and f"pasd {summary['command']}".encode() not in path.read_bytes())
+    ):
+        raise FileExistsError(
+            f"{path} is no longer what the earlier run wrote; "
+            "move or delete it, or choose another --output"
+        )
+    if is_folder and has_manifest(path):
+        require_own_folder(path)
+    elif is_folder:  # the first release wrote none, so the folder is judged by its form
+        strays = _strays_in_zarr(path) if path.suffix else _strays_in_frames(path, summary["shape"])
+        if strays:
+            raise not_ours(path, strays[0])
+
+
+def _strays_in_frames(folder: Path, shape: list[int]) -> list[Path]:
+    entries = list(entries_of(folder))
+    strays = [p for p in entries if p.suffix not in (".png", ".tif") or not p.is_file()]
+    return strays or (_newer_than_summary(folder) or entries if len(entries) > shape[0] else [])
+
+
+def _strays_in_zarr(store: Path) -> list[Path]:
+    arrays = list(zarr_arrays(store))
+    nodes = {node for array in arrays for node in (array, *array.parents)}
+    strays = [p for p in entries_of(store) if p not in nodes and not _ZARR_NAME.fullmatch(p.name)]
+    # Further arrays may be coordinates that we wrote, or may have been added since.
+    return strays or (_newer_than_summary(store) if len(arrays) > 1 else [])
+
+
+def _newer_than_summary(folder: Path) -> list[Path]:
+    finished = (folder.parent / SUMMARY).stat().st_mtime
+    return [p for p in entries_of(folder) if p.is_file() and p.stat().st_mtime > finished]

@@ -1,0 +1,56 @@
+"""Text for the terminal, which obeys control characters that a file or its name may hold."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from typer.core import TyperGroup
+
+# The C0 and C1 controls, line separators, overrides of direction, and undecodable bytes.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def escaped(text: object) -> str:
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def say(line: str, err: bool = False) -> None:
+    typer.echo(escaped(line), err=err)
+
+
+def escape_warnings_and_logs() -> None:
+    """Libraries quote names and contents too."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {escaped(message)}\n"
+    logging.setLogRecordFactory(_EscapedRecord)
+
+
+class _EscapedRecord(logging.LogRecord):
+    def getMessage(self) -> str:
+        return escaped(super().getMessage())
+
+
+class EscapingGroup(TyperGroup):
+    """A usage error quotes the command line, where a wildcard may have put any name."""
+
+    def make_context(self, *args: Any, **options: Any) -> Any:
+        with _escaping_usage_errors():
+            return super().make_context(*args, **options)
+
+    def invoke(self, ctx: Any) -> Any:
+        with _escaping_usage_errors():
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _escaping_usage_errors() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # their class is Click's or Typer's, depending on the version
+        if hasattr(error, "format_message") and any(map(_CONTROLS.search, sys.argv)):
+            vars(error)["message"] = escaped(vars(error).get("message", ""))
+        raise
