@@ -1,14 +1,13 @@
 """The saved form of a result: an .npz file of arrays, with a JSON header among them."""
 
 import json
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pasd._atomic import staged
+from pasd._npz import read_checked
 from pasd._types import Array, StrPath
 
 _FORMAT, _VERSION = "pasd.decomposition", 1
@@ -18,22 +17,20 @@ def write_archive(path: StrPath, values: dict[str, Any], arrays: dict[str, Any])
     path = Path(path)
     header = json.dumps({"format": _FORMAT, "version": _VERSION, **values})
     present: dict[str, Any] = {k: np.asarray(v) for k, v in arrays.items() if v is not None}
-    with staged(path.parent) as stage, (stage / path.name).open("wb") as file:
+    with staged(path.parent, path.name) as stage, (stage / path.name).open("wb") as file:
         np.savez(file, header=np.array(header), **present)
 
 
 def read_archive(path: StrPath) -> tuple[dict[str, Any], dict[str, Array]]:
-    with Path(path).open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                values = json.loads(str(archive["header"]))
-                known = values["format"] == _FORMAT and values["version"] <= _VERSION
-                arrays = {name: archive[name] for name in archive.files} if known else {}
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{path} is truncated, or is not a saved decomposition; "
-                "`load` opens what `save` wrote, and `read` opens data files"
-            ) from error
+    try:
+        arrays = read_checked(Path(path))
+        values = json.loads(str(arrays.pop("header")))
+        known = values["format"] == _FORMAT and values["version"] <= _VERSION
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged, or is not a saved decomposition; "
+            "`load` opens what `save` wrote, and `read` opens data files"
+        ) from error
     if not known:
         raise ValueError(
             f"{path} has format {values['format']} version {values.get('version')}, and this "

@@ -167,7 +167,7 @@ def load(path: StrPath) -> Decomposition:
     """Open a result that `Decomposition.save` wrote. Nothing is unpickled."""
     values, arrays = read_archive(path)
     try:
-        return Decomposition(
+        result = Decomposition(
             low_rank=arrays["low_rank"],
             sparse=arrays["sparse"],
             noise=arrays["noise"],
@@ -179,5 +179,25 @@ def load(path: StrPath) -> Decomposition:
             warnings=tuple(values["warnings"]),
             **{name: values[name] for name in ("method", "noise_level", "threshold", "converged")},
         )
+        _require_consistent(result)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save the result again") from error
+    return result
+
+
+def _require_consistent(loaded: Decomposition) -> None:
+    shape = loaded.low_rank.shape
+    for name in _ARRAYS:
+        part, kinds = getattr(loaded, name), "b" if name == "observed" else "fc"
+        if part is not None and (part.shape != shape or part.dtype.kind not in kinds):
+            raise ValueError(f"{name} is {part.dtype} of shape {part.shape}, in a {shape} result")
+    axes = {*loaded.modes, *loaded._weights}
+    if len(loaded.ranks) != len(shape) or not axes <= set(range(len(shape))):
+        raise ValueError(f"its ranks or modes do not fit the shape {shape}")
+    kinds_of = {
+        int: (*loaded.ranks, *loaded.modes, loaded.converged),
+        int | float: (loaded.noise_level, loaded.threshold, *loaded._weights.values()),
+        str: (loaded.method, *loaded.warnings),
+    }
+    if not all(isinstance(value, kind) for kind, values in kinds_of.items() for value in values):
+        raise TypeError("a value in its header is of the wrong type")

@@ -2,15 +2,19 @@
 
 The folder holds `checkpoint.npz`, with the solver and its history, and a subfolder with the slabs'
 arrays, one file for each slab and name. The subfolder is written first and `checkpoint.npz` is then
-replaced in one step, so a kill at any moment leaves a whole checkpoint.
+replaced in one step, so a kill at any moment leaves a whole checkpoint. `checkpoint.npz` holds the
+checksums of the slabs' files and, as a zip file, its own.
 """
 
+import errno
 import hashlib
 import json
-import shutil
+import re
 import time
 import uuid
-import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -18,7 +22,10 @@ from typing import Any
 
 import numpy as np
 
-from pasd._atomic import flush, staged
+from pasd._atomic import flush, save_array, staged
+from pasd._npz import read_checked
+from pasd._scratch import claimed
+from pasd._types import StrPath
 from pasd.blocks.slabs import Slab
 from pasd.solvers.loop import Solver, Step
 from pasd.solvers.problem import Problem
@@ -27,12 +34,32 @@ from pasd.solvers.snapshot import decode, encode
 _FILE, _SLABS = "checkpoint.npz", "checkpoint-slabs-"
 _OVERHEAD = 0.1  # the share of the time that saving may take
 
-Saved = list[tuple[int, int, list[str]]]  # each slab's first row, end row, and names of arrays
+# Each slab's first row, its end row, and the checksum of each of its arrays by name.
+Saved = list[tuple[int, int, dict[str, int]]]
+
+
+@contextmanager
+def checkpoint_folder(path: StrPath | None) -> Iterator[Path | None]:
+    """The folder, made if need be, and kept from other runs."""
+    if path is None:
+        yield None
+        return
+    if (folder := Path(path)).is_file():
+        raise FileExistsError(f"{folder} is a file; give `checkpoint` the name of a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(claimed(folder, "checkpoint"))
+        except OSError as error:  # a finished run can still be read from a full or read-only disk
+            if error.errno not in (errno.EACCES, errno.EROFS, errno.ENOSPC):
+                raise
+        yield folder
 
 
 class Checkpoint:
     def __init__(self, folder: Path, problem: Problem, method: str, axes: tuple[int, ...]) -> None:
         self._folder, self._problem, self._due = folder.absolute(), problem, 0.0
+        self._steps_saved = 0
         slabs = problem.slabs
         rows = b"".join(slabs.sum(_digests))
         data = [slabs.shape, axes, slabs.dtype.str, problem.unit, hashlib.sha256(rows).hexdigest()]
@@ -45,8 +72,7 @@ class Checkpoint:
         if not path.exists():
             return None
         try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                arrays = dict(archive)
+            arrays = read_checked(path)
             header = json.loads(str(arrays["header"]))
             differences = [key for key, value in self._identity.items() if header[key] != value]
             if not differences and header["code"] == _code_digest():
@@ -54,7 +80,7 @@ class Checkpoint:
                     self._problem.slabs.sum(_load, self._folder / header["folder"], header["slabs"])
                 solver, steps = decode(header["state"], arrays, self._problem)
                 return solver, steps
-        except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
+        except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"the checkpoint in {self._folder} is damaged, or the workers cannot see it "
                 f"({error}); put it on a shared disk, or delete it to start again"
@@ -69,11 +95,16 @@ class Checkpoint:
     def save(self, solver: Solver, steps: list[Step], force: bool = False) -> None:
         """Save if `force`, or if enough time has passed to make it cheap."""
         start = time.monotonic()
-        if start < self._due and not force:
+        if len(steps) == self._steps_saved or (start < self._due and not force):
             return
         name = _SLABS + uuid.uuid4().hex
         (self._folder / name).mkdir()
-        slabs = self._problem.slabs.sum(_save, self._folder / name)
+        try:
+            slabs = self._problem.slabs.sum(_save, self._folder / name)
+        except BaseException:
+            _remove_slabs(self._folder / name)
+            raise
+        flush(self._folder / name)
         arrays: dict[str, Any] = {}
         state = encode((solver, steps), arrays)
         header = {
@@ -87,8 +118,27 @@ class Checkpoint:
             np.savez(stage / _FILE, header=json.dumps(header), **arrays)
         for old in self._folder.glob(f"{_SLABS}*"):
             if old.name != name:
-                shutil.rmtree(old, ignore_errors=True)
+                _remove_slabs(old)
+        self._steps_saved = len(steps)
         self._due = start + (time.monotonic() - start) / _OVERHEAD
+
+
+def _remove_slabs(folder: Path) -> None:
+    """By the form of their names, so that nothing else goes with them."""
+    if re.fullmatch(_SLABS + "[0-9a-f]{32}", folder.name) and not folder.is_symlink():
+        with suppress(OSError):
+            for path in list(folder.iterdir()):
+                if re.fullmatch(r"\d+-\d+\.npy", path.name):
+                    path.unlink()
+            folder.rmdir()
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
 
 
 @cache
@@ -107,10 +157,12 @@ def _save(slab: Slab, folder: Path) -> Saved:
     names = [name for name in slab.arrays if name != "data"]
     if names and not folder.is_dir():
         raise OSError(f"a worker cannot see {folder.parent}; put `checkpoint` on a shared disk")
+    checksums = {}
     for number, name in enumerate(names):
-        np.save(path := folder / f"{slab.rows.start}-{number}.npy", slab[name])
+        save_array(path := folder / f"{slab.rows.start}-{number}.npy", slab[name])
         flush(path)
-    return [(slab.rows.start, slab.rows.stop, names)]
+        checksums[name] = _checksum(path)
+    return [(slab.rows.start, slab.rows.stop, checksums)]
 
 
 def _load(slab: Slab, folder: Path, saved: Saved) -> None:
@@ -118,8 +170,11 @@ def _load(slab: Slab, folder: Path, saved: Saved) -> None:
     first, end = slab.rows.start, slab.rows.stop
     for name in saved[0][2]:
         pieces = []
-        for start, stop, names in saved:
+        for start, stop, checksums in saved:
             if start < end and first < stop:
-                whole = np.load(folder / f"{start}-{names.index(name)}.npy", mmap_mode="r")
+                path = folder / f"{start}-{list(checksums).index(name)}.npy"
+                if _checksum(path) != checksums[name]:
+                    raise ValueError(f"{path.name} fails its checksum")
+                whole = np.load(path, mmap_mode="r")
                 pieces.append(whole[max(first - start, 0) : end - start])
         slab[name] = np.concatenate(pieces)

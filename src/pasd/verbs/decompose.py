@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from pasd._types import StrPath
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.results.decomposition import Decomposition, Iteration
+from pasd.solvers.checkpoint import checkpoint_folder
 from pasd.verbs.engines import on_slabs
 from pasd.verbs.labelled import mode_numbers, relabelled
 from pasd.verbs.memory import memory_needed
@@ -75,7 +75,8 @@ def decompose(
     random_state : int or numpy.random.Generator, optional
         Seeds the starting subspaces and the sampling. By default fixed, so that runs repeat.
     checkpoint : path, optional
-        A folder in which to save progress, and from which the same call resumes.
+        A folder in which to save progress, and from which the same call resumes. One run may
+        use it at a time.
 
     Warns
     -----
@@ -109,11 +110,8 @@ def decompose(
             f"method {method!r} on shape {layout.outer_shape}",
             OUT_OF_CORE if streams else f"use 'auto', 'tucker' or 'pasd', and {OUT_OF_CORE}",
         )
-    folder = None if checkpoint is None else Path(checkpoint)
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
 
-    with progress_bar(method, progress) as show:
+    with checkpoint_folder(checkpoint) as folder, progress_bar(method, progress) as show:
 
         def watch(record: Iteration) -> bool:
             show(*described(record))
