@@ -1,9 +1,17 @@
-"""How the entrywise kernels are compiled."""
+"""How the entrywise kernels are compiled, and their machine code kept.
 
+Numba's own cache fails the call if its disk is full, and runs damaged code. It has no public way
+to change that, so its classes are extended here; should they change, kernels go uncached.
+"""
+
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching, serialize
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,7 +25,51 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache the machine code on disk."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache directory, as in a read-only container
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    # A RuntimeError means no writable cache directory, as in a read-only container.
+    with suppress(RuntimeError, OSError, AttributeError, TypeError):
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
+
+
+class _Cache(caching.FunctionCache):
+    """A cache that cannot be written only costs the next process its time."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFiles(self)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
+class _CheckedFiles:
+    """A kernel's cache files. Any fault in them is a miss."""
+
+    def __init__(self, cache: Any) -> None:
+        stamp = cache._impl.locator.get_source_stamp()
+        name = f"{cache._impl.filename_base}.checked"
+        self._files = caching.IndexDataCacheFile(cache.cache_path, name, stamp)
+        self._origin = numba.__version__, stamp
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle may raise anything
+            checksum, content = self._files.load(key)
+            if zlib.crc32(content) == checksum:
+                # The index is saved first, so after a full disk it may point at older code.
+                origin, saved_key, code = pickle.loads(content)
+                return code if (origin, saved_key) == (self._origin, key) else None
+        return None
+
+    def save(self, key: Any, code: Any) -> None:
+        content = serialize.dumps((self._origin, key, code))
+        entry = zlib.crc32(content), content
+        try:
+            self._files.save(key, entry)
+        except Exception:  # the index may be damaged
+            self.flush()
+            self._files.save(key, entry)
+
+    def flush(self) -> None:
+        self._files.flush()
