@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pydicom
 
+from pasd.io.blame import reading
 from pasd.io.dicom_geometry import Frame, arrange
-from pasd.io.dicom_pixels import damaged, frame_count, frame_values
+from pasd.io.dicom_pixels import frame_count, frame_values
 from pasd.io.formats import is_dicom, visible_files
 from pasd.io.nifti import scanner_header
 from pasd.io.quantised import require_bytes
@@ -73,17 +74,17 @@ def _is_hidden(path: Path) -> bool:
 def _headers(paths: list[Path]) -> list[Any]:
     headers = []
     for path in sorted(filter(is_dicom, paths)):
-        try:
+        with reading(path, "dicom"):
             header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
             kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
-        except PermissionError:
-            raise
-        except Exception as error:
-            raise damaged(path, error) from error
-        if "Rows" in header and "Columns" in header:
+            size = [header.get(key) for key in ("Rows", "Columns")]
+        if all(isinstance(side, int) for side in size):
             headers.append(header)
         elif not _is_other_object(header, kind):
-            raise damaged(path, "its header gives no image size")
+            raise Refusal(
+                f"{path} is truncated or damaged (its header gives no image size); "
+                "copy or export it again"
+            )
     return headers
 
 
@@ -123,7 +124,7 @@ def _check_sizes(path: Path, files: list[Any]) -> None:
             )
         syntax = file.file_meta.get("TransferSyntaxUID")
         if syntax in (pydicom.uid.ImplicitVRLittleEndian, pydicom.uid.ExplicitVRLittleEndian):
-            bits = frame_count(file) * file.Rows * file.Columns * file.get("BitsAllocated", 8)
+            bits = frame_count(file) * file.Rows * file.Columns * (file.get("BitsAllocated") or 8)
             require_bytes(Path(file.filename), bits // 8, Path(file.filename).stat().st_size)
         # However well it is compressed, a frame takes a byte.
         require_bytes(Path(file.filename), frame_count(file), Path(file.filename).stat().st_size)

@@ -9,6 +9,7 @@ from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
 from pydicom.pixels.utils import pixel_array
 
 from pasd._types import Array
+from pasd.io.blame import reading
 from pasd.io.dicom_geometry import Frame
 from pasd.io.quantised import exactly_as
 from pasd.io.source import Refusal
@@ -30,20 +31,19 @@ def frame_count(file: Any) -> int:
 def frame_values(header: Any) -> list[Array]:
     """Each frame of a file, rescaled, with NaN for padding."""
     syntax = header.file_meta.get("TransferSyntaxUID")
-    try:
+    with reading(header.filename, "dicom"):
         file = pydicom.dcmread(header.filename, force=True)
         if syntax is None:
             file.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-        stored = _decoded(file)
-    except MemoryError:
-        raise
-    except Exception as error:
-        if isinstance(error, RuntimeError) and "plugins" in str(error):
+        try:
+            stored = _decoded(file)
+        except RuntimeError as error:
+            if "plugins" not in str(error):
+                raise
             raise Refusal(
                 f"{header.filename} is damaged, or its compression ({syntax.name}) needs another "
                 "decoder; run: pip install pylibjpeg pylibjpeg-libjpeg pylibjpeg-openjpeg"
             ) from error
-        raise damaged(header.filename, error) from error
     stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
     if file.get("PhotometricInterpretation") == "PALETTE COLOR":
         stored = apply_color_lut(stored, file)
@@ -91,8 +91,3 @@ def _rescaled(stored: Array, frame: Frame) -> Array:
 def _as_stored(value: int, stored: Array) -> int:
     """Padding is often tagged as unsigned in a signed image: 63536 for -2000."""
     return value - 2**16 if stored.dtype.kind == "i" and value >= 2**15 else value
-
-
-def damaged(path: Any, reason: object) -> Refusal:
-    words = " ".join(str(reason).split())
-    return Refusal(f"{path} is truncated or damaged ({words}); copy or export it again")

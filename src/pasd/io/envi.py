@@ -2,13 +2,13 @@
 
 import math
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pasd._scratch import ScratchFolder
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
 from pasd.io import nifti
@@ -131,7 +131,7 @@ def _parse(path: Path, content: bytes) -> dict[str, Any]:
     except UnicodeDecodeError:
         text = content.decode("latin-1")
     # Spectral Python parses only files, and only in the locale's encoding.
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+    with ScratchFolder(None) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Parameters with non-lowercase names")
         copy = Path(folder, "copy.hdr")
         copy.write_text(text, errors="replace", newline="")
@@ -152,15 +152,17 @@ def _parse(path: Path, content: bytes) -> dict[str, Any]:
 def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Any:
     from spectral.io import envi
 
-    layout = envi.gen_params(header)
-    shape, dtype = (layout.nrows, layout.ncols, layout.nbands), np.dtype(layout.dtype)
-    require_bytes(path, layout.offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+    shape = tuple(int(header[key]) for key in ("lines", "samples", "bands"))
+    ends = ">" if int(header["byte order"]) else "<"
+    dtype = np.dtype(envi.envi_to_dtype[header["data type"]]).newbyteorder(ends)
+    offset = int(header.get("header offset", 0))
+    require_bytes(path, offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
     order = _ORDERS[header["interleave"]]
     if lazy:
-        as_filed = raw(path, layout.offset, tuple(shape[axis] for axis in order), dtype)
+        as_filed = raw(path, offset, tuple(shape[axis] for axis in order), dtype)
         return as_filed.transpose(np.argsort(order).tolist())
     require_room(path, shape, dtype, STREAM_IT)
-    flat = np.fromfile(path, dtype, math.prod(shape), offset=layout.offset)
+    flat = np.fromfile(path, dtype, math.prod(shape), offset=offset)
     cube = flat.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
     return np.ascontiguousarray(cube, dtype.newbyteorder("="))
 

@@ -1,7 +1,10 @@
 """`read` and `write`: the front door to every format."""
 
+import errno
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,12 @@ from pasd._optional import needing
 from pasd._types import StrPath
 from pasd.blocks.ondisk import in_chunks, is_lazy
 from pasd.blocks.resources import in_bytes
+from pasd.io.blame import reading
 from pasd.io.formats import Format, format_to_read, format_to_write
 from pasd.io.pieces import in_pieces
 from pasd.io.source import LIMIT, Refusal, Request, Source, require_room
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def read(
@@ -77,17 +83,8 @@ def read(
 
 
 def _read(entry: Format, path: Path, request: Request) -> Source:
-    try:
-        with needing(entry.extra, f"reading {path.name}"):
-            source: Source = entry.load().read(path, request)
-    except (Refusal, MemoryError, PermissionError, ImportError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        reason = " ".join(str(error).split()) or type(error).__name__
-        raise ValueError(
-            f"cannot read {path} as {entry.name}: it may be truncated or damaged ({reason}); "
-            "copy or export it again"
-        ) from error
+    with reading(path, entry.name), needing(entry.extra, f"reading {path.name}"):
+        source: Source = entry.load().read(path, request)
     return source
 
 
@@ -105,8 +102,11 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
     array = array if is_lazy(array) else np.asanyarray(array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"only arrays of numbers can be written, not dtype {array.dtype}")
-    if is_lazy(array) and np.ma.isMaskedArray(array._meta):
-        array = array.map_blocks(_with_gaps, meta=_with_gaps(array._meta))
+    if is_lazy(array):
+        from dask.array.utils import meta_from_array
+
+        if np.ma.isMaskedArray(empty := meta_from_array(array)):
+            array = array.map_blocks(_with_gaps, meta=_with_gaps(empty))
     elif np.ma.is_masked(array):
         array = _with_gaps(array)
     if like is not None and array.shape not in (like.array.shape, like.array.shape[:3]):
@@ -122,7 +122,7 @@ def write_directly(path: Path, array: Any, like: Source | None, packed: bool = F
     entry, array = format_to_write(path), _unwrapped(array)
     if is_lazy(array):
         require_writable(entry, array.shape, array.dtype)
-    with needing(entry.extra, f"writing {path.name}"):
+    with _needing_room(path), needing(entry.extra, f"writing {path.name}"):
         write = entry.load().write
         if is_lazy(array) and entry.streams and array.ndim and array.size:
             with in_pieces(array, path.parent) as pieces:
@@ -142,6 +142,20 @@ def require_writable(format: Format, shape: tuple[int, ...], dtype: DTypeLike) -
             f"{in_bytes(needed)}, and the memory limit is {in_bytes(limit)}; "
             "use --format zarr, or in Python a path that ends in .zarr"
         )
+
+
+@contextmanager
+def _needing_room(path: Path) -> Iterator[None]:
+    """The libraries name no file, or else the hidden one that was being written."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or error.errno not in _NO_ROOM:
+            raise
+        reason = os.strerror(error.errno).lower()
+        raise OSError(
+            error.errno, f"cannot write {path.name}: {reason}; make room, or choose another disk"
+        ) from error
 
 
 def _memory_limit() -> int:

@@ -8,7 +8,8 @@ from pathlib import Path
 import tifffile
 
 from pasd._types import Array
-from pasd.io import image, pictures
+from pasd.io import image, pictures, tiff
+from pasd.io.blame import reading
 from pasd.io.formats import FORMATS, suffix_of, visible_files
 from pasd.io.pieces import frames_of
 from pasd.io.source import Refusal, Request, Source
@@ -48,7 +49,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     for name, frame in zip(names, frames_of(array), strict=True):
         if as_tiff:
             colour = frame.ndim == 3 and frame.shape[2] > 2
-            tifffile.imwrite(path / f"{name}.tif", frame, photometric="rgb" if colour else None)
+            tiff.save(path / f"{name}.tif", frame, photometric="rgb" if colour else None)
         else:
             image.write(path / f"{name}.png", frame, None, packed)
 
@@ -68,14 +69,8 @@ def _read_frames(
 
 
 def _read_frame(file: Path) -> Array:
-    try:
+    with reading(file, "a frame", "remove or replace it"):
         frame = tifffile.imread(file) if suffix_of(file) in _TIFFS else image.read_picture(file)
-    except (Refusal, MemoryError):
-        raise
-    except Exception as error:  # the front door would name only the folder
-        raise Refusal(
-            f"{file} may be truncated or damaged ({error}); remove or replace it"
-        ) from error
     if frame.ndim > 3 or (frame.ndim == 3 and frame.shape[2] > 4) or frame.ndim < 2:
         raise Refusal(f"{file} has shape {frame.shape} and is not one picture; name it alone")
     return frame

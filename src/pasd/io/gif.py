@@ -1,17 +1,19 @@
 """Animated GIF, through imageio and Pillow."""
 
 import itertools
+from io import BytesIO
 from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
-from PIL import GifImagePlugin, Image
+from PIL import Image
 
 from pasd._types import Array
 from pasd.io import pictures
 from pasd.io.source import Refusal, Request, Source
 
 _TRAILER = b";"
+_SCREEN_BYTES, _FLAGS = 13, 10  # the header that precedes the global palette, and a byte of it
 _IN_RGB = {"mode": "RGB"}
 
 
@@ -50,10 +52,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     # Frame by frame, as `Image.save` merges equal neighbours, which masks and backgrounds have.
     with path.open("wb") as file:
         for number, (frame, duration) in enumerate(zip(frames, durations, strict=False)):
-            if not number:
-                file.writelines(GifImagePlugin.getheader(frame.copy(), info={"loop": 0})[0])
-            data = GifImagePlugin.getdata(frame, duration=duration, include_color_table=True)
-            file.writelines(data)
+            file.write(_encoded(frame, duration, first=not number))
         file.write(_TRAILER)
 
 
@@ -64,3 +63,12 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
 def is_exact(path: Path, array: Array) -> bool:
     """Colours are reduced to 256 in each frame."""
     return array.dtype == bool
+
+
+def _encoded(frame: Image.Image, duration: float, first: bool) -> bytes:
+    """A GIF of this frame with its own palette, less the trailer; if not `first`, less the head."""
+    options = {"include_color_table": True, "interlace": False} | ({"loop": 0} if first else {})
+    frame.save(file := BytesIO(), "GIF", duration=duration, optimize=False, **options)
+    content = file.getvalue()
+    palette_bytes = 3 * (2 << (content[_FLAGS] & 7)) if content[_FLAGS] & 0x80 else 0
+    return content[0 if first else _SCREEN_BYTES + palette_bytes : -len(_TRAILER)]

@@ -9,6 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io import attributes
+from pasd.io.hdf5_output import created
 from pasd.io.packing import Packing, stored_like
 from pasd.io.pieces import Pieces, over_chunks
 from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
@@ -64,7 +65,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     layout = like._metadata if like and like.format == "hdf5" else _layout_for(array, like, name)
     stored, decoding = stored_like(array, like, packed)
     compression = "gzip" if layout["compressed"] and stored.ndim else None
-    with h5py.File(path, "w") as file:
+    with created(path) as (file, check):
         if isinstance(stored, Pieces):
             pieces, chunks = over_chunks(stored)
             dataset = file.create_dataset(
@@ -72,6 +73,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             )
             for region, piece in pieces:
                 dataset[region] = piece
+                check()
         else:
             dataset = file.create_dataset(name, data=stored, compression=compression)
         _describe(dataset, attributes.attributes_like(array, like, "hdf5") | decoding)

@@ -1,5 +1,6 @@
 """Single pictures, through imageio."""
 
+from io import BytesIO
 from pathlib import Path
 
 import imagecodecs
@@ -51,7 +52,10 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
     else:
         options = {"lossless": True} if suffix == ".webp" else {"quality": 95, "subsampling": 0}
-        Image.fromarray(pixels).save(path, **options)
+        # Given a file, Pillow writes to its descriptor and takes a short write for a whole one.
+        content = BytesIO()
+        Image.fromarray(pixels).save(content, Image.registered_extensions()[suffix], **options)
+        path.write_bytes(content.getbuffer())
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:

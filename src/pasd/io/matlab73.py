@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pasd._types import Array
 from pasd.io.attributes import text
+from pasd.io.hdf5_output import created
 from pasd.io.source import require_room
 from pasd.io.variables import Shape, choose
 
@@ -43,7 +44,7 @@ def write(path: Path, fields: list[str], array: Array) -> None:
     stored = np.ascontiguousarray(array.T)
     if array.dtype.kind == "c":
         stored = stored.view([("real", array.real.dtype), ("imag", array.real.dtype)])
-    with h5py.File(path, "w", userblock_size=512, libver="earliest") as file:
+    with created(path, userblock_size=512, libver="earliest") as (file, _):
         group = file
         for name, field in pairwise(fields):
             group = group.create_group(name)

@@ -3,8 +3,8 @@
 import json
 import posixpath
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -62,19 +62,55 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             "auto_complex": variable.dtype.kind == "c" or None,
         }
         unlimited = [dim for dim in dataset.dims if dim in layout.get("unlimited", ())]
-        if group != home or not isinstance(stored, Pieces):
-            dataset.to_netcdf(
-                path.absolute(), engine="netcdf4", unlimited_dims=unlimited, **options
+        # `to_netcdf` would have the workers write lazy values, and they may not see this disk.
+        lazy = group == home and isinstance(stored, Pieces)
+        ready = dataset.drop_vars(short) if lazy else dataset
+        options["unlimited_dims"] = [dim for dim in unlimited if dim in ready.dims]
+        with _storing(path):
+            ready.to_netcdf(path.absolute(), engine="netcdf4", **options)
+        if lazy:
+            _append(path, name, dataset.variables[short], stored, unlimited)
+
+
+def _append(
+    path: Path, name: str, variable: xr.Variable, pieces: Pieces, unlimited: Collection[Any]
+) -> None:
+    """Add a variable to the file, stored as xarray would store it."""
+    group, short = posixpath.split(name)
+    described, dtype = dict(variable.attrs), pieces.dtype.newbyteorder("=")
+    fill = described.pop("_FillValue", np.nan if dtype.kind == "f" else None)
+    if dtype.kind == "b":
+        described["dtype"], dtype = "bool", np.dtype(np.int8)
+    with _storing(path):
+        file: Any = netCDF4.Dataset(path.absolute(), "a", auto_complex=dtype.kind == "c")
+    try:
+        with _storing(path):
+            home = file[group] if group else file
+            for dim, side in variable.sizes.items():
+                if dim not in home.dimensions:
+                    home.createDimension(dim, None if dim in unlimited else side)
+            target = home.createVariable(
+                short, dtype, variable.dims, fill_value=fill, **variable.encoding
             )
-            continue
-        # `to_netcdf` would have the workers write, and they may not see this disk.
-        store = xr.backends.NetCDF4DataStore.open(str(path.absolute()), lock=False, **options)
-        with closing(store):
-            dataset.dump_to_store(store, unlimited_dims=unlimited)  # all but the lazy values
-            for region, piece in stored:
-                target = store.ds[short]
-                target.set_auto_maskandscale(False)
-                target[region] = piece.view(np.int8) if piece.dtype == bool else piece
+            target.setncatts(described)
+            target.set_auto_maskandscale(False)
+        for region, piece in pieces:  # computed outside `_storing`, so its errors stay its own
+            with _storing(path):
+                target[region] = piece.astype(dtype, copy=False)
+    finally:
+        with _storing(path):
+            file.close()
+
+
+@contextmanager
+def _storing(path: Path) -> Iterator[None]:
+    """The library reports a failed write as a RuntimeError, and in NetCDF 4 hides its cause."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(
+            f"cannot write {path.name} ({error}); check that the disk has room"
+        ) from error
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as layout
 
+from pasd._atomic import save_array
 from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io.packing import typed_like
@@ -32,13 +33,13 @@ def read(path: Path, request: Request) -> Source:
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     stored = typed_like(array, like, packed)
+    if not isinstance(stored, Pieces):
+        save_array(path, stored)
+        return
     with path.open("wb") as file:
-        if isinstance(stored, Pieces):
-            header = {"descr": stored.dtype.str, "fortran_order": False, "shape": stored.shape}
-            layout.write_array_header_1_0(file, header)
-            write_raw(file, stored)
-        else:
-            np.save(file, stored, allow_pickle=False)
+        header = {"descr": stored.dtype.str, "fortran_order": False, "shape": stored.shape}
+        layout.write_array_header_1_0(file, header)
+        write_raw(file, stored)
 
 
 def read_header(file: IO[bytes], length: int, culprit: str) -> tuple[Shape, np.dtype[Any]]:

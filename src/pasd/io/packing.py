@@ -143,7 +143,7 @@ def single_or_double(path: Path, array: Array) -> Any:
     return as_type(array, np.float32) if array.dtype == np.float16 else array
 
 
-def _free_neighbours(fill: int, fills: list[int], limits: np.iinfo[Any]) -> tuple[int, int]:
+def _free_neighbours(fill: int, fills: list[int], limits: "np.iinfo[Any]") -> tuple[int, int]:
     """The nearest integers below and above that are not fill values; one twice, at a limit."""
     below = next((n for n in range(fill, limits.min - 1, -1) if n not in fills), None)
     above = next((n for n in range(fill, limits.max + 1) if n not in fills), None)

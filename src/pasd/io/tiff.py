@@ -1,6 +1,7 @@
 """TIFF, OME-TIFF, ImageJ stacks and GeoTIFF, through tifffile."""
 
 from collections import Counter
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import tifffile
 
 from pasd._types import Array
-from pasd.io.pieces import Pieces, write_raw
+from pasd.io.pieces import as_type, write_raw
 from pasd.io.quantised import exactly_as, require_exact, to_store
 from pasd.io.source import Refusal, Request, Source
 from pasd.io.tiff_checks import check_data, check_directories
@@ -79,13 +80,20 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     if kind == "ome" and about.kind != "ome":
         options["metadata"]["axes"] = _ome_axes(about)
     options |= {"imagej": kind == "imagej", "ome": kind == "ome"}
-    if not isinstance(stored, Pieces):
-        tifffile.imwrite(path, stored, **options)
-        return
-    room: Any = tifffile.imwrite(
-        path, shape=stored.shape, dtype=stored.dtype, returnoffset=True, **options
-    )
-    with path.open("r+b") as file:
+    save(path, stored, **options)
+
+
+def save(path: Path, stored: Any, **options: Any) -> None:
+    """tifffile only lays the file out: it would not notice a failure to write its last bytes."""
+    stored = as_type(stored, stored.dtype.newbyteorder("="))
+    with path.open("wb") as file:
+        if stored.dtype == bool or 0 in stored.shape:  # packed into bits, or with no data to place
+            tifffile.imwrite(content := BytesIO(), stored, **options)
+            file.write(content.getbuffer())
+            return
+        room: Any = tifffile.imwrite(
+            file, shape=stored.shape, dtype=stored.dtype, returnoffset=True, **options
+        )
         file.seek(room[0])
         write_raw(file, stored)
 

@@ -18,6 +18,10 @@ from pasd.io.video_seeking import KeyFrame, numbered, survey
 
 # Containers of pictures only: FFmpeg also knows playlists, which would open other files and URLs.
 _CONTAINERS = {"format_whitelist": "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg"}
+# Before version 19, PyAV refuses tags that are not UTF-8 unless it is told otherwise.
+_ANY_TAGS: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
+)
 _H264 = "libx264", {"crf": "14", "preset": "veryfast"}
 _CODECS = {
     ".mkv": ("ffv1", {}),
@@ -77,7 +81,7 @@ def is_exact(path: Path, array: Array) -> bool:
 
 
 def _open(path: Path) -> Any:
-    return av.open(str(path.absolute()), options=_CONTAINERS, metadata_errors="ignore")
+    return av.open(str(path.absolute()), options=_CONTAINERS, **_ANY_TAGS)
 
 
 def _count_frames(path: Path) -> tuple[int, Fraction]:

@@ -60,7 +60,9 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     groups, name, stored = cf.groups_like(path, array, like, packed)
     if lazy := isinstance(stored, Pieces):
         stored, chunks = over_chunks(stored, chunks or ())
-    groups[posixpath.dirname(name)].variables[posixpath.basename(name)].encoding["chunks"] = chunks
+    if chunks:
+        home, short = posixpath.split(name)
+        groups[home].variables[short].encoding["chunks"] = chunks
     for group, dataset in groups.items():
         dataset.attrs = _with_only_level(dataset.attrs, group, (like and like.variable) or "")
         options: dict[str, Any] = {
