@@ -1,4 +1,6 @@
+import io
 import json
+import zipfile
 from dataclasses import fields
 from pathlib import Path
 
@@ -43,3 +45,53 @@ def test_truncated_foreign_and_newer_files_are_refused(result, tmp_path):
     np.savez(path, header=json.dumps({"format": "pasd.decomposition", "version": 99}))
     with pytest.raises(ValueError, match="upgrade pasd"):
         pasd.load(path)
+
+
+def test_a_flipped_byte_anywhere_is_refused_or_harmless(tmp_path):
+    good = pasd.load(Path(__file__).parent / "data" / "format-1.npz")
+    good.save(path := tmp_path / "result.npz")
+    content, refusals = path.read_bytes(), []
+    directory = content.index(b"PK\1\2")  # which has no checksum, so every byte is tried
+    for position in [*range(0, directory, 61), *range(directory, len(content))]:
+        damaged = bytearray(content)
+        damaged[position] ^= 0xFF
+        path.write_bytes(damaged)
+        try:
+            loaded = pasd.load(path)
+        except ValueError as error:
+            refusals.append(str(error))
+            continue
+        for field in fields(good):
+            np.testing.assert_equal(getattr(loaded, field.name), getattr(good, field.name))
+    assert len(refusals) > 300
+    assert all(message.startswith(f"{path} is") for message in refusals)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"sparse": np.zeros((2, 2))},
+        {"noise": np.full((4, 5, 6), "text")},
+        {"observed": np.ones((4, 5, 6))},
+        {"ranks": [1]},
+        {"modes": [7]},
+        {"threshold": "high"},
+    ],
+)
+def test_parts_that_do_not_fit_are_refused(change, tmp_path):
+    with np.load(Path(__file__).parent / "data" / "format-1.npz") as archive:
+        arrays = dict(archive)
+    header = json.loads(str(arrays.pop("header")))
+    (arrays if change.keys() <= arrays.keys() else header).update(change)
+    np.savez(tmp_path / "result.npz", header=json.dumps(header), **arrays)
+    with pytest.raises(ValueError, match="is damaged"):
+        pasd.load(tmp_path / "result.npz")
+
+
+def test_a_huge_stated_shape_is_not_allocated(tmp_path):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 3}
+    np.lib.format.write_array_header_1_0(member := io.BytesIO(), header)
+    with zipfile.ZipFile(tmp_path / "result.npz", "w") as archive:
+        archive.writestr("header.npy", member.getvalue())
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        pasd.load(tmp_path / "result.npz")

@@ -67,3 +67,43 @@ def test_checkpoint_of_another_release_starts_again(easy, tmp_path, monkeypatch)
     second = pasd.decompose(easy.tensor, checkpoint=tmp_path, callback=seen.append)
     assert seen[0].iteration == 1
     np.testing.assert_array_equal(second.low_rank, first.low_rank)
+
+
+def test_damage_to_any_file_is_refused(easy, tmp_path):
+    options = {"method": "pasd", "checkpoint": tmp_path, "n_threads": 1}
+    pasd.decompose(easy.tensor, **options)
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert len(files) > 1
+    for path in files:
+        content = path.read_bytes()
+        flipped = bytearray(content)
+        flipped[len(content) // 2] ^= 1
+        for damaged in (flipped, content[:-8]):
+            path.write_bytes(damaged)
+            with pytest.raises(ValueError, match=r"checkpoint in .* is damaged"):
+                pasd.decompose(easy.tensor, **options)
+        path.write_bytes(content)
+
+
+def test_a_second_run_is_refused_and_other_files_stay(easy, tmp_path):
+    (own := tmp_path / "checkpoint-slabs-notes").mkdir()
+
+    def intrude(record):
+        if record.iteration == 1:
+            with pytest.raises(BlockingIOError, match="another run is using"):
+                pasd.decompose(easy.tensor, checkpoint=tmp_path)
+
+    pasd.decompose(easy.tensor, checkpoint=tmp_path, callback=intrude)
+    assert own.exists()
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_the_last_iteration_is_saved_once(easy, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_OVERHEAD", np.inf)  # so that every iteration is saved
+    seen = []
+
+    def look(record):
+        seen.append(set(tmp_path.glob("checkpoint-slabs-*")))
+
+    pasd.decompose(easy.tensor, checkpoint=tmp_path, callback=look)
+    assert seen[-2] != seen[-1] == set(tmp_path.glob("checkpoint-slabs-*"))
