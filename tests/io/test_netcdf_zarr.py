@@ -131,8 +131,9 @@ def test_plain_zarr_keeps_its_layout(tmp_path, version):
     levels = [{"path": "0"}, {"path": "1"}]
     root = zarr.create_group(tmp_path / "in.zarr", zarr_format=version)
     image = root.create_group("image", attributes={"multiscales": [{"datasets": levels}]})
-    image.create_array("0", data=COUNTS, chunks=(1, 3, 2), attributes={"units": "e"})
-    image.create_array("1", data=COUNTS[:, ::2, ::2])
+    for name, level in (("0", COUNTS), ("1", COUNTS[:, ::2, ::2])):
+        layout = {"shape": level.shape, "dtype": level.dtype, "chunks": (1, 3, 2)}
+        image.create_array(name, attributes={"units": "e"}, **layout)[...] = level
     source = pasd.read(tmp_path / "in.zarr", variable="image/0")
     np.testing.assert_array_equal(source.array, COUNTS, strict=True)
     pasd.write(tmp_path / "out.zarr", -COUNTS, like=source)

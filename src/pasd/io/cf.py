@@ -17,6 +17,7 @@ import xarray as xr
 from pasd._types import Array
 from pasd.blocks.ondisk import Reopened, in_chunks
 from pasd.io import attributes
+from pasd.io.oversize import bounded
 from pasd.io.packing import Packing, single_or_double, stored_like
 from pasd.io.pieces import Pieces
 from pasd.io.source import STREAM_IT, Source, require_room
@@ -91,11 +92,9 @@ def read_variable(
                     continue
                 variable, read = value, partial(_read_region, open_group, name, unwanted)
                 chunks = value.encoding.get("chunks") or value.encoding.get("chunksizes")
-                stored = (
-                    in_chunks(Reopened(value.shape, value.dtype, read), chunks)
-                    if lazy
-                    else value.values
-                )
+                reopened = Reopened(value.shape, value.dtype, read)
+                chunked = partial(in_chunks, stored=chunks)
+                stored = bounded(path, reopened, chunked) if lazy else value.values
     own = dict(header.attributes) | variable.attrs
     packing = Packing.of(variable.dtype, own)
     labels = {axis: _labels(dim, variables) for axis, dim in enumerate(header.dims)}

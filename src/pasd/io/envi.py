@@ -63,7 +63,7 @@ def read(path: Path, request: Request) -> Source:
         axes=("line", "sample", "band"),
         labels=labels,
         _facts=facts,
-        _metadata={"header": header, "quantised": values},
+        _metadata={"header": header, "quantised": values, "files": [header_path, data_path]},
     )
 
 

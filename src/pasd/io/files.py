@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from pasd._atomic import staged
 from pasd._optional import needing
 from pasd._types import StrPath
-from pasd.blocks.ondisk import in_chunks, is_lazy
+from pasd.blocks.ondisk import in_chunks, is_lazy, unchanging
 from pasd.blocks.resources import in_bytes
 from pasd.io.blame import reading
 from pasd.io.formats import Format, format_to_read, format_to_write
@@ -54,7 +54,8 @@ def read(
         How a table is written. Needed only where that is ambiguous.
     lazy : bool
         Give a Dask array, whose chunks are read when they are needed. A format that cannot be
-        read in chunks is read whole, if it fits the memory limit.
+        read in chunks is read whole, if it fits the memory limit. If a file changes while the
+        array still depends on it, computing the array raises an OSError.
     """
     path = Path(path)
     if not path.exists():
@@ -75,7 +76,8 @@ def read(
     try:
         source = _read(entry, path, replace(request, lazy=True))
         if is_lazy(source.array):
-            return source
+            files = list(dict.fromkeys(source._metadata.pop("files", [path])))
+            return replace(source, array=unchanging(source.array, files, closed=True))
         require_room(path, source.array.shape, source.array.dtype)
         return replace(source, array=in_chunks(source.array))
     finally:

@@ -7,6 +7,7 @@ stored as the source's were (type, scale factor), by rounding and clipping; othe
 A format of pictures also has `is_exact(path, array)`: whether what it writes reads back the same.
 One that cannot hold every shape has `check_shape(path, shape)`, which refuses before the solve.
 One that `streams` heeds `Request.lazy`, and its writer may be given `Pieces` for an array.
+If its lazy array depends on other files than `path`, it lists them all in `_metadata["files"]`.
 """
 
 from importlib import import_module

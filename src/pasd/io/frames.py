@@ -31,7 +31,7 @@ def read(path: Path, request: Request) -> Source:
         format="frames",
         axes=("frame", *pictures.PICTURE_AXES)[: array.ndim],
         labels={0: [file.name for file in files]},
-        _metadata={"any_values": all(suffix_of(file) in _TIFFS for file in files)},
+        _metadata={"any_values": all(suffix_of(file) in _TIFFS for file in files), "files": files},
     )
 
 

@@ -10,6 +10,7 @@ from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io import attributes
 from pasd.io.hdf5_output import created
+from pasd.io.oversize import bounded
 from pasd.io.packing import Packing, stored_like
 from pasd.io.pieces import Pieces, over_chunks
 from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
@@ -47,9 +48,10 @@ def read(path: Path, request: Request) -> Source:
             "scales": scales,
             "titles": titles,
             "compressed": dataset.compression is not None,
+            "files": [path, *_files(dataset)],
         }
         return Source(
-            array=packing.unpack(lazily(dataset) if request.lazy else dataset[()]),
+            array=packing.unpack(bounded(path, dataset, lazily) if request.lazy else dataset[()]),
             path=path,
             format="hdf5",
             variable=name,
@@ -125,10 +127,26 @@ def _require_readable(path: Path, dataset: h5py.Dataset) -> None:
                 "h5py lacks; set HDF5_PLUGIN_PATH to a folder that has it, or save it with gzip"
             )
     # HDF5 gives the fill value, with no error, for a part whose file is absent.
-    for part in dataset.virtual_sources() if dataset.is_virtual else ():
-        places = (Path(dataset.file.filename).parent / part.file_name, Path(part.file_name))
-        if "%" not in part.file_name and not any(place.exists() for place in places):
-            raise Refusal(f"{path} takes data from {part.file_name}, which is absent; copy it too")
+    for name, found in _virtual_parts(dataset).items():
+        if found is None:
+            raise Refusal(f"{path} takes data from {name}, which is absent; copy it too")
+
+
+def _virtual_parts(dataset: h5py.Dataset) -> dict[str, Path | None]:
+    """Where each file of a virtual dataset is, but for those named by a pattern."""
+    folder = Path(dataset.file.filename).parent
+    names = {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else set()
+    return {
+        name: next(filter(Path.exists, (folder / name, Path(name))), None)
+        for name in sorted(names)
+        if "%" not in name and name != "."
+    }
+
+
+def _files(dataset: h5py.Dataset) -> list[Path]:
+    """Those that hold the values, which a link or a virtual or external layout puts elsewhere."""
+    outside = [Path(name) for name, _, _ in dataset.external or ()]
+    return [Path(dataset.file.filename), *filter(None, _virtual_parts(dataset).values()), *outside]
 
 
 def _attributes(node: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """NetCDF 3 and 4, through xarray and netCDF4."""
 
 import json
+import pickle
 import posixpath
 import threading
 from collections.abc import Collection, Iterator, Mapping
@@ -15,10 +16,12 @@ import xarray as xr
 
 from pasd._types import Array
 from pasd.io import cf, netcdf3
+from pasd.io.attributes import text
 from pasd.io.pieces import Pieces, in_order, over_chunks
 from pasd.io.source import Request, Source
 
 _ONE_AT_A_TIME = threading.Lock()  # the library is not safe for threads
+_BLOCK_BYTES = 2**16
 _CLASSIC_TYPES = {"bool", "int8", "int16", "int32", "float32", "float64"}
 _LARGEST_CLASSIC = 2**31 - 2**20  # bytes, less room for the header
 
@@ -51,6 +54,8 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         stored, variable.encoding["chunksizes"] = over_chunks(stored)
     elif isinstance(stored, Pieces):
         stored = in_order(stored)
+    if model.startswith("NETCDF3"):
+        _try_room(path, sum(map(_classic_bytes, groups.values())))
     for group, dataset in groups.items():
         dataset.attrs = _storable(dataset.attrs)
         for member in dataset.variables.values():
@@ -100,6 +105,23 @@ def _append(
     finally:
         with _storing(path):
             file.close()
+
+
+def _try_room(path: Path, size: int) -> None:
+    """Once netCDF4 has failed to close a NetCDF 3 file, it closes it again and crashes."""
+    block = bytes(_BLOCK_BYTES)
+    with path.open("wb") as file:
+        file.writelines(block for _ in range(0, size, _BLOCK_BYTES))
+
+
+def _classic_bytes(dataset: xr.Dataset) -> int:
+    """No less than the file will take, with text at its widest and each record padded."""
+    size = _BLOCK_BYTES + 16 * len(pickle.dumps(dataset.attrs))
+    for member in dataset.variables.values():
+        size += 16 * len(pickle.dumps(member.attrs)) + 4 * max(member.shape, default=1)
+        is_text = member.dtype.kind == "O"
+        size += np.array(list(map(text, member.values.flat))).nbytes if is_text else member.nbytes
+    return size
 
 
 @contextmanager

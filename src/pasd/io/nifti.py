@@ -39,7 +39,9 @@ def read_pair(path: Path, header: Path, data: Path, lazy: bool) -> Source | None
         return None
     files = {"header": header, "image": data, "mat": header.with_suffix(".mat")}
     holders = {role: FileHolder(str(file)) for role, file in files.items()}
-    return _read(path, data, kind.from_file_map(holders, mmap=False), lazy)
+    source = _read(path, data, kind.from_file_map(holders, mmap=False), lazy)
+    source._metadata["files"] = [header, data]
+    return source
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:

@@ -33,6 +33,9 @@ def read(path: Path, request: Request) -> Source:
         for part in parts:
             check_data(path, file, part)
         stored = stored_values(path, parts, request.lazy)
+        # The planes of an OME-TIFF may be in the other files of its set.
+        pages = (page for part in parts if part.is_multifile for page in part)
+        files = [path, *(Path(page.parent.filehandle.path) for page in pages)]
         description = describe(file, first, ("I" if parts[1:] else "") + first.axes)
         values = quantised(stored, description)
     facts, codes = description.facts(), description.axes
@@ -51,7 +54,7 @@ def read(path: Path, request: Request) -> Source:
         axes=tuple(f"{axis}{n}" if axes.count(axis) > 1 else axis for n, axis in enumerate(axes)),
         labels=labels,
         _facts=facts,
-        _metadata={"description": description, "quantised": values},
+        _metadata={"description": description, "quantised": values, "files": files},
     )
 
 

@@ -60,13 +60,14 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     layout = _layout(grey=pixels.ndim == 3, deep=pixels.dtype == np.uint16)
     with av.open(str(path.absolute()), "w") as container:
         stream: Any = container.add_stream(codec, rate, options)
-        stream.height, stream.width = pixels.shape[1:3]
+        context = stream.codec_context
+        context.height, context.width = pixels.shape[1:3]
         if codec == "ffv1":
-            stream.pix_fmt = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}.get(layout, layout)
-        elif codec == "libx264" and (stream.height % 2 or stream.width % 2):
-            stream.pix_fmt = "yuv444p"  # fewer players know it, but 4:2:0 needs even sides
+            context.pix_fmt = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}.get(layout, layout)
+        elif codec == "libx264" and (context.height % 2 or context.width % 2):
+            context.pix_fmt = "yuv444p"  # fewer players know it, but 4:2:0 needs even sides
         else:
-            stream.pix_fmt = "yuv420p"
+            context.pix_fmt = "yuv420p"
         for frame in frames_of(pixels):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.array(frame), layout)))
         container.mux(stream.encode())
@@ -81,7 +82,7 @@ def is_exact(path: Path, array: Array) -> bool:
 
 
 def _open(path: Path) -> Any:
-    return av.open(str(path.absolute()), options=_CONTAINERS, **_ANY_TAGS)
+    return av.open(str(path.absolute()), container_options=_CONTAINERS, **_ANY_TAGS)
 
 
 def _count_frames(path: Path) -> tuple[int, Fraction]:

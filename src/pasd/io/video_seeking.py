@@ -24,7 +24,7 @@ class KeyFrame(NamedTuple):
 
 def decoded(container: Any) -> Iterator[Any]:
     stream = container.streams.video[0]
-    stream.thread_type = "AUTO"
+    stream.codec_context.thread_type = "AUTO"
     yield from container.decode(stream)
 
 

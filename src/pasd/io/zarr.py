@@ -14,6 +14,7 @@ import zarr
 from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io import attributes, cf
+from pasd.io.oversize import bounded
 from pasd.io.packing import Packing, single_or_double, stored_like
 from pasd.io.pieces import Pieces, over_chunks
 from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
@@ -47,6 +48,7 @@ def read(path: Path, request: Request) -> Source:
     source._facts["Zarr version"] = str(root.metadata.zarr_format)
     source._facts["chunks"] = " x ".join(map(str, arrays[name].chunks))
     source._metadata.update(version=root.metadata.zarr_format, chunks=arrays[name].chunks)
+    source._metadata["files"] = [path / name]
     return source
 
 
@@ -60,9 +62,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     groups, name, stored = cf.groups_like(path, array, like, packed)
     if lazy := isinstance(stored, Pieces):
         stored, chunks = over_chunks(stored, chunks or ())
-    if chunks:
-        home, short = posixpath.split(name)
-        groups[home].variables[short].encoding["chunks"] = chunks
+    groups[posixpath.dirname(name)].variables[posixpath.basename(name)].encoding["chunks"] = chunks
     for group, dataset in groups.items():
         dataset.attrs = _with_only_level(dataset.attrs, group, (like and like.variable) or "")
         options: dict[str, Any] = {
@@ -134,7 +134,7 @@ def _read_plain(
     parents = ["/".join(name.split("/")[:depth]) for depth in range(name.count("/") + 1)]
     above = {group: dict(nodes[group].attrs) for group in parents if name}
     return Source(
-        array=packing.unpack(lazily(nodes[name]) if lazy else nodes[name][...]),
+        array=packing.unpack(bounded(path, nodes[name], lazily) if lazy else nodes[name][...]),
         path=path,
         format="zarr",
         variable=name or None,
