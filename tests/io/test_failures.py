@@ -75,6 +75,17 @@ def test_a_write_cut_short_raises_and_leaves_the_earlier_file(tmp_path, ending, 
         assert contents(tmp_path) == before
 
 
+def test_no_chunk_of_zarr_is_written_after_a_failure(tmp_path):
+    path = tmp_path / "data.zarr"
+    zarr.create_array(path, data=CUBE, chunks=(1, 8, 10))
+    before, source = contents(tmp_path), pasd.read(path)
+    noise = np.exp(1j * np.random.default_rng(0).random(CUBE.shape))
+    with pytest.raises(OSError, match="cannot write data"), files_of_at_most(1000):
+        pasd.write(path, noise, like=source)
+    assert_array_equal(pasd.read(path).array, CUBE)  # queued behind any chunks still under way
+    assert contents(tmp_path) == before
+
+
 @pytest.mark.parametrize("ending", STREAMED)
 def test_a_lazy_array_can_replace_its_file_and_then_says_so(tmp_path, ending):
     path, _, _ = example(tmp_path, ending)

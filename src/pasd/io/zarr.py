@@ -18,6 +18,7 @@ from pasd.io.oversize import bounded
 from pasd.io.packing import Packing, single_or_double, stored_like
 from pasd.io.pieces import Pieces, over_chunks
 from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+from pasd.io.zarr_output import fill
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
 
@@ -72,7 +73,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         }
         dataset.to_zarr(_store(path), mode="a", group=group, **options)
     if lazy:
-        _fill(zarr.open_array(_store(path), path=name, mode="r+"), stored)
+        fill(path, name, stored)
     with warnings.catch_warnings():
         # xarray looks for this summary first. It is an extension to Zarr 3, which others ignore.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
@@ -87,11 +88,6 @@ def _store(path: Path) -> Any:
 def _open_group(path: Path, group: str, unwanted: list[str]) -> xr.Dataset:
     options: dict[str, Any] = {"consolidated": False, "drop_variables": unwanted}
     return xr.open_dataset(_store(path), engine="zarr", group=group, **options, **cf.UNDECODED)
-
-
-def _fill(target: Any, stored: Any) -> None:
-    for region, piece in stored if isinstance(stored, Pieces) else [(..., stored)]:
-        target[region] = piece
 
 
 def _open(path: Path) -> Any:
@@ -110,9 +106,9 @@ def _header(array: Any) -> cf.Header:
     # Zarr's own fill value, usually 0, is data, except in Zarr 2 as xarray writes it.
     if dims and array.metadata.zarr_format == 2 and array.fill_value is not None:
         described["_FillValue"] = array.fill_value
-    fill = described.get("_FillValue")
-    if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):  # xarray's, in Zarr 3
-        described["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+    mark = described.get("_FillValue")
+    if isinstance(mark, str) and len(mark) == 12 and mark.endswith("="):  # xarray's, in Zarr 3
+        described["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8")[0]
     return cf.Header(array.shape, array.dtype, tuple(dims) if dims and all(dims) else (), described)
 
 
@@ -161,7 +157,7 @@ def _write_plain(
     chunks = layout["chunks"][: array.ndim] if layout else ()
     if isinstance(values, Pieces):
         values, chunks = over_chunks(values, chunks)
-    target = zarr.create_array(
+    zarr.create_array(
         _store(path),
         name=name,
         shape=values.shape,
@@ -172,7 +168,7 @@ def _write_plain(
         attributes=described,
         dimension_names=dims if dims and version == 3 else None,
     )
-    _fill(target, values)
+    fill(path, name, values)
 
 
 def _with_only_level(described: dict[Any, Any], group: str, name: str) -> dict[Any, Any]:
