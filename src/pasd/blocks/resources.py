@@ -1,26 +1,24 @@
 """The cores and memory that this process may use."""
 
 import os
-from pathlib import Path
 
 import psutil
 
+from pasd.blocks.cgroups import core_quotas, memory_left
+
 OUT_OF_CORE = "run out of core with --memory-limit, or in Python by passing a Dask array"
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    quota = _numbers(_CGROUP / "cpu.max")
-    return min(cores, -(-quota[0] // quota[1])) if len(quota) == 2 else cores
+    return min([cores, *core_quotas()])
 
 
 def available_memory() -> int:
     """Free bytes on the machine, or within a container's limit if that is fewer."""
-    limits = _numbers(_CGROUP / "memory.max") + _numbers(_CGROUP / "memory/memory.limit_in_bytes")
-    used = psutil.Process().memory_info().rss
-    return int(min([psutil.virtual_memory().available, *(limit - used for limit in limits)]))
+    own = psutil.Process().memory_info().rss
+    return int(min([psutil.virtual_memory().available, *memory_left(own)]))
 
 
 def require_memory(needed: float, task: str, remedy: str) -> None:
@@ -38,10 +36,3 @@ def in_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} PB"
-
-
-def _numbers(path: Path) -> list[int]:
-    try:
-        return [int(word) for word in path.read_text().split() if word.isdigit()]
-    except OSError:
-        return []

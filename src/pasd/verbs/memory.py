@@ -10,6 +10,10 @@ from pasd.solvers.methods import METHODS
 from pasd.solvers.pasd import FIRST_WIDTH
 from pasd.solvers.problem import Settings
 
+_TUCKER_WIDTH = 4  # columns of a factor of small rank, with its spares
+# Measured: the copies of a factor that are alive while it is updated and made orthonormal.
+_TUCKER_FACTORS, _CONVEX_FACTORS = 12, 10
+
 
 def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settings) -> int:
     """Peak bytes beyond the input. Ranks that are still to be found are taken to be small."""
@@ -20,5 +24,15 @@ def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settin
     results = 3 + state - entry.per_mode * len(settings.modes)  # built once most state is gone
     at_work = min(16 * usable_cores() / shape[0], 1)  # the share of the rows in threads' hands
     working_copy, scratch = 1, at_work * (1 + entry.per_mode * len(settings.modes))
-    copies = working_copy + scratch + projected + max(state, results)
-    return int(copies * math.prod(shape) * dtype.itemsize)
+    unfolding = 0 if entry.streams else 1
+    copies = working_copy + scratch + projected + unfolding + max(state, results)
+
+    # Factors are in double precision, and in a thin tensor one is as large as the tensor itself.
+    entries = math.prod(shape)
+    width, alive = (width, _CONVEX_FACTORS) if state else (_TUCKER_WIDTH, _TUCKER_FACTORS)
+    factor = max(
+        shape[n] * min(settings.bounds.get(n, width), shape[n], entries // shape[n])
+        for n in settings.modes
+    )
+    double = np.result_type(dtype, np.float64)
+    return int(copies * entries * dtype.itemsize + alive * factor * double.itemsize)

@@ -13,19 +13,38 @@ _MAX_SHARE = 0.25  # any more is a background
 _FILLED = 0.6
 _STEADY = 0.75  # of a stuck fibre's steps are zero, even under scattered damage
 _CONTRAST = 2.5
+_FEW_AXES = 6
 
 
 def flat_areas(data: Array) -> tuple[Array, Array]:
     """The entries that are stuck, and those that are flat by nature and so beyond suspicion."""
-    from scipy import ndimage
-
-    labels, _ = ndimage.label(_plateaus(data))
+    labels = _regions(_plateaus(data))
     large = np.bincount(labels.ravel()) >= _MIN_ENTRIES
     large[0] = False
     labels = (np.cumsum(large, dtype=np.int32) * large)[labels]
     stuck = _stuck_boxes(data, labels) | _stuck_fibres(data, labels > 0)
     flat = (labels > 0) & ~stuck
     return stuck, flat & (flat.mean() > _MAX_SHARE)
+
+
+def _regions(marked: Array) -> Array:
+    """The connected regions, numbered from 1. For N axes, `ndimage.label` costs 3ᴺ."""
+    from scipy import ndimage, sparse
+
+    if marked.ndim <= _FEW_AXES:
+        return np.asarray(ndimage.label(marked)[0])
+    count = int(marked.sum())
+    labels = np.zeros(marked.shape, np.int32)
+    labels[marked] = np.arange(count)
+    edges = []
+    for axis in range(marked.ndim):
+        nodes, marks = np.moveaxis(labels, axis, 0), np.moveaxis(marked, axis, 0)
+        joined = marks[1:] & marks[:-1]
+        edges.append((nodes[1:][joined], nodes[:-1][joined]))
+    heads, tails = np.hstack(edges)
+    graph = sparse.coo_array((np.ones(len(heads), bool), (heads, tails)), (count, count))
+    labels[marked] = sparse.csgraph.connected_components(graph, directed=False)[1] + 1
+    return labels
 
 
 def _stuck_boxes(data: Array, labels: Array) -> Array:
