@@ -1,7 +1,11 @@
 """Lazy arrays: out of core in this process, and on a cluster of worker processes."""
 
+import gc
 import os
 import signal
+import subprocess
+import sys
+import time
 
 import dask
 import dask.array as da
@@ -72,15 +76,10 @@ def test_graph_does_not_grow_and_state_is_released(easy, client):
     def count(record):
         tasks.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
-    def shards():
-        from pasd.blocks.worker import _shards
-
-        return len(_shards)
-
     pasd.decompose(da.from_array(easy.tensor, 20), method="pasd", callback=count)
     assert len(tasks) > 20
     assert max(tasks[5:]) <= 10
-    assert set(client.run(shards).values()) == {0}
+    assert shards(client) == 0
 
 
 @pytest.mark.parametrize(("method", "saves"), [("pasd", True), ("auto", False)])
@@ -100,13 +99,115 @@ def test_killed_worker_costs_only_time(method, saves, easy, client, tmp_path):
     assert seen.count(1) == (1 if saves else 2)
 
 
-def test_worker_lost_after_the_solve_is_survived_or_reported(easy, client):
+def kill_workers(client, count):
+    victims = dict(list(client.run(os.getpid).items())[:count])
+    for pid in victims.values():
+        os.kill(pid, signal.SIGKILL)
+    wait_until(lambda: not set(victims) & set(client.nthreads()))
+
+
+def wait_until(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("it never happened")
+
+
+def shards(client):
+    def count():
+        from pasd.blocks.worker import _shards
+
+        return len(_shards)
+
+    return sum(client.run(count).values())
+
+
+def test_results_outlive_one_worker_and_report_the_loss_of_all(easy, client):
     tensor = da.from_array(easy.tensor, 20)
     held, rebuilt = (pasd.decompose(tensor, method=method) for method in ("pasd", "tucker"))
-    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+    before = held.sparse.compute()
+    gc.collect()
+    client.amm.run_once()
+    kill_workers(client, 1)
     assert rse(rebuilt.low_rank, easy.low_rank) < 1e-6
+    np.testing.assert_array_equal(held.sparse, before)
+    client.wait_for_workers(2)
+    kill_workers(client, 2)
     with pytest.raises(ConnectionError, match="run the solve again"):
         client.compute(held.low_rank).result(timeout=60)
+
+
+def test_verbs_run_inside_tasks_on_single_threads(easy, client, tmp_path):
+    def solve(path):
+        tensor = np.load(path, mmap_mode="r")
+        low_rank = pasd.decompose(tensor, method="tucker").low_rank
+        others = pasd.restore(tensor).restored, pasd.foreground(tensor).background
+        return dask.compute(low_rank, *others)
+
+    np.save(tmp_path / "t.npy", easy.tensor)
+    tasks = [client.submit(solve, tmp_path / "t.npy", pure=False) for _ in range(2)]
+    for task in tasks:
+        low_rank, restored, background = task.result(timeout=120)
+        assert rse(low_rank, easy.low_rank) < 1e-6
+        assert restored.shape == background.shape == easy.tensor.shape
+
+
+def test_adaptive_cluster_starts_a_worker_and_keeps_it_for_the_solve(easy):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        LocalCluster(n_workers=0, processes=False, protocol="tcp", **options) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="20ms", wait_count=1)
+        seen = []
+
+        def dawdle(record):
+            seen.append(record.iteration)
+            time.sleep(0.3 if record.iteration == 1 else 0)
+
+        lazy = pasd.decompose(da.from_array(easy.tensor, 20), method="tucker", callback=dawdle)
+        assert seen.count(1) == 1
+        wait_until(lambda: not client.nthreads())
+        assert rse(lazy.low_rank, easy.low_rank) < 1e-6
+
+
+def test_killed_client_leaves_no_shards(cluster, client):
+    program = f"""
+import os, dask.array, distributed, pasd
+client = distributed.Client({cluster.scheduler_address!r})
+tensor = dask.array.from_array(pasd.synthetic((20, 20, 20), 2).tensor)
+pasd.decompose(tensor, callback=lambda record: os.kill(os.getpid(), 9))
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == -9
+    wait_until(lambda: shards(client) == 0)
+
+
+@pytest.mark.parametrize(("limit", "most_sent"), [("1GB", 2**26), ("1GB", 0), ("1MB", 2**26)])
+def test_local_result_works_on_a_later_cluster(limit, most_sent, easy, cluster, monkeypatch):
+    monkeypatch.setattr("pasd.blocks.storage._MOST_SENT", most_sent)
+    with dask.config.set({"pasd.memory-limit": limit}):
+        sparse = pasd.decompose(da.from_array(easy.tensor, 20), method="pasd").sparse
+        changed = pasd.restore(da.from_array(easy.tensor[:12, :12, :12])).changed
+    before = dask.compute(sparse, changed)
+    with Client(cluster):
+        np.testing.assert_equal(dask.compute(sparse, changed), before)
+    np.testing.assert_equal(dask.compute(sparse, changed), before)
+
+
+@pytest.mark.parametrize("opened", ["memmap", "own"])
+def test_cluster_result_refuses_an_overwritten_input(opened, easy, client, tmp_path):
+    path = tmp_path / "t.zarr" if opened == "own" else tmp_path / "t.npy"
+    pasd.write(path, easy.tensor)
+    tensor = da.from_zarr(path) if opened == "own" else np.load(path, mmap_mode="r")
+    result = pasd.decompose(tensor, method="tucker")
+    assert result.outliers.any().compute()
+    if opened == "own":
+        zarr.open(path)[3, 4, 5] += 1
+    else:
+        pasd.write(path, result.low_rank)
+    with pytest.raises(OSError, match="input has changed" if opened == "own" else "t.npy"):
+        result.outliers.compute()
 
 
 @pytest.mark.parametrize("method", ["pasd", "auto"])

@@ -3,12 +3,16 @@
 Each worker keeps one shard outside Dask's graph, and a pass is one call to all of them. So the
 graph does not grow, and the scheduler has no lineage from which to rebuild a lost shard:
 `WorkerLost` tells the caller to start again, or from a checkpoint.
+
+What Dask sees of a shard is its lease: the result of an empty task on the same worker. While that
+is there an adaptive cluster keeps the worker, and when it goes the worker drops the shard.
 """
 
 import contextlib
 import pickle
 import time
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -19,7 +23,7 @@ from numpy.typing import DTypeLike
 
 from pasd.blocks import worker
 from pasd.blocks.layout import Layout
-from pasd.blocks.lazy import LazySlabs, as_parts, equal_rows, from_parts, memory_limit
+from pasd.blocks.lazy import LazySlabs, as_parts, equal_rows, fingerprints, from_parts, memory_limit
 from pasd.blocks.slabs import Slab, WorkerLost, add_all, even_slices
 
 _PATIENCE = 120  # seconds to wait for a first worker
@@ -33,7 +37,14 @@ class ClusterSlabs:
         self.bytes_moved = 0
         self._client, self._layout, self._data, self._job = client, layout, data, uuid.uuid4().hex
 
-        workers = _workers(client)
+        client.register_plugin(worker.Leases())
+        # An adaptive cluster starts a worker only for a task.
+        self._leases = [client.submit(int, key=f"{worker.LEASE}{self._job}")]
+        try:
+            workers = _workers(client)
+        except BaseException:
+            self.close()
+            raise
         threads = {address: n_threads or info["nthreads"] for address, info in workers.items()}
         limits = {address: info["memory_limit"] or self.room for address, info in workers.items()}
         per_thread = min(limits[address] / threads[address] for address in workers)
@@ -41,10 +52,15 @@ class ClusterSlabs:
         shares = even_slices(len(self._rows), min(len(workers), len(self._rows)))
         self._shares = {a: self._rows[s] for a, s in zip(sorted(workers), shares, strict=False)}
 
-        plans = {a: worker.Plan(rows, threads[a], limits[a]) for a, rows in self._shares.items()}
+        leases = {a: f"{worker.LEASE}{uuid.uuid4().hex}" for a in self._shares}
+        plans = {
+            a: worker.Plan(leases[a], rows, threads[a], limits[a])
+            for a, rows in self._shares.items()
+        }
         try:
-            self._run(worker.forget_orphans, client.run_on_scheduler(worker.clients))
-            self._run(worker.create, self._job, client.id, plans, self.shape, self.dtype)
+            self._leases += [client.submit(int, key=key, workers=[a]) for a, key in leases.items()]
+            self._wait(self._leases)
+            self._run(worker.create, self._job, plans, self.shape, self.dtype)
             self._load()
         except BaseException:
             self.close()
@@ -64,21 +80,49 @@ class ClusterSlabs:
     ) -> list[Any]:
         """Arrays that Dask can rebuild from the source if they need no state, and else futures."""
         if not self.sum(_holds_state):
-            lazy = LazySlabs(self._data, self._rows, self._layout)
+            lazy = LazySlabs(self._data, self._rows, self._layout, self.sum(fingerprints))
             return lazy.collect(function, dtypes, *arguments)
         self._on_shards("prepare", as_parts, (function, dtypes, *arguments))
-        parts = [
-            self._client.submit(worker.visit, self._job, rows, workers=[address], pure=False)
-            for address, share in self._shares.items()
-            for rows in share
-        ]
-        self._wait(parts)
-        self._client.run_on_scheduler(worker.untie, [part.key for part in parts])
+        parts = self._twinned_parts()
         return from_parts([dask.delayed(part) for part in parts], self._rows, self._layout, dtypes)
 
     def close(self) -> None:
         with contextlib.suppress(OSError, RuntimeError):  # a cluster that is gone holds nothing
             self._client.run(worker.forget, self._job, on_error="ignore")
+        for lease in self._leases:
+            lease.release()
+
+    def _twinned_parts(self) -> list[Any]:
+        """A future for each slab, with a spare on the next worker. Each is rebuilt from the other.
+
+        Replicas would not do, since Dask's memory manager drops those that no task needs.
+        """
+        owners = list(self._shares)
+        slabs = [
+            (n, rows, uuid.uuid4().hex) for n, a in enumerate(owners) for rows in self._shares[a]
+        ]
+
+        def submitted(role: str, twin: str, shift: int) -> list[Any]:
+            futures = [
+                self._client.submit(
+                    worker.visit,
+                    self._job,
+                    rows,
+                    f"pasd-{twin}-{name}",
+                    key=f"pasd-{role}-{name}",
+                    workers=[owners[(owner + shift) % len(owners)]],
+                )
+                for owner, rows, name in slabs
+            ]
+            self._wait(futures)
+            self._client.run_on_scheduler(worker.untie, [future.key for future in futures])
+            return futures
+
+        parts = submitted("slab", "spare", 0)
+        if len(owners) > 1:
+            for part, spare in zip(parts, submitted("spare", "slab", 1), strict=True):
+                weakref.finalize(part, spare.release).atexit = False
+        return parts
 
     def _load(self) -> None:
         """Cut the source's blocks where one worker's rows end, and send each piece to its owner."""
@@ -125,6 +169,19 @@ class ClusterSlabs:
     def _check_workers(self) -> None:
         if lost := set(self._shares) - set(self._client.nthreads()):
             raise WorkerLost(f"lost the worker at {', '.join(sorted(lost))}")
+
+
+@contextlib.contextmanager
+def seceded() -> Iterator[None]:
+    """Inside a task, give the worker its thread back, as the solve's own tasks may need it."""
+    try:
+        distributed.get_worker()
+    except ValueError:
+        stepping_aside: Any = contextlib.nullcontext()
+    else:
+        stepping_aside = distributed.worker_client()
+    with stepping_aside:
+        yield
 
 
 def _workers(client: Any) -> dict[str, Any]:

@@ -1,8 +1,7 @@
-"""Computing a costly Dask array once, and keeping it outside this process's memory."""
+"""Computing costly Dask arrays once, and keeping them outside this process's memory."""
 
 import sys
-import tempfile
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import dask
@@ -10,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from pasd._types import Array
+from pasd.blocks.storage import StateFolder
 
 
 def current_client() -> Any:
@@ -21,31 +21,32 @@ def current_client() -> Any:
         return None
 
 
-def kept(array: Any, beside: Any, n_threads: int) -> tuple[Any, Any]:
-    """The array on the workers or in temporary files, and what is `beside` it, computed."""
+def kept(arrays: Sequence[Any], beside: Any, n_threads: int) -> tuple[list[Any], Any]:
+    """The arrays on the workers or in temporary files, and what is `beside` them, computed."""
     if current_client():
-        array, beside = dask.persist(array, beside, optimize_graph=False)
-        return array, dask.compute(beside)[0]
-    files, meta = _Files(), np.empty((0,) * array.ndim, array.dtype)
-    saved = array.map_blocks(files.save, chunks=(1,) * array.ndim, meta=meta)
+        *held, beside = dask.persist(*arrays, beside, optimize_graph=False)
+        return held, dask.compute(beside)[0]
+    folder, saved, loaded = StateFolder(dask.config.get("temporary-directory", None)), [], []
+    for number, array in enumerate(arrays):
+        files, meta = _Files(folder, number), np.empty((0,) * array.ndim, array.dtype)
+        saved.append(array.map_blocks(files.save, chunks=(1,) * array.ndim, meta=meta))
+        loaded.append(da.map_blocks(files.load, chunks=array.chunks, meta=meta))
     _, beside = dask.compute(saved, beside, optimize_graph=False, num_workers=n_threads)
-    return da.map_blocks(files.load, chunks=array.chunks, meta=meta), beside
+    return loaded, beside
 
 
 class _Files:
-    """The folder lasts for as long as a graph refers to this."""
+    """One array's blocks. The folder lasts for as long as a graph refers to this."""
 
-    def __init__(self) -> None:
-        parent = dask.config.get("temporary-directory", None)
-        self._folder = tempfile.TemporaryDirectory(prefix=".pasd-state-", dir=parent)
+    def __init__(self, folder: StateFolder, number: int) -> None:
+        self._folder, self._number = folder, number
 
     def save(self, block: Array, block_id: tuple[int, ...] = ()) -> Array:
-        np.save(Path(self._folder.name, f"{block_id}.npy"), block)
+        self._folder.save(f"{self._number} {block_id}", block)
         return np.zeros((1,) * block.ndim, block.dtype)
 
     def load(self, block_id: tuple[int, ...] = ()) -> Array:
-        block: Array = np.load(Path(self._folder.name, f"{block_id}.npy"))
-        return block
+        return self._folder.load(f"{self._number} {block_id}")
 
-    def __dask_tokenize__(self) -> str:
-        return self._folder.name
+    def __dask_tokenize__(self) -> tuple[str, int]:
+        return str(self._folder.path), self._number

@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.blas import single_threaded_blas
+from pasd.blocks.fingerprints import fingerprint, require_same
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import available_memory
 from pasd.blocks.slabs import Scratch, Slab, add_all, as_data
@@ -73,13 +74,25 @@ def as_parts(
     return tuple(map(np.asarray, function(slab, *arguments), dtypes))
 
 
+def fingerprints(slab: Slab) -> list[Array]:
+    return [fingerprint(slab["data"])]
+
+
 class LazySlabs:
-    def __init__(self, data: Any, rows: list[slice], layout: Layout) -> None:
+    """Each slab must match its entry in `prints`, which the first `sum` takes if none are given."""
+
+    def __init__(
+        self, data: Any, rows: list[slice], layout: Layout, prints: Sequence[Array] = ()
+    ) -> None:
         self.shape, self.dtype, self.rows, self._layout = layout.shape, data.dtype, rows, layout
-        self._data = data
+        self._data, self._prints = data, prints
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return add_all(dask.compute(*self._mapped(function, arguments)))
+        if self._prints:
+            return add_all(dask.compute(*self._mapped(function, arguments)))
+        parts = self._mapped(_with_fingerprints, (function, *arguments))
+        total, self._prints = add_all(dask.compute(*parts))
+        return total
 
     def collect(
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
@@ -92,12 +105,23 @@ class LazySlabs:
         blocks = self._data.rechunk(chunks).to_delayed().ravel()
         # One opaque node of the graph, which Dask neither copies for each task nor looks into.
         job = dask.delayed(partial(_call, function, arguments), name=f"pasd-{uuid.uuid4().hex}")
-        return [job(rows.start, block) for rows, block in zip(self.rows, blocks, strict=True)]
+        prints: Sequence[Any] = self._prints or [None] * len(blocks)
+        return list(map(job, (rows.start for rows in self.rows), blocks, prints))
+
+
+def _with_fingerprints(slab: Slab, function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(slab, *arguments), fingerprints(slab)
 
 
 def _call(
-    function: Callable[..., Any], arguments: tuple[Any, ...], start: int, block: Array
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    start: int,
+    block: Array,
+    before: Array | None,
 ) -> Any:
     data = {"data": as_data(block, None, block.dtype)}
+    if before is not None:
+        require_same(data["data"], before)
     with single_threaded_blas():
         return function(Slab(slice(start, start + len(block)), data, Scratch()), *arguments)

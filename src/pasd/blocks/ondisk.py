@@ -5,6 +5,7 @@ An open handle cannot be sent to a worker, and a lasting memory map counts as me
 
 import math
 import mmap
+import os
 import sys
 import uuid
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from pasd._types import Array
 from pasd.blocks.stamps import Listing, Stamp
 
 _CHUNK_BYTES = 2**25
+_PROBES = 256
 _MOST_STAMPS = 16  # more would make each chunk of a long series of files look at them all
 
 
@@ -54,15 +56,21 @@ def is_on_disk(array: Any) -> bool:
 
 def lazily(array: Any) -> Any:
     """A Dask array of one that `is_on_disk`."""
+    path = _home(array)
     if isinstance(array, np.memmap):
-        if not isinstance(array.base, mmap.mmap) or array.mode == "c":  # not what the file holds
+        if path is None:
             return in_chunks(Reopened(array.shape, array.dtype, partial(_copied, array)))
-        order = "C" if array.flags.c_contiguous else "F"
-        return raw(Path(str(array.filename)), array.offset, array.shape, array.dtype, order)
-    if hasattr(array, "file") and array.file.mode == "r" and Path(array.file.filename).is_file():
-        read = partial(_read_hdf5, Path(array.file.filename).absolute(), array.name)
+        return raw(path, **_layout(array))
+    if path and hasattr(array, "file"):
+        read = partial(_read_hdf5, path, array.name)
         return in_chunks(Reopened(array.shape, array.dtype, read), array.chunks)
     return in_chunks(array, array.chunks)
+
+
+def watched(array: Any) -> Any:
+    """`lazily`, and `unchanging` too if the array is read by its path."""
+    path = _home(array)
+    return unchanging(lazily(array), [path], closed=True) if path else lazily(array)
 
 
 def unchanging(array: Any, paths: Sequence[Path], closed: bool = False) -> Any:
@@ -108,6 +116,43 @@ def chunk_shape(
         fits = max(_CHUNK_BYTES // (math.prod(chunks) * dtype.itemsize), 1)
         chunks[axis] = max(min(chunks[axis] * fits, shape[axis]), 1)
     return tuple(chunks)
+
+
+def _home(array: Any) -> Path | None:
+    """The path at which anyone can read what this array holds, if there is one."""
+    if isinstance(array, np.memmap):
+        path = Path(str(array.filename))
+        whole = isinstance(array.base, mmap.mmap) and array.mode != "c"
+        return path if whole and _still_maps(array, path) else None
+    if hasattr(array, "file"):
+        file, path = array.file, Path(array.file.filename).absolute()
+        if file.mode != "r" or not path.is_file():
+            return None
+        if file.driver == "sec2" and not os.path.samestat(
+            os.fstat(file.id.get_vfd_handle()), path.stat()
+        ):
+            return None
+        return path
+    root = getattr(array.store, "root", None)
+    return Path(root, array.path).absolute() if isinstance(root, Path) else None
+
+
+def _still_maps(array: Any, path: Path) -> bool:
+    """A map outlives its file's name, and does not give its inode away: compare some values."""
+    if not array.size:
+        return True
+    positions = np.random.default_rng(0).integers(array.size, size=_PROBES)
+    probes = np.unravel_index(positions, array.shape) if array.ndim else ()
+    try:
+        found = _read_mapped(path, _layout(array), probes)
+    except (OSError, ValueError):
+        return False
+    return found.tobytes() == _copied(array, probes).tobytes()
+
+
+def _layout(array: Any) -> dict[str, Any]:
+    order = "C" if array.flags.c_contiguous else "F"
+    return {"offset": array.offset, "shape": array.shape, "dtype": array.dtype, "order": order}
 
 
 def _checked(stamps: Sequence[Stamp], block: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Shard:
         threads: int,
         store: Store,
     ) -> None:
-        self._shape, self._dtype = shape, dtype
+        self.rows, self._shape, self._dtype = rows, shape, dtype
         self._arrays = [(part, StoredArrays(store)) for part in rows]
         shares = even_slices(len(rows), min(threads, len(rows)))
         self._shares = [(self._arrays[share], Scratch()) for share in shares]
@@ -54,11 +55,12 @@ class Shard:
         """Hold a call for later visits, so that its arguments travel only once."""
         self.prepared = function, arguments
 
-    def visit(self, rows: slice, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        """Call `function` on one slab, from any thread."""
+    def visitor(
+        self, rows: slice, function: Callable[..., Any], arguments: tuple[Any, ...]
+    ) -> Callable[[], Any]:
+        """The call of `function` on one slab, to be made from any thread or process."""
         (arrays,) = (arrays for part, arrays in self._arrays if part == rows)
-        with single_threaded_blas():
-            return _visit(Slab(rows, arrays, Scratch()), function, arguments)
+        return partial(_visit_alone, rows, arrays, function, arguments)
 
     def allocate(self, names: tuple[str, ...], dtype: DTypeLike | None) -> None:
         for rows, arrays in self._arrays:
@@ -73,6 +75,13 @@ class Shard:
 
     def drop_scratch(self) -> None:
         self._shares = [(share, Scratch()) for share, _ in self._shares]
+
+
+def _visit_alone(
+    rows: slice, arrays: StoredArrays, function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> Any:
+    with single_threaded_blas():
+        return _visit(Slab(rows, arrays, Scratch()), function, arguments)
 
 
 def _visit(slab: Slab, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

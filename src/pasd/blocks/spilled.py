@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import dask
@@ -43,11 +42,11 @@ class SpilledSlabs:
     def collect(
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
     ) -> list[Any]:
-        visit = partial(
-            self._shard.visit, function=as_parts, arguments=(function, dtypes, *arguments)
+        visits = (
+            self._shard.visitor(r, as_parts, (function, dtypes, *arguments)) for r in self._rows
         )
-        job = dask.delayed(visit, name=f"pasd-{uuid.uuid4().hex}")
-        return from_parts([job(rows) for rows in self._rows], self._rows, self._layout, dtypes)
+        parts = [dask.delayed(visit, name=f"pasd-{uuid.uuid4().hex}")() for visit in visits]
+        return from_parts(parts, self._rows, self._layout, dtypes)
 
     def close(self) -> None:
         self._shard.drop_scratch()

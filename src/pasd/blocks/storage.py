@@ -2,42 +2,113 @@
 
 import math
 import os
-import tempfile
 import threading
 import uuid
 from collections.abc import Iterator, MutableMapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pasd._atomic import save_array
+from pasd._scratch import ScratchFolder
 from pasd._types import Array
+
+_MOST_SENT = 2**26  # bytes of state that may travel inside a Dask graph
+
+
+class StateFolder:
+    """Arrays in a temporary folder that goes with this object. A pickled copy only borrows it."""
+
+    def __init__(self, parent: str | None) -> None:
+        self._owned = ScratchFolder(parent)
+        self.path = self._owned.path
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"path": self.path}
+
+    def save(self, name: str, array: Array) -> None:
+        with self._writing():
+            save_array(self._file(name), array)
+
+    def reserve(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        """Claim the blocks now: a full disk is then an error here, and not a crash in a kernel."""
+        if not hasattr(os, "posix_fallocate"):
+            self.save(name, np.zeros(shape, dtype))
+            return
+        path = self._file(name)
+        with self._writing():
+            np.lib.format.open_memmap(path, "w+", dtype, shape)
+            with path.open("r+b") as file:
+                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+
+    def load(self, name: str, mapped: bool = False) -> Array:
+        try:
+            return np.asarray(np.load(self._file(name), mmap_mode="r+" if mapped else None))
+        except FileNotFoundError as error:
+            raise FileNotFoundError(
+                f"this lazy result is kept in {self.path}, which is gone or is on another machine; "
+                "compute it in the process that made it, with scheduler='threads', or solve again"
+            ) from error
+
+    def remove(self, name: str) -> None:
+        self._file(name).unlink()
+
+    def _file(self, name: str) -> Path:
+        return self.path / f"{name}.npy"
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                f"no room for the solver's state in {self.path.parent} ({error.strerror}); "
+                "free some space, or set DASK_TEMPORARY_DIRECTORY to a larger disk"
+            ) from error
 
 
 class Store:
-    """A budget of bytes and a folder, shared by the slabs of one process and deleted with them."""
+    """A budget of bytes and a folder, shared by the slabs of one process and deleted with them.
+
+    What it hands out is an array in memory, or the name of one in the folder.
+    """
 
     def __init__(self, budget: float, parent: str | None) -> None:
-        self._free, self._lock = budget, threading.Lock()
-        self._folder = tempfile.TemporaryDirectory(prefix=".pasd-state-", dir=parent)
+        self.folder, self.used = StateFolder(parent), 0
+        self._budget, self._lock = budget, threading.Lock()
 
-    def new(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array | Path:
+    def __getstate__(self) -> dict[str, Any]:
+        return {"folder": self.folder}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.folder, self.used = state["folder"], 0
+        self._budget, self._lock = math.inf, threading.Lock()
+
+    def new(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array | str:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         with self._lock:
-            if size <= self._free:
-                self._free -= size
+            if self.used + size <= self._budget:
+                self.used += size
                 return np.empty(shape, dtype)
-        path = Path(self._folder.name, f"{uuid.uuid4().hex}.npy")
-        np.lib.format.open_memmap(path, "w+", dtype, shape)
-        _reserve(path)
-        return path
+        name = uuid.uuid4().hex
+        self.folder.reserve(name, shape, dtype)
+        return name
 
-    def drop(self, held: Array | Path) -> None:
-        if isinstance(held, Path):
-            held.unlink()
+    def spill(self, array: Array) -> str:
+        name = uuid.uuid4().hex
+        self.folder.save(name, array)
+        self.drop(array)
+        return name
+
+    def drop(self, held: Array | str) -> None:
+        if isinstance(held, str):
+            self.folder.remove(held)
         else:
             with self._lock:
-                self._free += held.nbytes
+                self.used -= held.nbytes
 
 
 class StoredArrays(MutableMapping[str, Array]):
@@ -45,8 +116,15 @@ class StoredArrays(MutableMapping[str, Array]):
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._held: dict[str, Array | Path] = {}
+        self._held: dict[str, Array | str] = {}
         self._mapped: dict[str, Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For a cluster that was opened after the solve. Large state goes by way of files."""
+        for name, held in self._held.items():
+            if self._store.used > _MOST_SENT and not isinstance(held, str):
+                self._held[name] = self._store.spill(held)
+        return vars(self) | {"_mapped": {}}
 
     def allocate(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         if name in self._held:
@@ -55,7 +133,7 @@ class StoredArrays(MutableMapping[str, Array]):
 
     def writable(self, name: str) -> Array:
         held = self._held[name]
-        return np.asarray(np.load(held, mmap_mode="r+")) if isinstance(held, Path) else held
+        return self._store.folder.load(held, mapped=True) if isinstance(held, str) else held
 
     def rest(self) -> None:
         self._mapped = {}
@@ -80,16 +158,3 @@ class StoredArrays(MutableMapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._held)
-
-
-def _reserve(path: Path) -> None:
-    """Claim the blocks now: a full disk is then an error here, and not a crash in a kernel."""
-    if hasattr(os, "posix_fallocate"):
-        with path.open("r+b") as file:
-            try:
-                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
-            except OSError as error:
-                raise OSError(
-                    f"no room for the solver's state in {path.parent.parent} ({error.strerror}); "
-                    "free some space, or set DASK_TEMPORARY_DIRECTORY to a larger disk"
-                ) from error

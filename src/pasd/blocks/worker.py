@@ -12,11 +12,25 @@ from pasd.blocks.shard import Shard
 from pasd.blocks.slabs import WorkerLost
 from pasd.blocks.storage import Store
 
-# By job and worker, since workers may share a process: the client's id, and the shard.
-_shards: dict[tuple[str, str], tuple[str, Shard]] = {}
+LEASE = "pasd-lease-"
+_LEASE_CHECK = 0.5  # seconds
+
+# By job and worker, since workers may share a process.
+_shards: dict[tuple[str, str], Shard] = {}
+_watchers: set[asyncio.Task[None]] = set()  # the event loop holds its tasks only weakly
+
+
+class Leases(distributed.SchedulerPlugin):
+    """An adaptive cluster would take a worker for idle, as it cannot see the shard at work."""
+
+    name, idempotent = "pasd-leases", True
+
+    def valid_workers_downscaling(self, scheduler: Any, workers: list[Any]) -> list[Any]:
+        return [w for w in workers if not any(str(t.key).startswith(LEASE) for t in w.has_what)]
 
 
 class Plan(NamedTuple):
+    lease: str
     rows: list[slice]
     threads: int
     memory_limit: int
@@ -24,17 +38,19 @@ class Plan(NamedTuple):
 
 async def create(
     job: str,
-    client: str,
     plans: dict[str, Plan],
     shape: tuple[int, ...],
     dtype: DTypeLike,
     dask_worker: Any,
 ) -> None:
-    rows, threads, limit = plans[dask_worker.address]
+    lease, rows, threads, limit = plans[dask_worker.address]
     # Dask pauses a worker whose memory nears its limit, so the state takes under half of it.
     store = Store(0.4 * limit, dask_worker.local_directory)
     shard = await asyncio.to_thread(Shard, rows, shape, dtype, threads, store)
-    _shards[job, dask_worker.address] = client, shard
+    _shards[job, dask_worker.address] = shard
+    watcher = asyncio.create_task(_forget_after(lease, job, dask_worker))
+    _watchers.add(watcher)
+    watcher.add_done_callback(_watchers.discard)
 
 
 async def apply(job: str, method: str, message: bytes, dask_worker: Any) -> bytes:
@@ -47,32 +63,39 @@ def put(job: str, region: tuple[slice, ...], block: Array) -> None:
     _shard(job, distributed.get_worker()).put(region, block)
 
 
-def visit(job: str, rows: slice) -> Any:
-    shard = _shard(job, distributed.get_worker())
-    return shard.visit(rows, *shard.prepared)
+def visit(job: str, rows: slice, twin: str) -> Any:
+    """A slab's parts: from the shard if that is here, and else from the task that has a copy."""
+    shard = _shards.get((job, distributed.get_worker().address))
+    if shard and rows in shard.rows:
+        return shard.visitor(rows, *shard.prepared)()
+    # As a dependency the twin would be waited for, even if it was lost too.
+    for copy in distributed.get_client().run(_result_of, twin, on_error="ignore").values():
+        if copy is not None:
+            return pickle.loads(copy)
+    raise WorkerLost("the workers that held a part of the result were lost; run the solve again")
 
 
 def forget(job: str, dask_worker: Any) -> None:
     _shards.pop((job, dask_worker.address), None)
 
 
-def forget_orphans(connected: list[str]) -> None:
-    """A client that was killed could not release its shards."""
-    for key, (client, _) in list(_shards.items()):
-        if client not in connected:
-            _shards.pop(key, None)
-
-
 def untie(keys: list[str], dask_scheduler: Any) -> None:
-    """If their worker is lost, these tasks should fail on another, and not wait for it for ever."""
+    """If their worker is lost, these tasks should run on another, and not wait for it for ever."""
     dask_scheduler.set_restrictions({key: set() for key in keys})
 
 
-def clients(dask_scheduler: Any) -> list[str]:
-    return list(dask_scheduler.clients)
+async def _forget_after(lease: str, job: str, dask_worker: Any) -> None:
+    """A killed client cannot release its shards, but the scheduler releases its tasks."""
+    while lease in dask_worker.data and (job, dask_worker.address) in _shards:
+        await asyncio.sleep(_LEASE_CHECK)
+    forget(job, dask_worker)
+
+
+def _result_of(key: str, dask_worker: Any) -> bytes | None:
+    return pickle.dumps(dask_worker.data[key], protocol=5) if key in dask_worker.data else None
 
 
 def _shard(job: str, dask_worker: Any) -> Shard:
     if (job, dask_worker.address) not in _shards:
         raise WorkerLost("a worker that held a part of the solve was lost; run the solve again")
-    return _shards[job, dask_worker.address][1]
+    return _shards[job, dask_worker.address]

@@ -32,11 +32,11 @@ def on_slabs(
         with closing(SpilledSlabs(data, layout, threads)) as spilled:
             return job(spilled)
 
-    from pasd.blocks.cluster import ClusterSlabs
+    from pasd.blocks.cluster import ClusterSlabs, seceded
 
     for _ in range(_MOST_LOSSES):
         try:
-            with closing(ClusterSlabs(client, data, layout, n_threads)) as remote:
+            with seceded(), closing(ClusterSlabs(client, data, layout, n_threads)) as remote:
                 return job(remote)
         except WorkerLost as error:
             last = error

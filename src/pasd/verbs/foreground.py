@@ -81,7 +81,7 @@ def foreground(
         if clip.lazy:  # the mask is small and costly, and the background the opposite
             from pasd.blocks.keeping import kept
 
-            moving, _ = kept(moving, None, n_threads)
+            (moving,), _ = kept([moving], None, n_threads)
 
     result = Foreground(
         mask=moving,

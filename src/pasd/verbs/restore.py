@@ -21,6 +21,7 @@ from pasd.verbs.progress import progress_bar
 from pasd.verbs.tensors import Tensor, checked_tensor
 
 _ENDLESS = np.float64(1e300)  # as good as infinite, since differences would overflow
+_MOST_AXES = 16  # each costs several sweeps a pass, and short ones give poor neighbours
 _MOST = 0.6  # past this share, too few good entries are left to judge by
 
 
@@ -51,7 +52,7 @@ def restore(
     Parameters
     ----------
     tensor : array_like
-        Real, with at least two axes. NaN and masked entries are missing, and infinite ones are
+        Real, with 2 to 16 axes. NaN and masked entries are missing, and infinite ones are
         damaged. Never modified. A lazy array, as for `decompose`, is repaired in overlapping tiles.
     mask : array_like of bool, optional
         True where an entry is observed.
@@ -74,6 +75,11 @@ def restore(
             "restore takes real data, and the tensor is complex; restore "
             "np.stack([tensor.real, tensor.imag], axis=-1), or use decompose"
         )
+    if len(checked.layout.shape) > _MOST_AXES:
+        raise ValueError(
+            f"restore takes at most {_MOST_AXES} axes longer than 1, and the tensor has "
+            f"{len(checked.layout.shape)}; join the short ones with reshape"
+        )
     n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
     if not checked.lazy:
         task = f"restoring shape {checked.values.shape}"
@@ -82,11 +88,16 @@ def restore(
 
     with progress_bar("restore", progress) as show:
         if checked.lazy:
+            from pasd.blocks.fingerprints import verified
             from pasd.verbs.tiled import by_tiles
 
-            restored, notes = by_tiles(partial(_repaired, seed=seed), values, observed, n_threads)
+            values, observed = verified(values, observed)  # a plot or a lost tile reads them again
+            (restored, changed, observed), notes = by_tiles(
+                partial(_tile, seed=seed), (values.dtype, bool, bool), values, observed, n_threads
+            )
         else:
             restored, note = _repaired(values, observed, seed, n_threads, lambda f: show(f, ""))
+            changed = ~observed | (restored != values)
             notes = [note]
     if not any(note.usable for note in notes):
         raise ValueError(
@@ -98,7 +109,7 @@ def restore(
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     result = Restoration(
         restored=restored,
-        changed=~observed | (restored != values),
+        changed=changed,
         observed=None if all(note.complete for note in notes) else observed,
         warnings=messages,
         n_iter=max(note.n_iter for note in notes),
@@ -114,12 +125,15 @@ def _values_and_observed(tensor: Tensor) -> tuple[Any, Any]:
     return values, observed if tensor.observed is None else observed & (tensor.observed != 0)
 
 
+def _tile(
+    values: Array, observed: Array, report: Callable[[float], None], seed: int
+) -> tuple[Array, Array, Array, _Note]:
+    restored, note = _repaired(values, observed, seed, 1, report)
+    return restored, ~observed | (restored != values), observed, note
+
+
 def _repaired(
-    values: Array,
-    observed: Array,
-    seed: int,
-    n_threads: int = 1,
-    report: Callable[[float], None] = lambda fraction: None,
+    values: Array, observed: Array, seed: int, n_threads: int, report: Callable[[float], None]
 ) -> tuple[Array, _Note]:
     usable, restored = observed & (values < _ENDLESS) & (values > -_ENDLESS), values.copy()
     if not usable.any():

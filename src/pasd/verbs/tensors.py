@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pasd.blocks.layout import Layout
-from pasd.blocks.ondisk import is_lazy, is_on_disk, lazily
+from pasd.blocks.ondisk import is_lazy, is_on_disk, watched
 from pasd.verbs.labelled import aligned_mask, is_labelled
 
 
@@ -59,7 +59,7 @@ def _as_array(tensor: Any, streams: bool) -> Any:
             raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
         return tensor
     if streams and is_on_disk(tensor) and tensor.dtype.kind in "biufc" and find_spec("dask"):
-        return lazily(tensor)
+        return watched(tensor)
     if np.ma.isMaskedArray(tensor):
         return np.ma.array(np.asarray(tensor.data), mask=tensor.mask)
     if hasattr(tensor, "detach"):  # PyTorch

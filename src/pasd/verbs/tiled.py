@@ -2,14 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
-from pasd._types import Array
 from pasd.blocks.keeping import kept
 from pasd.blocks.slabs import even_slices
 from pasd.solvers.repair.tiles import widened_side
@@ -18,22 +20,48 @@ _ENTRIES = 2**21
 _THINNEST = 24
 
 
+class _Alarm:
+    """Dask leaves running tasks to finish after Ctrl-C or an error, so they must ask to be told."""
+
+    def __init__(self) -> None:
+        self.rung = threading.Event()
+
+    def __call__(self, fraction: float) -> None:
+        if self.rung.is_set():
+            raise CancelledError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Alarm, ()  # nobody waits for the tasks of a cluster
+
+
 def by_tiles(
-    function: Callable[[Array, Array], tuple[Array, Any]],
+    function: Callable[..., tuple[Any, ...]],
+    dtypes: Sequence[DTypeLike],
     values: Any,
     observed: Any,
     n_threads: int,
-) -> tuple[Any, list[Any]]:
-    """`function` returns a tile and a small note. Returns the tiles joined, and the notes."""
+) -> tuple[list[Any], list[Any]]:
+    """The tiles joined, and the notes.
+
+    `function(values, observed, report)` returns a tile of each of `dtypes`, and then a small note.
+    It calls `report` often, and that raises if the work has been abandoned.
+    """
     sides = list(map(even_slices, values.shape, _counts(values)))
-    tiles, notes = np.empty([len(side) for side in sides], object), []
-    for index, writes in zip(np.ndindex(tiles.shape), itertools.product(*sides), strict=True):
+    grid, alarm = [len(side) for side in sides], _Alarm()
+    task = dask.delayed(function, nout=len(dtypes) + 1)
+    wholes, notes = [np.empty(grid, object) for _ in dtypes], []
+    for index, writes in zip(np.ndindex(*grid), itertools.product(*sides), strict=True):
         reads, inner = zip(*map(widened_side, writes, values.shape), strict=True)
-        tile, note = dask.delayed(function, nout=2)(values[reads], observed[reads])
+        *tiles, note = task(values[reads], observed[reads], alarm)
         shape = [side.stop - side.start for side in writes]
-        tiles[index] = da.from_delayed(tile[inner], shape, values.dtype)
+        for whole, tile, dtype in zip(wholes, tiles, dtypes, strict=True):
+            whole[index] = da.from_delayed(tile[inner], shape, dtype)
         notes.append(note)
-    return kept(da.block(tiles.tolist()), notes, n_threads)
+    try:
+        return kept([da.block(whole.tolist()) for whole in wholes], notes, n_threads)
+    except BaseException:
+        alarm.rung.set()
+        raise
 
 
 def _counts(values: Any) -> list[int]:
