@@ -81,7 +81,7 @@ def remove(path: Path) -> None:
 
 
 class _Lock(FileLock):  # type: ignore[misc, valid-type]
-    def __del__(self) -> None:
+    def __del__(self, *_: object) -> None:
         """Older versions of filelock would free the parent's lock from a forked child."""
 
 
@@ -105,6 +105,9 @@ def _is_locked(path: Path) -> bool | None:
         return True
     except _NO_LOCKS:
         return None
+    finally:
+        if not os.path.lexists(path / _OWNER):  # it has just closed, and asking made it anew
+            remove(path)
 
 
 def _clear_abandoned(parent: Path) -> None:
