@@ -230,3 +230,5 @@ def test_an_empty_array_of_petabytes_is_described_but_not_read(tmp_path, ending)
     assert source.axes == (() if ending == ".h5" else axes)
     with pytest.raises(ValueError, match=r"vast.*at most 32"):
         source.array[:2, :2, :2].compute()
+    with pytest.raises(ValueError, match="at most 32 TB can be written"):
+        pasd.write(tmp_path / "copy.zarr", da.zeros(shape, chunks=1000))

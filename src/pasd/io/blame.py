@@ -24,7 +24,7 @@ _SYMPTOMS: dict[str, tuple[type[Exception], ...]] = {
     "h5py": (KeyError,),
     "PIL.GifImagePlugin": (IndexError,),
     "pydicom": (NotImplementedError,),
-    "scipy.io.matlab": (IndexError,),
+    "scipy.io.matlab": (LookupError,),
     "tifffile": (LookupError, ArithmeticError),
 }
 _WORDS_FOR_DAMAGE = re.compile(

@@ -19,6 +19,7 @@ from pasd.blocks.ondisk import in_chunks, is_lazy, unchanging
 from pasd.blocks.resources import in_bytes
 from pasd.io.blame import reading
 from pasd.io.formats import Format, format_to_read, format_to_write
+from pasd.io.oversize import MOST_BYTES
 from pasd.io.pieces import in_pieces
 from pasd.io.source import LIMIT, Refusal, Request, Source, require_room
 
@@ -134,10 +135,15 @@ def write_directly(path: Path, array: Any, like: Source | None, packed: bool = F
 
 
 def require_writable(format: Format, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-    """Refuse a lazy array that this format would need whole, if it exceeds the memory limit."""
+    """Refuse a lazy array too large for Dask, or for the memory if this format needs it whole."""
     if any(map(math.isnan, shape)):
         raise Refusal("the Dask array's shape is unknown; call its `compute_chunk_sizes` first")
-    needed = 2 * math.prod(shape) * np.dtype(dtype).itemsize  # the chunks, and then their union
+    if (size := math.prod(shape) * np.dtype(dtype).itemsize) > MOST_BYTES:
+        raise Refusal(
+            f"an array of shape {tuple(shape)} takes {in_bytes(size)}, and at most "
+            f"{in_bytes(MOST_BYTES)} can be written; work on a part of it"
+        )
+    needed = 2 * size  # the chunks, and then their union
     if not format.streams and needed > (limit := _memory_limit()):
         raise MemoryError(
             f"{format.name} files are written whole, which for shape {tuple(shape)} needs about "
