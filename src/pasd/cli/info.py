@@ -17,6 +17,7 @@ from pasd.verbs.options import checked_settings
 from pasd.verbs.tensors import checked_tensor
 
 _MOST_SCANNED = 2**32  # bytes, of an array that is not in memory
+_MOST_TILED = 10**12  # entries; the estimate for `restore` goes through all of its tiles
 _NOT_READ = {"range": None, "missing_share": None}
 
 
@@ -76,7 +77,8 @@ def _memory(array: Array) -> dict[str, int]:
     for job, method in (("decompose", "auto"), ("decompose --method pasd", "pasd")):
         layout, settings = checked_settings(tensor.layout, method)
         needed[job] = memory.memory_needed(layout, tensor.dtype, method, settings)
-    needed["restore"] = restore.memory_needed(tensor, usable_cores())
+    if array.size <= _MOST_TILED:
+        needed["restore"] = restore.memory_needed(tensor, usable_cores())
     if array.ndim in (3, 4):
         needed["foreground"] = foreground.memory_needed(tensor)
     return needed
