@@ -17,7 +17,7 @@ from pasd.verbs.options import checked_settings
 from pasd.verbs.tensors import checked_tensor
 
 _MOST_SCANNED = 2**32  # bytes, of an array that is not in memory
-_MOST_TILED = 10**12  # entries; the estimate for `restore` goes through all of its tiles
+_MOST_TILED = 10**10  # entries; the estimate for `restore` goes through all of its tiles
 _NOT_READ = {"range": None, "missing_share": None}
 
 
