@@ -138,23 +138,24 @@ def test_results_outlive_one_worker_and_report_the_loss_of_all(easy, client):
         client.compute(held.low_rank).result(timeout=60)
 
 
-def test_verbs_run_inside_tasks_on_single_threads(easy, client, tmp_path):
+def test_verbs_run_inside_tasks_on_single_threads(client, tmp_path):
     def solve(path):
         tensor = np.load(path, mmap_mode="r")
         low_rank = pasd.decompose(tensor, method="tucker").low_rank
         others = pasd.restore(tensor).restored, pasd.foreground(tensor).background
         return dask.compute(low_rank, *others)
 
-    np.save(tmp_path / "t.npy", easy.tensor)
+    small = pasd.synthetic((16, 15, 14), 2)
+    np.save(tmp_path / "t.npy", small.tensor)
     tasks = [client.submit(solve, tmp_path / "t.npy", pure=False) for _ in range(2)]
     for task in tasks:
         low_rank, restored, background = task.result(timeout=120)
-        assert rse(low_rank, easy.low_rank) < 1e-6
-        assert restored.shape == background.shape == easy.tensor.shape
+        assert rse(low_rank, small.low_rank) < 1e-6
+        assert restored.shape == background.shape == small.tensor.shape
 
 
 def test_adaptive_cluster_starts_a_worker_and_keeps_it_for_the_solve(easy):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=0, processes=False, protocol="tcp", **options) as cluster,
         Client(cluster) as client,
@@ -183,12 +184,13 @@ pasd.decompose(tensor, callback=lambda record: os.kill(os.getpid(), 9))
     wait_until(lambda: shards(client) == 0)
 
 
-@pytest.mark.parametrize(("limit", "most_sent"), [("1GB", 2**26), ("1GB", 0), ("1MB", 2**26)])
-def test_local_result_works_on_a_later_cluster(limit, most_sent, easy, cluster, monkeypatch):
+@pytest.mark.parametrize(("limit", "most_sent"), [("1GB", 2**26), ("1GB", 0), ("100kB", 2**26)])
+def test_local_result_works_on_a_later_cluster(limit, most_sent, cluster, monkeypatch):
+    tensor = da.from_array(pasd.synthetic((12, 20, 20), 2).tensor)
     monkeypatch.setattr("pasd.blocks.storage._MOST_SENT", most_sent)
     with dask.config.set({"pasd.memory-limit": limit}):
-        sparse = pasd.decompose(da.from_array(easy.tensor, 20), method="pasd").sparse
-        changed = pasd.restore(da.from_array(easy.tensor[:12, :12, :12])).changed
+        sparse = pasd.decompose(tensor, method="pasd", callback=lambda r: r.iteration == 3).sparse
+        changed = pasd.restore(tensor).changed
     before = dask.compute(sparse, changed)
     with Client(cluster):
         np.testing.assert_equal(dask.compute(sparse, changed), before)

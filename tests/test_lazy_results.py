@@ -98,7 +98,7 @@ def test_fingerprint_allows_rounding_and_nothing_more(dtype, tensor):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and resource limits")
 def test_temporary_files_survive_a_fork_and_report_a_full_disk(tmp_path):
     program = """
-import os, resource, sys, dask, dask.array as da, numpy as np, pasd, pytest
+import os, resource, sys, dask, dask.array as da, numpy as np, pasd
 from pasd.blocks.keeping import kept
 dask.config.set({"pasd.memory-limit": "50kB", "temporary-directory": sys.argv[1]})
 tensor = da.from_array(pasd.synthetic((16, 15, 14), 2).tensor)
@@ -110,7 +110,7 @@ os.wait()
 np.testing.assert_equal(dask.compute(arrays), before)
 resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 for job in (lambda: kept([tensor[0]], None, 1), lambda: pasd.decompose(tensor)):
-    with pytest.raises(OSError, match="no room"):
+    with np.testing.assert_raises_regex(OSError, "no room"):
         job()
 """
     done = subprocess.run(

@@ -25,7 +25,7 @@ from pasd.verbs.progress import progress_bar
 from pasd.verbs.tensors import Tensor, checked_tensor
 
 _MAX_ITER = 10
-_SAMPLE_COPIES = 8
+_SAMPLE_COPIES, _FRAMES_AT_WORK = 8, 18
 _MOST_COLOURS, _THUMBNAIL = 4, 16
 _SHAPES = "(time, height, width) or (time, height, width, channels)"
 
@@ -101,7 +101,7 @@ def foreground(
 def memory_needed(clip: Tensor) -> int:
     """Roughly the most bytes that `foreground` holds at once, beyond its input."""
     shape = clip.values.shape
-    frames = 2.5 * shape[0] + _SAMPLE_COPIES * sample_size((*shape, 1)[:4])
+    frames = 2.5 * shape[0] + _FRAMES_AT_WORK + _SAMPLE_COPIES * sample_size((*shape, 1)[:4])
     return int(frames * math.prod(shape[1:]) * clip.dtype.itemsize)
 
 

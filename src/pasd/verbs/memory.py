@@ -13,6 +13,7 @@ from pasd.solvers.problem import Settings
 _TUCKER_WIDTH = 4  # columns of a factor of small rank, with its spares
 # Measured: the copies of a factor that are alive while it is updated and made orthonormal.
 _TUCKER_FACTORS, _CONVEX_FACTORS = 12, 10
+_GRAMS = 6  # a whole Gram matrix, its eigenvectors and LAPACK's workspace
 
 
 def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settings) -> int:
@@ -34,5 +35,6 @@ def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settin
         shape[n] * min(settings.bounds.get(n, width), shape[n], entries // shape[n])
         for n in settings.modes
     )
-    double = np.result_type(dtype, np.float64)
-    return int(copies * entries * dtype.itemsize + alive * factor * double.itemsize)
+    gram = 0 if entry.streams else max(min(shape[n], entries // shape[n]) for n in settings.modes)
+    matrices = (alive * factor + _GRAMS * gram**2) * np.result_type(dtype, np.float64).itemsize
+    return int(copies * entries * dtype.itemsize + matrices)

@@ -20,7 +20,7 @@ from pasd.solvers.repair.windows import smooth_fill
 
 _TYPICAL_PASSES = 20
 _BYTES_PER_ENTRY = 32
-_TILE_ARRAYS = 52
+_TILE_ARRAYS = 64
 
 
 class Repair(NamedTuple):
