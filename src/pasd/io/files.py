@@ -117,7 +117,7 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
             f"the array has shape {array.shape} and {like.path.name} has {like.array.shape}, "
             "so its description does not fit; leave out `like`"
         )
-    with staged(path.parent) as stage:
+    with staged(path.parent, path.name) as stage:
         write_directly(stage / path.name, array if is_lazy(array) else np.asarray(array), like)
 
 
