@@ -14,8 +14,8 @@ from pasd.linalg.products import multi_product
 from pasd.linalg.projection import robust_coordinates
 from pasd.linalg.spectral import orthonormal
 from pasd.results.decomposition import Decomposition
+from pasd.verbs.checks.options import Seed
 from pasd.verbs.decompose import decompose
-from pasd.verbs.options import Seed
 
 with needing("sklearn", "pasd.TensorRPCA"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin

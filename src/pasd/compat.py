@@ -10,10 +10,10 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy
 from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
-from pasd.solvers.consensus import Consensus
-from pasd.solvers.schedules import Schedule
-from pasd.verbs.options import positive_float, positive_int
-from pasd.verbs.tensors import checked_tensor
+from pasd.solvers.convex.consensus import Consensus
+from pasd.solvers.convex.schedules import Schedule
+from pasd.verbs.checks.options import positive_float, positive_int
+from pasd.verbs.checks.tensors import checked_tensor
 
 __all__ = ["robust_pca"]
 

@@ -21,7 +21,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageSequence
 
 import pasd
-from pasd.io import image
+from pasd.io.pictures import image
 
 CUBE = np.random.default_rng(0).integers(0, 255, (6, 32, 40), "u1")
 PICTURES = [".png", ".jpg", ".bmp", ".pgm", ".webp"]

@@ -18,9 +18,9 @@ from numpy.testing import assert_array_equal
 
 import pasd
 from pasd.blocks import ondisk
-from pasd.io import video_seeking
 from pasd.io.files import require_writable, write_directly
 from pasd.io.formats import FORMATS
+from pasd.io.pictures import video_seeking
 
 CUBE = np.random.default_rng(0).integers(1, 250, (6, 8, 10)).astype(np.int16)
 GAPS = np.where(CUBE[5, 7, 9] == CUBE, np.nan, CUBE / 4)

@@ -12,9 +12,10 @@ from pasd.blocks.resources import available_memory, in_bytes, usable_cores
 from pasd.cli.inputs import read_input
 from pasd.cli.terminal import say
 from pasd.io.source import Source
-from pasd.verbs import foreground, memory, restore
-from pasd.verbs.options import checked_settings
-from pasd.verbs.tensors import checked_tensor
+from pasd.verbs import foreground, restore
+from pasd.verbs.checks import memory
+from pasd.verbs.checks.options import checked_settings
+from pasd.verbs.checks.tensors import checked_tensor
 
 _MOST_SCANNED = 2**32  # bytes, of an array that is not in memory
 _MOST_TILED = 10**10  # entries; the estimate for `restore` goes through all of its tiles

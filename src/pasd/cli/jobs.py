@@ -19,7 +19,7 @@ from pasd.cli.inputs import read_input
 from pasd.cli.outputs import Outputs
 from pasd.cli.terminal import say
 from pasd.io.source import Source
-from pasd.report.page import render_report
+from pasd.views.page.page import render_report
 
 _FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "converged", "n_iter")
 

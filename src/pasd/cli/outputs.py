@@ -15,7 +15,7 @@ from pasd.blocks.ondisk import is_lazy
 from pasd.io.files import require_writable, write_directly
 from pasd.io.formats import FORMATS, Format, format_to_write, suffix_of
 from pasd.io.source import Source
-from pasd.verbs.tensors import working_dtype
+from pasd.verbs.checks.tensors import working_dtype
 
 _COMPANION = ".npy"
 

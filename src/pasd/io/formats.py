@@ -32,7 +32,7 @@ class Format(NamedTuple):
 
     @property
     def streams(self) -> bool:
-        return self.module in _STREAMING
+        return self.module.rpartition(".")[2] in _STREAMING
 
     def load(self) -> ModuleType:
         return import_module(f"pasd.io.{self.module}")
@@ -49,26 +49,35 @@ _CUBES = (".hdr", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq")
 FORMATS = {
     entry.name: entry
     for entry in (
-        Format("npy", "npy", (".npy",)),
-        Format("npz", "npz", (".npz",), None, _NAMED),
-        Format("matlab", "matlab", (".mat",), "science", _NAMED),
-        Format("hdf5", "hdf5", (".h5", ".hdf5", ".hdf", ".he5"), "science", _NAMED),
-        Format("netcdf", "netcdf", (".nc", ".nc4", ".cdf"), "science", _NAMED),
-        Format("zarr", "zarr", (".zarr",), "science", _NAMED),
-        Format("envi", "envi", _CUBES, "science"),
+        Format("npy", "arrays.npy", (".npy",)),
+        Format("npz", "arrays.npz", (".npz",), None, _NAMED),
+        Format("matlab", "arrays.matlab", (".mat",), "science", _NAMED),
+        Format("hdf5", "arrays.hdf5", (".h5", ".hdf5", ".hdf", ".he5"), "science", _NAMED),
+        Format("netcdf", "arrays.netcdf", (".nc", ".nc4", ".cdf"), "science", _NAMED),
+        Format("zarr", "arrays.zarr", (".zarr",), "science", _NAMED),
+        Format("envi", "scans.envi", _CUBES, "science"),
         Format("table", "table", (".csv", ".tsv", ".txt"), "science", _TABLE),
-        Format("nifti", "nifti", (".nii.gz", ".nii")),
+        Format("nifti", "scans.nifti", (".nii.gz", ".nii")),
         Format(
-            "tiff", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff", ".btf"), "imaging", _NAMED
+            "tiff",
+            "scans.tiff",
+            (".ome.tif", ".ome.tiff", ".tif", ".tiff", ".btf"),
+            "imaging",
+            _NAMED,
         ),
         Format(
-            "dicom", "dicom", (".dcm", ".dicom", ".ima"), "imaging", _NAMED, written_as=".nii.gz"
+            "dicom",
+            "scans.dicom",
+            (".dcm", ".dicom", ".ima"),
+            "imaging",
+            _NAMED,
+            written_as=".nii.gz",
         ),
-        Format("video", "video", _VIDEOS, "video", _CLIP, pictures=True),
-        Format("older video", "video", _OLD_VIDEOS, "video", _CLIP, written_as=".mp4"),
-        Format("gif", "gif", (".gif",), "video", _CLIP, pictures=True),
-        Format("image", "image", _IMAGES, "imaging", ("scale",), pictures=True),
-        Format("frames", "frames", (), "imaging", _CLIP, pictures=True),
+        Format("video", "pictures.video", _VIDEOS, "video", _CLIP, pictures=True),
+        Format("older video", "pictures.video", _OLD_VIDEOS, "video", _CLIP, written_as=".mp4"),
+        Format("gif", "pictures.gif", (".gif",), "video", _CLIP, pictures=True),
+        Format("image", "pictures.image", _IMAGES, "imaging", ("scale",), pictures=True),
+        Format("frames", "pictures.frames", (), "imaging", _CLIP, pictures=True),
     )
 }
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")

@@ -7,7 +7,7 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.products import widened
-from pasd.solvers.duality import lower_bound, objective
+from pasd.solvers.convex.duality import lower_bound, objective
 from pasd.solvers.problem import Settings, survey
 
 

@@ -14,9 +14,9 @@ from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
 from pasd.results.sampling import Key, bare
 from pasd.results.scores import slice_scores
-from pasd.results.views.notebook import crossed
-from pasd.results.views.parts import Parts, meaning
-from pasd.results.views.viewable import Viewable
+from pasd.views.notebook import crossed
+from pasd.views.parts import Parts, meaning
+from pasd.views.viewable import Viewable
 
 _ARRAYS = ("low_rank", "sparse", "noise", "observed")
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pasd.results.sampling import Key, bare, shape_at
-from pasd.results.views.parts import Parts, meaning
-from pasd.results.views.viewable import Viewable
+from pasd.views.parts import Parts, meaning
+from pasd.views.viewable import Viewable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

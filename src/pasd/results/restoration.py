@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pasd.results.sampling import Key, bare
-from pasd.results.views.parts import Parts, meaning
-from pasd.results.views.viewable import Viewable
+from pasd.views.parts import Parts, meaning
+from pasd.views.viewable import Viewable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd.blocks.slabs import Slab
+from pasd.solvers.convex.pasd import Pasd, pasd
 from pasd.solvers.loop import Fit, Step
-from pasd.solvers.pasd import Pasd, pasd
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import parameters
 from pasd.solvers.tucker.ranks import has_spikes

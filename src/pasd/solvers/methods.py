@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pasd.solvers.auto import Auto
-from pasd.solvers.horpca import horpca
+from pasd.solvers.convex.horpca import horpca
+from pasd.solvers.convex.malm import Malm
+from pasd.solvers.convex.pasd import pasd
+from pasd.solvers.convex.rpca import rpca
+from pasd.solvers.convex.rstd import Rstd
+from pasd.solvers.convex.snn import snn
 from pasd.solvers.loop import Solver
-from pasd.solvers.malm import Malm
-from pasd.solvers.pasd import pasd
 from pasd.solvers.problem import Problem
-from pasd.solvers.rpca import rpca
-from pasd.solvers.rstd import Rstd
-from pasd.solvers.snn import snn
 from pasd.solvers.tucker.solver import Tucker
 
 

@@ -11,13 +11,13 @@ from pasd._warnings import ConvergenceWarning
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.checkpoint import checkpoint_folder
+from pasd.verbs.checks.memory import memory_needed
+from pasd.verbs.checks.options import Seed, checked_method, checked_settings, positive_int
+from pasd.verbs.checks.tensors import checked_tensor
 from pasd.verbs.engines import on_slabs
 from pasd.verbs.labelled import mode_numbers, relabelled
-from pasd.verbs.memory import memory_needed
-from pasd.verbs.options import Seed, checked_method, checked_settings, positive_int
 from pasd.verbs.progress import described, progress_bar
 from pasd.verbs.run import Run
-from pasd.verbs.tensors import checked_tensor
 
 _MAX_ITER = 1000
 

@@ -8,7 +8,7 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.resources import usable_cores
 from pasd.blocks.slabs import Slabs, WorkerLost
 from pasd.blocks.threads import threaded_slabs
-from pasd.verbs.tensors import Tensor
+from pasd.verbs.checks.tensors import Tensor
 
 Result = TypeVar("Result")
 _MOST_LOSSES = 5

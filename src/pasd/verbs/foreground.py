@@ -14,15 +14,15 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.blocks.slabs import Scratch, Slab, Slabs
 from pasd.blocks.threads import threaded_slabs
+from pasd.motion.background import Background
+from pasd.motion.detection import Detector
+from pasd.motion.sample import Units, sample_size, sampled_frames
 from pasd.results.foreground import Foreground
 from pasd.solvers.loop import Fit, Step, iterate
-from pasd.solvers.motion.background import Background
-from pasd.solvers.motion.detection import Detector
-from pasd.solvers.motion.sample import Units, sample_size, sampled_frames
+from pasd.verbs.checks.options import Seed, checked_seed, checked_threads, positive_float
+from pasd.verbs.checks.tensors import Tensor, checked_tensor
 from pasd.verbs.labelled import aligned_mask, relabelled
-from pasd.verbs.options import Seed, checked_seed, checked_threads, positive_float
 from pasd.verbs.progress import progress_bar
-from pasd.verbs.tensors import Tensor, checked_tensor
 
 _MAX_ITER = 10
 _SAMPLE_COPIES, _FRAMES_AT_WORK = 8, 18

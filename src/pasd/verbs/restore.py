@@ -13,12 +13,12 @@ from pasd._types import Array
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
+from pasd.repair import core
 from pasd.results.restoration import Restoration
-from pasd.solvers.repair import core
+from pasd.verbs.checks.options import Seed, checked_seed, checked_threads
+from pasd.verbs.checks.tensors import Tensor, checked_tensor
 from pasd.verbs.labelled import relabelled
-from pasd.verbs.options import Seed, checked_seed, checked_threads
 from pasd.verbs.progress import progress_bar
-from pasd.verbs.tensors import Tensor, checked_tensor
 
 _ENDLESS = np.float64(1e300)  # as good as infinite, since differences would overflow
 _MOST_AXES = 16  # each costs several sweeps a pass, and short ones give poor neighbours

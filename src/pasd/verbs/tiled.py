@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from pasd.blocks.keeping import kept
 from pasd.blocks.slabs import even_slices
-from pasd.solvers.repair.tiles import widened_side
+from pasd.repair.tiles import widened_side
 
 _ENTRIES = 2**21
 _THINNEST = 24

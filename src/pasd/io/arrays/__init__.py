@@ -1,0 +1,1 @@
+"""Containers of plain arrays: NumPy, MATLAB, HDF5, NetCDF and Zarr."""

@@ -1,0 +1,186 @@
+"""Zarr 2 and 3: a lone array, a group of arrays, or a store that xarray wrote."""
+
+import base64
+import posixpath
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from pasd._types import Array
+from pasd.blocks.ondisk import lazily
+from pasd.io.arrays import attributes, cf
+from pasd.io.arrays.zarr_output import fill
+from pasd.io.oversize import bounded
+from pasd.io.packing import Packing, single_or_double, stored_like
+from pasd.io.pieces import Pieces, over_chunks
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+
+_DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
+
+
+def read(path: Path, request: Request) -> Source:
+    if not any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup")):
+        raise Refusal(f"{path} is not a Zarr folder; if it is an archive, unpack it first")
+    root = _open(path)
+    nodes = {"": root}
+    if isinstance(root, zarr.Group):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a stray file
+            nodes |= dict(sorted(root.members(max_depth=None)))
+    elif request.variable is not None:
+        raise Refusal(f"{path} is one array with no name; leave out `variable`")
+    arrays = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
+    headers = {name: _header(array) for name, array in arrays.items()}
+    name = cf.choose_variable(path, headers, request.variable)
+    # xarray opens a group only if every array in it names its axes.
+    labelled = bool(name) and all(len(h.dims) == len(h.shape) for h in headers.values())
+    for needed in [name, *(cf.companions(name, headers) if labelled else ())]:
+        _refuse_pickles(path, arrays[needed])
+    if labelled and headers[name].dims:
+        open_group = partial(_open_group, path.absolute())
+        source = cf.read_variable(path, "zarr", name, headers, open_group, request.lazy)
+    else:
+        source = _read_plain(path, name, headers[name], nodes, request.lazy)
+    source._facts["Zarr version"] = str(root.metadata.zarr_format)
+    source._facts["chunks"] = " x ".join(map(str, arrays[name].chunks))
+    source._metadata.update(version=root.metadata.zarr_format, chunks=arrays[name].chunks)
+    source._metadata["files"] = [path / name]
+    return source
+
+
+def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    layout = like._metadata if like and like.format == "zarr" else {}
+    version = layout.get("version", 3)
+    chunks = layout["chunks"][: array.ndim] if layout else None
+    if "companions" not in layout and (layout or not (like and (like.axes or like.labels))):
+        _write_plain(path, array, like, packed, layout)
+        return
+    groups, name, stored = cf.groups_like(path, array, like, packed)
+    if lazy := isinstance(stored, Pieces):
+        stored, chunks = over_chunks(stored, chunks or ())
+    groups[posixpath.dirname(name)].variables[posixpath.basename(name)].encoding["chunks"] = chunks
+    for group, dataset in groups.items():
+        dataset.attrs = _with_only_level(dataset.attrs, group, (like and like.variable) or "")
+        options: dict[str, Any] = {
+            "zarr_format": version,
+            "consolidated": False,
+            "compute": not lazy,
+        }
+        dataset.to_zarr(_store(path), mode="a", group=group, **options)
+    if lazy:
+        fill(path, name, stored)
+    with warnings.catch_warnings():
+        # xarray looks for this summary first. It is an extension to Zarr 3, which others ignore.
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(_store(path))
+
+
+def _store(path: Path) -> Any:
+    """As a string, a path with "::" or "://" in it would be taken for an address."""
+    return zarr.storage.LocalStore(path.absolute())
+
+
+def _open_group(path: Path, group: str, unwanted: list[str]) -> xr.Dataset:
+    options: dict[str, Any] = {"consolidated": False, "drop_variables": unwanted}
+    return xr.open_dataset(_store(path), engine="zarr", group=group, **options, **cf.UNDECODED)
+
+
+def _open(path: Path) -> Any:
+    if (path / ".zarray").exists():
+        return zarr.open_array(_store(path), mode="r")
+    node = zarr.open(_store(path), mode="r")
+    # A consolidated summary may be stale, and it is not what xarray is given to read.
+    if isinstance(node, zarr.Group):
+        return zarr.open_group(_store(path), mode="r", use_consolidated=False)
+    return node
+
+
+def _header(array: Any) -> cf.Header:
+    described = dict(array.attrs)
+    dims = described.pop(_DIMENSIONS, None) or getattr(array.metadata, "dimension_names", None)
+    # Zarr's own fill value, usually 0, is data, except in Zarr 2 as xarray writes it.
+    if dims and array.metadata.zarr_format == 2 and array.fill_value is not None:
+        described["_FillValue"] = array.fill_value
+    mark = described.get("_FillValue")
+    if isinstance(mark, str) and len(mark) == 12 and mark.endswith("="):  # xarray's, in Zarr 3
+        described["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8")[0]
+    return cf.Header(array.shape, array.dtype, tuple(dims) if dims and all(dims) else (), described)
+
+
+def _refuse_pickles(path: Path, array: Any) -> None:
+    codecs = [getattr(array.metadata, key, None) for key in ("filters", "compressor", "codecs")]
+    if "pickle" in repr(codecs).lower():  # codecs may be nested
+        raise Refusal(
+            f"{path / array.path} holds pickled objects, which are never loaded; "
+            "save it as numbers or text"
+        )
+
+
+def _read_plain(
+    path: Path, name: str, header: cf.Header, nodes: dict[str, Any], lazy: bool
+) -> Source:
+    packing = Packing.of(header.dtype, header.attributes)
+    if not lazy:
+        require_room(path, header.shape, packing.widest, STREAM_IT)
+    parents = ["/".join(name.split("/")[:depth]) for depth in range(name.count("/") + 1)]
+    above = {group: dict(nodes[group].attrs) for group in parents if name}
+    return Source(
+        array=packing.unpack(bounded(path, nodes[name], lazily) if lazy else nodes[name][...]),
+        path=path,
+        format="zarr",
+        variable=name or None,
+        axes=header.dims,
+        _facts=attributes.facts_of(header.attributes, packing),
+        _metadata=attributes.described(header.attributes, packing) | {"groups": above},
+    )
+
+
+def _write_plain(
+    path: Path, array: Array, like: Source | None, packed: bool, layout: dict[str, Any]
+) -> None:
+    name, version = (like and layout and like.variable) or "", layout.get("version", 3)
+    stored, decoding = stored_like(array, like, packed)
+    described = attributes.attributes_like(array, like, "zarr")
+    described |= {key: np.asarray(value).tolist() for key, value in decoding.items()}
+    dims = like.axes[: array.ndim] if like else ()
+    if dims and version == 2:
+        described[_DIMENSIONS] = dims
+    for group, own in layout.get("groups", {}).items():
+        own = _with_only_level(own, group, name)
+        zarr.create_group(_store(path), path=group, zarr_format=version, attributes=own)
+    values: Any = stored if stored.dtype == np.float16 else single_or_double(path, stored)
+    chunks = layout["chunks"][: array.ndim] if layout else ()
+    if isinstance(values, Pieces):
+        values, chunks = over_chunks(values, chunks)
+    zarr.create_array(
+        _store(path),
+        name=name,
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=chunks or "auto",
+        fill_value=None,
+        zarr_format=version,
+        attributes=described,
+        dimension_names=dims if dims and version == 3 else None,
+    )
+    fill(path, name, values)
+
+
+def _with_only_level(described: dict[Any, Any], group: str, name: str) -> dict[Any, Any]:
+    """OME-Zarr lists the levels of a pyramid, and only the level `name` is written."""
+    kept = dict(described)
+    if isinstance(kept.get("ome"), dict):
+        kept["ome"] = _with_only_level(kept["ome"], group, name)
+    if isinstance(kept.get("multiscales"), list):
+        kept["multiscales"] = [
+            pyramid | {"datasets": [level]}
+            for pyramid in kept["multiscales"]
+            for level in pyramid.get("datasets", ())
+            if posixpath.join(group, level.get("path", "")) == name
+        ]
+    return kept

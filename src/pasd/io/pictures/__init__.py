@@ -1,0 +1,1 @@
+"""Pictures to look at: single images, folders of frames, GIF and video."""

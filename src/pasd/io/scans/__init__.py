@@ -1,0 +1,1 @@
+"""Images with a geometry: NIfTI, DICOM, ENVI and TIFF."""

@@ -1,0 +1,189 @@
+"""ENVI cubes, through Spectral Python, as lines × samples × bands."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pasd._scratch import ScratchFolder
+from pasd._types import Array
+from pasd.blocks.ondisk import raw
+from pasd.io.pieces import write_raw
+from pasd.io.quantised import Quantised, require_bytes, require_exact, to_store
+from pasd.io.scans import nifti
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+
+_DTYPES = ("u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16")
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".sli")
+# For each interleave, the order in the file of (lines, samples, bands).
+_ORDERS = {"bip": (0, 1, 2), "bil": (0, 2, 1), "bsq": (2, 0, 1)}
+_SCALES = ("data gain values", "data offset values", "reflectance scale factor")
+# These describe the stored numbers, so they are false of any others.
+_OF_STORED_VALUES = (
+    *_SCALES,
+    "data reflectance gain values",
+    "data reflectance offset values",
+    "default stretch",
+    "z plot range",
+    "classes",
+    "class names",
+    "class lookup",
+)
+_IGNORE = "data ignore value"
+
+
+def read(path: Path, request: Request) -> Source:
+    header_path, data_path = _pair(path)
+    content = header_path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+    if not content.startswith(b"ENVI"):
+        if source := nifti.read_pair(path, header_path, data_path, request.lazy):
+            return source
+        raise Refusal(f"{header_path} is not an ENVI, NIfTI or Analyze header; export it as one")
+    header = _parse(header_path, content)
+    values = _quantised(_stored(header, data_path, request.lazy), header)
+    facts = {"interleave": header["interleave"]}
+    labels: dict[int, Any] = {}
+    bands = values.stored.shape[2]
+    if len(names := _listed(header, "band names")) == bands:
+        labels[2] = names
+    if len(centres := _listed(header, "wavelength")) == bands:
+        unit = header.get("wavelength units", "")
+        facts["wavelengths"] = f"{centres[0]} to {centres[-1]} {unit}".strip()
+        labels[2] = _numbers_if_possible(centres)
+    for key in ("map info", _IGNORE, "reflectance scale factor"):
+        if key in header:
+            facts[key] = ", ".join(_listed(header, key))
+    return Source(
+        array=values.decode(path),
+        path=path,
+        format="envi",
+        axes=("line", "sample", "band"),
+        labels=labels,
+        _facts=facts,
+        _metadata={"header": header, "quantised": values, "files": [header_path, data_path]},
+    )
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    if len(shape) not in (2, 3):
+        raise Refusal(f"ENVI holds lines × samples × bands, not shape {shape}; write .npy instead")
+
+
+def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    """Write the header and the data file, whichever of the two `path` names."""
+    from spectral.io import envi
+
+    check_shape(path, array.shape)
+    values = to_store(path, array, like, packed, "envi")
+    header = dict(like._metadata["header"]) if like and like.format == "envi" else {}
+    if not values.as_source:
+        header = {key: value for key, value in header.items() if key not in _OF_STORED_VALUES}
+    header.pop(_IGNORE, None)
+    if values.fill is not None:
+        header[_IGNORE] = f"{values.fill:.17g}"
+    for key, value in header.items():
+        if isinstance(value, list):  # Spectral Python would pad the commas of a projection's WKT
+            header[key] = "{" + ",".join(value) + "}"
+    ending = path.suffix.lower()[1:]
+    stored = require_exact(path, values.stored, _DTYPES)
+    interleave = ending if ending in _ORDERS else header.get("interleave", "bip")
+    header |= dict(zip(("lines", "samples", "bands"), (*array.shape, 1), strict=False))
+    header |= {
+        "header offset": 0,
+        "file type": "ENVI Standard",
+        "data type": next(k for k, char in envi.envi_to_dtype.items() if stored.dtype == char),
+        "interleave": interleave,
+        "byte order": int(sys.byteorder == "big"),
+    }
+    envi.write_envi_header(str(path if ending == "hdr" else path.with_suffix(".hdr")), header)
+    with (path.with_suffix(".img") if ending == "hdr" else path).open("wb") as file:
+        write_raw(file, stored.transpose([n for n in _ORDERS[interleave] if n < array.ndim]))
+
+
+def _pair(path: Path) -> tuple[Path, Path]:
+    """The header and the data file, given either."""
+    if path.suffix.lower() == ".hdr":
+        if data := _beside(path, [(path.stem, suffix) for suffix in _DATA_SUFFIXES]):
+            return path, data
+        raise Refusal(f"{path} is only a header; put its data file, {path.stem}.img, beside it")
+    if header := _beside(path, [(path.name, ".hdr"), (path.stem, ".hdr")]):
+        return header, path
+    raise Refusal(f"{path} has no header to give its shape; put {path.stem}.hdr beside it")
+
+
+def _beside(path: Path, names: list[tuple[str, str]]) -> Path | None:
+    found = (
+        path.with_name(stem + spelling)
+        for stem, suffix in names
+        for spelling in (suffix, suffix.upper(), suffix.title())
+    )
+    return next(filter(Path.is_file, found), None)
+
+
+def _parse(path: Path, content: bytes) -> dict[str, Any]:
+    from spectral.io import envi
+
+    try:
+        text = content.decode()
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")
+    # Spectral Python parses only files, and only in the locale's encoding.
+    with ScratchFolder(None) as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Parameters with non-lowercase names")
+        copy = Path(folder, "copy.hdr")
+        copy.write_text(text, errors="replace", newline="")
+        header: dict[str, Any] = {"byte order": "0"} | envi.read_envi_header(str(copy))
+    header["interleave"] = header.get("interleave", "bsq").lower()
+    for key in ("lines", "samples", "bands", "data type"):
+        if not str(header.get(key, "")).isdigit():
+            raise Refusal(f"{path} gives no whole number for `{key}`; add or correct that line")
+    for key, known in (("interleave", _ORDERS), ("data type", envi.envi_to_dtype)):
+        if header[key] not in known:
+            raise Refusal(f"{path} has `{key} = {header[key]}`; use one of {', '.join(known)}")
+    for key in ("file compression", "major frame offsets", "minor frame offsets"):
+        if any(map(int, _listed(header, key))):
+            raise Refusal(f"{path} uses `{key}`, which is not supported; export it without")
+    return header
+
+
+def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Any:
+    from spectral.io import envi
+
+    shape = tuple(int(header[key]) for key in ("lines", "samples", "bands"))
+    ends = ">" if int(header["byte order"]) else "<"
+    dtype = np.dtype(envi.envi_to_dtype[header["data type"]]).newbyteorder(ends)
+    offset = int(header.get("header offset", 0))
+    require_bytes(path, offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+    order = _ORDERS[header["interleave"]]
+    if lazy:
+        as_filed = raw(path, offset, tuple(shape[axis] for axis in order), dtype)
+        return as_filed.transpose(np.argsort(order).tolist())
+    require_room(path, shape, dtype, STREAM_IT)
+    flat = np.fromfile(path, dtype, math.prod(shape), offset=offset)
+    cube = flat.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
+    return np.ascontiguousarray(cube, dtype.newbyteorder("="))
+
+
+def _quantised(stored: Array, header: dict[str, Any]) -> Quantised:
+    gain, offset, factor = (
+        np.array(_listed(header, key) or [default], float)
+        for key, default in zip(_SCALES, ("1", "0", "1"), strict=True)
+    )
+    factor[factor == 0] = 1  # written by some cameras for "none"
+    fill = _listed(header, _IGNORE)
+    return Quantised(stored, gain / factor, offset / factor, float(fill[0]) if fill else None)
+
+
+def _listed(header: dict[str, Any], key: str) -> list[str]:
+    value = header.get(key, [])
+    return [item for item in ([value] if isinstance(value, str) else value) if item]
+
+
+def _numbers_if_possible(words: list[str]) -> list[Any]:
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return words

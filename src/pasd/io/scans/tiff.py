@@ -1,0 +1,169 @@
+"""TIFF, OME-TIFF, ImageJ stacks and GeoTIFF, through tifffile."""
+
+from collections import Counter
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from pasd._types import Array
+from pasd.io.pieces import as_type, write_raw
+from pasd.io.quantised import exactly_as, require_exact, to_store
+from pasd.io.scans.tiff_checks import check_data, check_directories
+from pasd.io.scans.tiff_metadata import Description, describe, quantised
+from pasd.io.scans.tiff_pages import stored_values
+from pasd.io.source import Refusal, Request, Source
+
+_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
+_OME_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16")
+_IMAGEJ_DTYPES = ("u1", "u2", "f4")
+_OME_AXES = "TZCYX"
+_PLANES = {None: "YX", tifffile.PLANARCONFIG.CONTIG: "YXS", tifffile.PLANARCONFIG.SEPARATE: "SYX"}
+_CODES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "sample", "I": "page"}
+
+
+def read(path: Path, request: Request) -> Source:
+    # Left to itself, tifffile takes the size of every page from a few of them.
+    with tifffile.TiffFile(path, is_uniform=False) as file:
+        check_directories(path, file)
+        name, parts = _choose(path, file, request.variable)
+        first = parts[0]
+        for part in parts:
+            check_data(path, file, part)
+        stored = stored_values(path, parts, request.lazy)
+        # The planes of an OME-TIFF may be in the other files of its set.
+        pages = (page for part in parts if part.is_multifile for page in part)
+        files = [path, *(Path(page.parent.filehandle.path) for page in pages)]
+        description = describe(file, first, ("I" if parts[1:] else "") + first.axes)
+        values = quantised(stored, description)
+    facts, codes = description.facts(), description.axes
+    if values.fill is not None:
+        facts["no data"] = f"{values.fill:g}"
+    axes = [_CODES.get(code) or tifffile.TIFF.AXES_NAMES.get(code, "other") for code in codes]
+    labels: dict[int, Any] = {}
+    for code, names in description.labels().items():
+        if code in codes and len(names) == stored.shape[codes.index(code)]:
+            labels[codes.index(code)] = names
+    return Source(
+        array=values.decode(path),
+        path=path,
+        format="tiff",
+        variable=name,
+        axes=tuple(f"{axis}{n}" if axes.count(axis) > 1 else axis for n, axis in enumerate(axes)),
+        labels=labels,
+        _facts=facts,
+        _metadata={"description": description, "quantised": values, "files": files},
+    )
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    if len(shape) < 2:
+        raise Refusal(f"TIFF needs two axes or more, not shape {shape}; write .npy instead")
+
+
+def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
+    check_shape(path, array.shape)
+    values = to_store(path, array, like, packed, "tiff")
+    about = _description_for(array, like)
+    kind = "ome" if ".ome." in path.name.lower()[-9:] else about.kind
+    stored = None
+    if kind == "imagej":
+        stored = exactly_as(values.stored, ("u1",) if "S" in about.axes else _IMAGEJ_DTYPES)
+        if values.stored.dtype == np.int16 and "S" not in about.axes:
+            stored = values.stored
+    if kind == "imagej" and stored is None:
+        kind = "ome"  # holds every value and the calibration, and Fiji opens it
+    if kind == "ome" and values.is_scaled and about.kind == "imagej":
+        values = to_store(path, array, like, False, "tiff")  # OME has no scale factor
+    if stored is None:
+        stored = require_exact(path, values.stored, _OME_DTYPES if kind == "ome" else _DTYPES)
+    options = about.options(kind, values.fill, values.as_source)
+    if kind == "ome" and about.kind != "ome":
+        options["metadata"]["axes"] = _ome_axes(about)
+    options |= {"imagej": kind == "imagej", "ome": kind == "ome"}
+    save(path, stored, **options)
+
+
+def save(path: Path, stored: Any, **options: Any) -> None:
+    """tifffile only lays the file out: it would not notice a failure to write its last bytes."""
+    stored = as_type(stored, stored.dtype.newbyteorder("="))
+    with path.open("wb") as file:
+        if stored.dtype == bool or 0 in stored.shape:  # packed into bits, or with no data to place
+            tifffile.imwrite(content := BytesIO(), stored, **options)
+            file.write(content.getbuffer())
+            return
+        room: Any = tifffile.imwrite(
+            file, shape=stored.shape, dtype=stored.dtype, returnoffset=True, **options
+        )
+        file.seek(room[0])
+        write_raw(file, stored)
+
+
+def _description_for(array: Array, like: Source | None) -> Description:
+    alike = like is not None and like.array.shape == array.shape
+    if like and alike and like.format == "tiff":
+        description: Description = like._metadata["description"]
+        return description
+    last = like.axes[-1:] if like and alike else ()
+    if last == ("channel",) and array.ndim > 2 and array.shape[-1] in (3, 4):
+        layout = {"planarconfig": tifffile.PLANARCONFIG.CONTIG}
+        return Description("Q" * (array.ndim - 3) + "YXS", photometric="rgb", layout=layout)
+    return Description(axes="Q" * (array.ndim - 2) + "YX")
+
+
+def _ome_axes(about: Description) -> str:
+    """OME's axes end with the plane's, and none is unnamed: they take the names that are free."""
+    plane = _PLANES[about.layout.get("planarconfig")]
+    axes = (
+        about.axes if about.axes.endswith(plane) else "Q" * (len(about.axes) - len(plane)) + plane
+    )
+    free = [code for code in "ZTC" if code not in axes]
+    unnamed = sum(code not in _OME_AXES + "S" for code in axes)
+    if unnamed > len(free):
+        raise Refusal("OME-TIFF holds five axes and colour; write a plain .tif instead")
+    names = iter(sorted(free[:unnamed], key=_OME_AXES.index))
+    return "".join(code if code in _OME_AXES + "S" else next(names) for code in axes)
+
+
+def _choose(path: Path, file: Any, variable: str | None) -> tuple[str | None, list[Any]]:
+    """One series, or the single pages of a stack that was saved one page at a time."""
+    series = [part for part in file.series if not _is_accessory(part)] or file.series
+    names = [part.name or str(n) for n, part in enumerate(series)]
+    names = names if len(set(names)) == len(names) else list(map(str, range(len(names))))
+    listing = ", ".join(f"{name} {part.shape}" for name, part in zip(names, series, strict=True))
+    remedy = f"choose with `variable` (--variable) from: {listing}"
+    if variable is not None:
+        for choices in (names, list(map(str, range(len(names))))):
+            if str(variable) in choices:
+                n = choices.index(str(variable))
+                return names[n], [series[n]]
+        raise Refusal(f"{path} has no series {variable!r}; {remedy}")
+    if len(series) == 1:
+        return series[0].name or None, series
+    if not all(_is_loose_pages(part) for part in series):
+        raise Refusal(f"{path} has several series; {remedy}")
+    sizes = [f"{part.keyframe.shape} {part.dtype}" for part in series]
+    usual = Counter(size for size, part in zip(sizes, series, strict=True) for _ in part.pages)
+    common = usual.most_common(1)[0][0]
+    for size, part in zip(sizes, series, strict=True):
+        if size != common:
+            raise Refusal(
+                f"page {part.keyframe.index + 1} of {path} is {size} and others are {common}; "
+                f"remove that page, or {remedy}"
+            )
+    if any(len(part.pages) > 1 for part in series):
+        raise Refusal(f"{path} has several series; {remedy}")
+    return None, series
+
+
+def _is_accessory(series: Any) -> bool:
+    return bool(series.keyframe.is_reduced or series.keyframe.is_mask)
+
+
+def _is_loose_pages(series: Any) -> bool:
+    single = series.shape == series.keyframe.shape
+    return bool(
+        series.kind == "generic" or (series.kind == "shaped" and single and not series.name)
+    )

@@ -1,0 +1,65 @@
+"""The joint Tucker model as a second opinion: it needs no neighbours, and can be exact."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.layout import Layout
+from pasd.blocks.slabs import Slab
+from pasd.blocks.threads import threaded_slabs
+from pasd.repair.passes import Verdict
+from pasd.solvers.loop import Fit, Step, iterate
+from pasd.solvers.problem import Settings, survey
+from pasd.solvers.tucker.solver import Tucker
+
+SMALL = 2**18  # up to this many entries fits are cheap, and differ enough to take a median
+_STARTS = (0.9, 1.0, 0.5)
+_MAX_ITER = 200
+_FAR = 10  # from a zero this many ranges away, single precision would lose the detail
+_EXACT = 1e-4
+_NEARLY_ALL = 0.95
+
+
+def tucker_fit(
+    data: Array, known: Array, zero: float, seed: int, poll: Callable[[], None]
+) -> Array:
+    """The model everywhere. It is fitted about the data's own `zero`, which saves a rank."""
+
+    def watch(step: Step) -> bool:
+        poll()
+        return False
+
+    zero = zero if abs(zero) < _FAR else 0.0
+    modes = tuple(range(data.ndim))
+    with threaded_slabs(data - zero, known, Layout.of(data.shape), data.dtype, 1) as slabs:
+        problem = survey(slabs, Settings(modes, seed=seed))
+        fits = []
+        for start in _STARTS if data.size <= SMALL else _STARTS[:1]:
+            solver = Tucker(problem, start)
+            iterate(solver, _MAX_ITER, watch)
+            fits += slabs.collect(_low_rank, [data.dtype], solver.finish())
+    fitted: Array = np.median(fits, axis=0) * problem.unit + zero
+    return fitted
+
+
+def _low_rank(slab: Slab, fit: Fit) -> list[Array]:
+    return [fit.split(slab)[0]]
+
+
+def agrees(data: Array, prediction: Array, among: Array) -> bool:
+    """Whether nearly all of these entries are predicted exactly."""
+    return bool(np.sum(among & (np.abs(data - prediction) < _EXACT)) > _NEARLY_ALL * among.sum())
+
+
+def made_exact(verdict: Verdict, data: Array, known: Array, fitted: Array) -> Verdict:
+    """The verdict of an exact model, in the slices where it matches most of what is known."""
+    good = known & (np.abs(data - fitted) < _EXACT)
+    sound = np.ones(data.shape, bool)
+    for axis in range(data.ndim):
+        others = tuple(n for n in range(data.ndim) if n != axis)
+        sound &= 2 * good.sum(others, keepdims=True) > known.sum(others, keepdims=True)
+    return verdict._replace(
+        estimate=np.where(sound, fitted, verdict.estimate),
+        trust=np.where(sound, good, verdict.trust),
+    )

@@ -1,0 +1,109 @@
+"""Damaged fibres and slices, whose entries would vouch for each other if judged one by one."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.windows import SHORT
+
+_MIN_ENTRIES = 16
+_MAX_WIDTH = 3
+_CONTRAST, _STRICT_CONTRAST = 2.5, 6.0
+_USUAL = (0.98, 0.998)  # the more groups there are, the more of them are odd by nature
+_ORDERED = 0.65
+_SAMPLE = 20_000
+
+Group = tuple[int, ...]  # the axes along which a fibre or slice extends
+
+
+def roughness(data: Array, seed: int) -> list[float]:
+    """For each axis, the distance between neighbours over that between any two in a fibre."""
+    rng = np.random.default_rng(seed)
+    ratios = []
+    for axis, length in enumerate(data.shape):
+        index = [rng.integers(size, size=_SAMPLE) for size in data.shape]
+        first = rng.integers(length - 1, size=_SAMPLE)
+        anywhere = (first + rng.integers(1, length, size=_SAMPLE)) % length
+        here, near, far = (
+            data[(*index[:axis], rows, *index[axis + 1 :])] for rows in (first, first + 1, anywhere)
+        )
+        both = ~np.isnan(here + near + far)
+        to_near, to_far = (np.sqrt(np.abs(other - here)[both]).sum() for other in (near, far))
+        ratios.append(float(to_near / to_far) ** 2 if to_far else 1.0)
+    return ratios
+
+
+def ordered_axes(shape: tuple[int, ...], ratios: Sequence[float]) -> list[int]:
+    return [axis for axis, ratio in enumerate(ratios) if ratio < _ORDERED and shape[axis] > SHORT]
+
+
+def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
+    """Fibres and slices that, across every ordered axis, split two sides that agree."""
+    order = data.ndim
+    groups = [
+        group
+        for extent in {1, max(order - 2, 1), order - 1}
+        for group in itertools.combinations(range(order), extent)
+        if np.prod([data.shape[axis] for axis in group]) >= _MIN_ENTRIES
+    ]
+    spiked: dict[Group, Array] = {}
+    extreme: dict[Group, Array] = {}
+    for axis in ordered:
+        crossed = [group for group in groups if axis not in group]
+        by_lag = [_distances(data, axis, lag, crossed) for lag in range(1, _MAX_WIDTH + 2)]
+        for group, *distances in zip(crossed, *by_lag, strict=True):
+            heights = np.moveaxis(_spike_heights(distances), 0, axis)
+            least = _CONTRAST if _is_line(group, data.shape, ordered) else _STRICT_CONTRAST
+            spiked[group] = (heights > 0) & spiked.get(group, True)
+            extreme[group] = (heights > least) | extreme.get(group, False)
+    damaged = np.zeros(data.shape, bool)
+    for group in spiked:
+        damaged |= spiked[group] & extreme[group]
+    return damaged
+
+
+def _is_line(group: Group, shape: tuple[int, ...], ordered: Sequence[int]) -> bool:
+    """Whether the group is thin, with true neighbours all round.
+
+    Others must stand out more: a band may well be darker than the next, or a station busier.
+    """
+    long = {axis for axis, length in enumerate(shape) if length > SHORT}
+    return len(long & set(group)) <= 1 and long <= {*group, *ordered}
+
+
+def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> list[Array]:
+    """From each group to the one `lag` further along `axis`, which comes first in the results.
+
+    The square of the mean root difference is little moved by scattered damage, or by an object
+    that lies along only part of the group.
+    """
+    before = (slice(None),) * axis
+    roots = np.sqrt(np.abs(data[(*before, slice(lag, None))] - data[(*before, slice(-lag))]))
+    known = ~np.isnan(roots)
+    np.fmax(roots, 0, out=roots)
+    distances = []
+    for group in groups:
+        counts = known.sum(group, np.float32, keepdims=True)
+        counts[counts < _MIN_ENTRIES] = np.nan
+        distances.append(np.moveaxis((roots.sum(group, keepdims=True) / counts) ** 2, axis, 0))
+    return distances
+
+
+def _spike_heights(by_lag: Sequence[Array]) -> Array:
+    """In units of a large ordinary jump; 0 unless both jumps far exceed the distance across."""
+    jumps = by_lag[0]
+    heights = np.zeros((len(jumps) + 1, *jumps.shape[1:]), np.float32)
+    calm = np.minimum.reduce([jumps[:-1], jumps[1:], by_lag[1]])  # a line cannot raise all three
+    calm = calm[calm > 0]
+    usual = np.quantile(calm, np.clip(1 - 5 / len(calm), *_USUAL)) if len(calm) else np.inf
+    for width, across in enumerate(by_lag[1:], 1):
+        lesser = np.minimum(jumps[:-width], jumps[width:])
+        sides = np.maximum(heights[: len(lesser)], heights[width + 1 :])
+        # The gap between two lines is not a third.
+        found = (lesser > _CONTRAST * across) & (sides < _CONTRAST)
+        for step in range(1, width + 1):
+            run = heights[step : step + len(found)]
+            np.maximum(run, lesser / usual, out=run, where=found)
+    return heights

@@ -1,0 +1,75 @@
+"""Prediction of each entry as a weighted sum of its neighbours."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.kernels import add_taps
+from pasd.repair.windows import SHORT
+
+_MAX_AXES = 4
+_MAX_TAPS = 40
+_SAMPLES_PER_TAP = 25
+_RIDGE = 1e-5
+
+
+class Stencil:
+    """Opposite neighbours share a weight. Fitted weights vanish along axes that have no order."""
+
+    def __init__(self, shape: tuple[int, ...], axes: Sequence[int], sample: Array) -> None:
+        """Use the first few of `axes`, and fit at the flat positions `sample`."""
+        reaches = [
+            (2 if length > SHORT else 1) if axis in axes[:_MAX_AXES] else 0
+            for axis, length in enumerate(shape)
+        ]
+        self._shape = shape
+        self._sources = list(map(_padded_indices, shape, reaches))
+        self._padded_shape = tuple(map(len, self._sources))
+        self._inside = tuple(slice(r, r + n) for r, n in zip(reaches, shape, strict=True))
+
+        strides = np.cumprod((1, *self._padded_shape[:0:-1]))[::-1]
+        count = min(_MAX_TAPS, len(sample) // _SAMPLES_PER_TAP)
+        self._shifts = _nearest_offsets(shape, reaches, count) @ strides
+        self._sample = (np.transpose(np.unravel_index(sample, shape)) + reaches) @ strides
+        self.weights = np.zeros(len(self._shifts), np.float32)
+
+    def padded(self, tensor: Array) -> Array:
+        padded = np.empty(self._padded_shape, np.float32)
+        padded[self._inside] = tensor
+        for axis, (sources, inside) in enumerate(zip(self._sources, self._inside, strict=True)):
+            rows = np.moveaxis(padded, axis, 0)
+            for row in (*range(inside.start), *range(inside.stop, len(rows))):
+                rows[row] = rows[inside.start + sources[row]]
+        return padded.ravel()
+
+    def fit(self, padded: Array, targets: Array, importance: Array) -> None:
+        """Weighted least squares at the sample. The weights sum to 1, or holes would drift."""
+        shifts = self._shifts[:, None]
+        pairs = padded.take(self._sample + shifts) + padded.take(self._sample - shifts)
+        errors = (pairs / 2 - targets) * np.sqrt(importance)
+        normal = np.dot(errors, errors.T)
+        normal += np.eye(len(normal)) * (_RIDGE * normal.diagonal().mean() + 1e-30)
+        solution = np.linalg.solve(normal, np.ones(len(normal)))
+        self.weights = (solution / (2 * solution.sum())).astype(np.float32)
+
+    def apply(self, padded: Array, weights: Array) -> Array:
+        sums = np.zeros_like(padded)
+        add_taps(padded, self._shifts, weights, sums)
+        return sums.reshape(self._padded_shape)[self._inside]
+
+
+def _padded_indices(length: int, reach: int) -> Array:
+    return np.pad(np.arange(length), reach, "reflect" if length > SHORT else "wrap")
+
+
+def _nearest_offsets(shape: tuple[int, ...], reaches: Sequence[int], count: int) -> Array:
+    """One of each opposite pair: about `count`, in whole shells so that no axis is favoured."""
+    grid = itertools.product(*(range(-reach, reach + 1) for reach in reaches))
+    offsets = np.array([offset for offset in grid if offset > (0,) * len(shape)])
+    distances = offsets**2 @ [100 if length > SHORT else 1 for length in shape]
+    if len(offsets) <= count:
+        return offsets
+    nearest: Array = offsets[distances < max(np.sort(distances)[count], distances.min() + 1)]
+    return nearest

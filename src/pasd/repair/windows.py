@@ -1,0 +1,44 @@
+"""Sums over neighbourhoods, and the smooth filling of holes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.kernels import window_sums
+
+SHORT = 4  # along an axis of at most this length, such as colour, all entries are neighbours
+
+
+def box_sum(values: Array, reach: int) -> Array:
+    """The sum over the entries within `reach` steps along every axis."""
+    for axis, length in enumerate(values.shape):
+        sums = np.empty(values.shape, values.dtype)
+        stride = math.prod(values.shape[axis + 1 :])
+        window_sums(
+            values.ravel(), length, stride, reach if length > SHORT else SHORT, sums.ravel()
+        )
+        values = sums
+    return values
+
+
+def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
+    """Local weighted means along `axes`, from ever coarser grids where the weight is low."""
+    from scipy.ndimage import uniform_filter
+
+    axes = [axis for axis in axes if values.shape[axis] > 1]
+    if not axes or weights.min() > 0:
+        return values * (weights > 0)
+    sums, counts = values * weights, weights.astype(np.float32)
+    for axis in axes:
+        starts = np.arange(0, values.shape[axis], 2)
+        sums, counts = np.add.reduceat(sums, starts, axis), np.add.reduceat(counts, starts, axis)
+    coarse = smooth_fill(sums / np.maximum(counts, 1), counts, axes)
+    for axis in axes:
+        coarse = coarse.take(np.arange(values.shape[axis]) // 2, axis)
+    return np.where(weights > 0, values, uniform_filter(coarse, 3, axes=axes))
+
+
+def other_axes(array: Array, axis: int) -> tuple[int, ...]:
+    return tuple(n for n in range(array.ndim) if n != axis)

@@ -1,0 +1,76 @@
+"""Bounds on the optimum of the convex problem  min Σ_n λ_n ‖X_(n)‖_* + ‖T − X‖₁.
+
+If ‖Y_n,(n)‖₂ ≤ λ_n for each n, and ΣY_n is at most 1 in modulus and zero where T is missing, then
+Re⟨ΣY_n, T⟩ is at most the optimum. The multipliers of a finished solve are too rough for this:
+its large penalty favours the primal iterate. So a separate run of the full-rank ADMM, with the
+penalty set for the dual, supplies them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab
+from pasd.linalg.products import gram
+from pasd.linalg.spectral import spectrum
+from pasd.linalg.tucker import unfolding_svd
+from pasd.solvers.convex.pasd import Pasd, full_ranks
+from pasd.solvers.convex.schedules import Residuals, Schedule
+from pasd.solvers.problem import Problem
+
+_CHECK_EVERY = 10
+
+
+@dataclass
+class _Balanced(Schedule):
+    def record(self, residuals: Residuals) -> bool:
+        lagging, leading = residuals.primal, residuals.dual
+        self.rho = 1.3 if lagging > 3 * leading else 1 / 1.3 if leading > 3 * lagging else 1.0
+        return super().record(residuals)
+
+
+def objective(data: Array, low_rank: Array, weights: dict[int, float]) -> float:
+    """The objective at X = low_rank: an upper bound on the optimum."""
+    total = np.nansum(np.abs(data - low_rank))
+    for axis, weight in weights.items():
+        total += weight * unfolding_svd(low_rank, axis)[0].sum()
+    return float(total)
+
+
+def lower_bound(problem: Problem, goal: float, max_iter: int) -> float:
+    """The best dual value found, stopping once it reaches `goal`. Slabs must be in memory."""
+    if not problem.typical:
+        return 0.0
+    solver = Pasd(problem, problem.settings.weights, full_ranks(problem), _Balanced(1e-10))
+    best = 0.0
+    for iteration in range(1, max_iter + 1):
+        last = solver.step().done or iteration == max_iter
+        if last or iteration % _CHECK_EVERY == 0:
+            best = max(best, problem.unit * _dual_value(solver))
+            if last or best >= goal:
+                break
+    return best
+
+
+def _dual_value(solver: Pasd) -> float:
+    """Scale the solver's multipliers until they are feasible."""
+    value, peaks, parts = solver.problem.slabs.sum(_multipliers, solver)
+    excess = max(peaks)
+    for mode, weight in solver.weights.items():
+        multiplier = np.concatenate(parts[mode])
+        rows, columns = solver.problem.unfolding(mode)
+        # Only mode 0 can be tall, and then the Gram matrix of its transpose is the small one.
+        small = gram(multiplier.reshape(rows, -1), 1) if rows > columns else gram(multiplier, mode)
+        excess = max(excess, spectrum(small)[0][0] / weight)
+    return float(value / excess) if excess else 0.0
+
+
+def _multipliers(slab: Slab, solver: Pasd) -> tuple[float, list[float], dict[int, list[Array]]]:
+    parts = {space.mode: slab[space.target] - slab[solver.clean] for space in solver.subspaces}
+    missing = np.isnan(slab["data"])
+    total = np.sum(list(parts.values()), axis=0)
+    next(iter(parts.values()))[missing] -= total[missing]  # it is zero there only up to rounding
+    total[missing] = 0
+    value = np.vdot(total, np.nan_to_num(slab["data"])).real
+    return value, [np.abs(total).max()], {mode: [part] for mode, part in parts.items()}

@@ -1,0 +1,206 @@
+"""Parallel active subspace decomposition (Jiang and Ng).
+
+    minimise    Σ_n λ_n ‖V_n‖_* + ‖E‖₁
+    subject to  T = fold_n(U_n V_n) + E  and  U_nᴴ U_n = I,  for each low-rank mode n.
+
+An iteration is two passes over the slabs. The first projects G_n = T − E + Y_n/μ on U_n. The
+second forms the Z_n = U_n V_n, updates E and the multipliers, and gathers the next U_n, all while
+the slab is in cache. The state is T − E and the G_n; the multipliers live inside the G_n.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab
+from pasd.linalg.spectral import orthonormal
+from pasd.linalg.sweeps import admm_sweep
+from pasd.solvers.convex.precision import HANDOVER, ROUNDED, early_dtype, round_data, widen
+from pasd.solvers.convex.schedules import Adaptive, Entrywise, Residuals, Schedule
+from pasd.solvers.convex.start import align, fill, least_penalty, random_basis
+from pasd.solvers.convex.subspace import Subspace, cross_all, mean_fit, measure_all
+from pasd.solvers.loop import Fit, Step
+from pasd.solvers.problem import Problem
+
+FIRST_WIDTH = 12  # columns of a U_n whose rank bound is to be found
+
+
+class Pasd:
+    """The ADMM of Algorithm 1. A mode with no entry in `bounds` finds its own."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        weights: dict[int, float],
+        bounds: dict[int, int],
+        schedule: Schedule,
+        name: str = "",
+    ) -> None:
+        self.problem, self.weights, self.bounds, self.schedule = (
+            problem,
+            weights,
+            dict(bounds),
+            schedule,
+        )
+        as_printed = isinstance(schedule, Entrywise)
+        # The modes that take the Procrustes step. With no rank to save, U_n just spans G_n.
+        self.rotating = [n for n in bounds if as_printed and bounds[n] < min(problem.unfolding(n))]
+        self.clean = f"{name}T-E"
+        self.dtype = early_dtype(problem) if isinstance(schedule, Adaptive) else problem.slabs.dtype
+        self.subspaces = [Subspace(n, f"{name}G{n}", self._first_basis(n)) for n in weights]
+        self.iteration = 0
+        self.ranks: dict[int, int] = {}
+        self.error = 0.0
+
+        slabs, targets = problem.slabs, [space.target for space in self.subspaces]
+        if self.source == ROUNDED:
+            slabs.allocate(ROUNDED, dtype=self.dtype)
+            slabs.sum(round_data)
+        slabs.allocate(self.clean, *targets, dtype=self.dtype)
+        slabs.sum(
+            fill, self.source, [self.clean, *targets], math.inf if as_printed else problem.ceiling
+        )
+        align(problem, [space for space in self.subspaces if space.mode not in self.rotating])
+
+    @property
+    def source(self) -> str:
+        """The name of the slabs' array that stands for T."""
+        return "data" if self.dtype == self.problem.slabs.dtype else ROUNDED
+
+    def step(self) -> Step:
+        slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
+        self.iteration += 1
+
+        measure_all(slabs, self.subspaces)
+        if not schedule.mu:
+            schedule.mu = schedule.start * least_penalty(self.subspaces, self.weights)
+        for space in self.subspaces:
+            level = self.weights[space.mode] / schedule.mu
+            self.ranks[space.mode] = space.threshold(level, self.dtype)
+
+        rho = schedule.ratio()
+        scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol
+        sums, crosses = slabs.sum(_update, self.subspaces, self.source, self.clean, scalars)
+        schedule.mu *= rho
+        growing = [self._turn(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
+
+        misfit, moved, size, multipliers, violations = sums
+        size = max(size, self.problem.typical**2)  # X tends to zero if T is purely sparse
+        residuals = Residuals(
+            primal=math.sqrt(misfit / count / size),
+            change=math.sqrt(moved / size),
+            dual=math.sqrt(count * moved / multipliers) if multipliers else 0.0,
+            violations=int(violations),
+            saturated=all(self._at_bound(self.ranks)),
+        )
+        self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * math.sqrt(size)
+        done = schedule.record(residuals) and not any(growing)
+        if self.source == ROUNDED and residuals.primal < HANDOVER:
+            self._widen()
+        return Step(residuals.primal, residuals.change, dict(self.ranks), done)
+
+    def finish(self) -> Fit:
+        if self.source == ROUNDED:
+            self._widen()
+        self.problem.slabs.release(*(space.target for space in self.subspaces))
+        ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
+        return Fit(
+            split=partial(_split, subspaces=self.subspaces, clean=self.clean),
+            ranks=ranks,
+            accuracy=self.error / math.sqrt(self.problem.entries),
+            weights=self.weights,
+            converged=self.schedule.settled(),
+            saturated=any(self._at_bound(ranks)),
+        )
+
+    def _widen(self) -> None:
+        widen(self.problem.slabs, self.clean, [space.target for space in self.subspaces])
+        self.dtype = self.problem.slabs.dtype
+        for space in self.subspaces:
+            if space.basis is not None:
+                space.basis = orthonormal(space.basis)
+
+    def _at_bound(self, ranks: dict[int, int]) -> list[bool]:
+        return [
+            rank == self.bounds.get(n) and rank < min(self.problem.unfolding(n))
+            for n, rank in ranks.items()
+        ]
+
+    def _first_basis(self, mode: int) -> Array | None:
+        width = self.bounds.get(mode, FIRST_WIDTH)
+        if mode in self.rotating:
+            return np.eye(self.problem.slabs.shape[mode], width, dtype=self.problem.slabs.dtype)
+        return random_basis(self.problem, mode, width, self.dtype)
+
+    def _turn(self, space: Subspace, cross: Any) -> bool:
+        """Update U_n; return whether it had too few columns."""
+        if space.mode in self.rotating:
+            space.rotate(cross)
+            return False
+        rank, width = self.ranks[space.mode], len(space.values)
+        wanted = width if space.mode in self.bounds else self._width_for(space.mode, rank, width)
+        space.follow(cross)
+        if wanted != width:
+            space.resize(wanted, self.problem.rng(space.mode, self.iteration))
+        return rank == width < wanted
+
+    def _width_for(self, mode: int, rank: int, width: int) -> int:
+        """Double a full U_n, and otherwise keep a few spare columns. Memory may set a bound."""
+        wanted, spare = width, max(2, rank // 5)
+        if rank == width:
+            wanted = 2 * width
+        elif not rank + spare // 2 <= width <= max(rank + 3 * spare, FIRST_WIDTH):
+            wanted = rank + spare
+        rows, columns = self.problem.unfolding(mode)
+        wanted = min(wanted, rows, columns)
+        gathered = 4 * wanted * columns * self.problem.slabs.dtype.itemsize  # copies of Uᴴ G
+        if mode == 0 and wanted > width and gathered > self.problem.slabs.room:
+            wanted = self.bounds[0] = width
+        return wanted
+
+
+def pasd(problem: Problem) -> Pasd:
+    bounds = problem.settings.bounds
+    if problem.settings.schedule == "paper":  # Algorithm 1 has no way to raise a bound
+        bounds = bounds or full_ranks(problem)
+    return Pasd(problem, paper_weights(problem), bounds, chosen_schedule(problem))
+
+
+def chosen_schedule(problem: Problem) -> Schedule:
+    if problem.settings.schedule == "paper":  # its constants are in the caller's units
+        unit, tol = problem.unit, problem.settings.tol or 1e-5
+        return Entrywise(tol / unit, mu=1e-4 * unit, rho=1.1, mu_max=1e10 * unit)
+    return Adaptive(problem.tolerance(4e-7), start=1.3)
+
+
+def paper_weights(problem: Problem) -> dict[int, float]:
+    """The caller's weights, or λ_n = √max(I_n, J_n) / N."""
+    modes = problem.settings.modes
+    defaults = {n: math.sqrt(max(problem.unfolding(n))) / len(modes) for n in modes}
+    return problem.settings.weights or defaults
+
+
+def full_ranks(problem: Problem) -> dict[int, int]:
+    return {n: min(problem.unfolding(n)) for n in problem.settings.modes}
+
+
+def _update(
+    slab: Slab, subspaces: list[Subspace], source: str, clean: str, scalars: tuple[float, ...]
+) -> tuple[tuple[float, ...], tuple[Any, ...]]:
+    data = slab[source]
+    fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
+    sums = admm_sweep(
+        data.ravel(),
+        slab[clean].ravel(),
+        tuple(slab[space.target].ravel() for space in subspaces),
+        tuple(fit.ravel() for fit in fits),
+        *map(data.real.dtype.type, scalars),
+    )
+    return sums, cross_all(slab, subspaces)
+
+
+def _split(slab: Slab, subspaces: list[Subspace], clean: str) -> tuple[Array, Array]:
+    return mean_fit(slab, subspaces), slab["data"] - slab[clean]

@@ -1,0 +1,1 @@
+"""The checks on what a caller passes to the verbs."""

@@ -1,0 +1,99 @@
+"""A result as a Matplotlib figure."""
+
+from typing import Any
+
+import numpy as np
+
+from pasd._optional import needing
+from pasd.views.anomalies import Ranking, rankings
+from pasd.views.parts import Parts
+from pasd.views.pictures import ABOVE, BELOW
+from pasd.views.single import Slice, single_slice
+from pasd.views.spectra import fibre_keys, spectra
+
+_SIDE, _BARS = 1024, 400
+_PANEL = 3.4  # inches
+_PLAIN: dict[str, Any] = {"parse_math": False}  # a $ in a label is a dollar
+
+
+def figure(parts: Parts, axis: int | None, index: int | None) -> Any:
+    with needing("plot", "plot()"):
+        import matplotlib.pyplot as plt
+
+    shown = single_slice(parts, _SIDE, axis, index)
+    heights = _PANEL * min(shown.plane.aspect(parts.shape), 1.3) + 0.9, 3.0
+    whole = plt.figure(figsize=(3 * _PANEL + 1.6, sum(heights)), layout="constrained")
+    grid = whole.add_gridspec(2, height_ratios=heights)
+    above, below = whole.add_subfigure(grid[0]), whole.add_subfigure(grid[1])
+    _pictures(above, parts, shown)
+
+    charts = below.subplots(1, 3 if parts.history else 2)
+    _spectra(charts[0], parts)
+    along = [*([] if axis is None else [axis % len(parts.shape)]), *shown.plane.across(parts.shape)]
+    ranked = {ranking.axis: ranking for ranking in rankings(parts)}
+    _scores(charts[1], parts, next(ranked[n] for n in [*along, *ranked] if n in ranked))
+    if parts.history:
+        _convergence(charts[2], parts)
+    for chart in charts:
+        chart.spines[["top", "right"]].set_visible(False)
+        chart.locator_params(axis="x", integer=True)
+    return whole
+
+
+def _pictures(area: Any, parts: Parts, shown: Slice) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    plane, panels = shown.plane, area.subplots(1, 3, sharex=True, sharey=True)
+    left, right = _ends(parts, shown, plane.columns)
+    top, bottom = _ends(parts, shown, plane.rows)
+    for panel, title, picture in zip(panels, parts.titles, shown.pictures, strict=True):
+        panel.imshow(picture.rgb(), extent=(left, right, bottom, top), aspect="auto")
+        panel.set_box_aspect(plane.aspect(parts.shape))
+        panel.set_title(title)
+        panel.set_xlabel(parts.name(plane.columns), **_PLAIN)
+        panel.locator_params(integer=True)
+    panels[0].set_ylabel(parts.name(plane.rows), **_PLAIN)
+    if plane.colour is None:
+        scale = ScalarMappable(Normalize(*shown.window), "gray")
+        area.colorbar(scale, cax=panels[1].inset_axes((1.03, 0, 0.04, 1)))
+    if shown.caption:
+        panels[0].set_title(f"{parts.titles[0]} at {shown.caption}", **_PLAIN)
+
+
+def _ends(parts: Parts, shown: Slice, axis: int) -> tuple[float, float]:
+    first, last = -0.5, parts.shape[axis] - 0.5
+    return (last, first) if axis in shown.plane.reversed else (first, last)
+
+
+def _spectra(chart: Any, parts: Parts) -> None:
+    for spectrum in spectra(parts, parts.cuts(fibre_keys(parts))):
+        rank, places = spectrum.rank, np.arange(1, len(spectrum.data) + 1)
+        label = parts.name(spectrum.axis) + ("" if rank is None else f", rank {rank}")
+        (line,) = chart.semilogy(places, spectrum.estimate, label=label)
+        chart.semilogy(places, spectrum.data, ":", color=line.get_color())
+        if rank and rank <= len(places):
+            chart.plot(rank, spectrum.estimate[rank - 1], "o", color=line.get_color())
+    chart.set(title="Spectra (dotted: input)", xlabel="component", ylabel="relative singular value")
+    for text in chart.legend(frameon=False, fontsize="small").get_texts():
+        text.set(**_PLAIN)
+
+
+def _scores(chart: Any, parts: Parts, ranking: Ranking) -> None:
+    starts, heights = ranking.envelope(_BARS)
+    edges = np.append(starts, parts.shape[ranking.axis]) - 0.5
+    chart.stairs(heights, edges, fill=True, color=ABOVE, alpha=0.7)
+    chart.set_title("Anomalous slices")
+    chart.set_xlabel(parts.name(ranking.axis), **_PLAIN)
+    chart.set_ylabel(parts.score_title, fontsize="small")
+
+
+def _convergence(chart: Any, parts: Parts) -> None:
+    for name, colour in ("residual", BELOW), ("change", ABOVE):
+        values = np.array([getattr(step, name) for step in parts.history], float)
+        values[values <= 0] = np.nan
+        chart.plot(np.arange(1, len(values) + 1), values, color=colour, label=name)
+        if np.isfinite(values).any():
+            chart.set_yscale("log")
+    chart.set(title="Convergence", xlabel="iteration")
+    chart.legend(frameon=False, fontsize="small")

@@ -1,0 +1,127 @@
+"""The slices that the page holds: as many as its size allows, the most anomalous among them."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd.results.sampling import Key, shape_at
+from pasd.views.anomalies import Ranking
+from pasd.views.parts import Cut, Parts
+from pasd.views.pictures import (
+    Picture,
+    Window,
+    common_window,
+    drawn,
+    pixel_count,
+    slice_key,
+)
+from pasd.views.planes import Plane
+
+_BYTES = 2_700_000  # of pixels, should none of them compress
+_SIDES = 768, 512, 384, 256, 192, 128
+_MOST_SLICES, _LEAST_STOPS, _MOST_SLIDERS = 120, 8, 3
+_FAINT = 1e-3, 0.4  # a slice that spans such a share of the scale is lost on it, yet is not empty
+
+
+class Frame(NamedTuple):
+    """The pictures of one slice, and the scale that they share."""
+
+    pictures: tuple[Picture, ...]
+    window: Window
+
+
+class Slider(NamedTuple):
+    """`stops` are the positions along the axis that the page holds; `start` counts among them."""
+
+    axis: int
+    stops: list[int]
+    start: int
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """`keys` has a slice for each choice of stops, with the last slider running fastest."""
+
+    sliders: list[Slider]
+    keys: list[Key]
+    notes: list[str]
+
+    @property
+    def start(self) -> int:
+        place = 0
+        for slider in self.sliders:
+            place = place * len(slider.stops) + slider.start
+        return place
+
+
+def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking]) -> Gallery:
+    shape = parts.shape
+    axes = plane.across(shape)
+    free = sorted(axes, key=lambda axis: -shape[axis])[:_MOST_SLIDERS]
+    # Pictures shrink before the sliders become too coarse to be of use.
+    wanted = min(math.prod(min(shape[axis], _LEAST_STOPS) for axis in free), 3 * _LEAST_STOPS)
+    side = next((side for side in _SIDES if _room(shape, plane, side) >= wanted), _SIDES[-1])
+
+    room, counts = float(_room(shape, plane, side)), dict.fromkeys(axes, 1)
+    for done, axis in enumerate(reversed(free)):  # what short axes leave goes to the long ones
+        counts[axis] = min(shape[axis], max(int(room ** (1 / (len(free) - done))), 1))
+        room /= counts[axis]
+    by_axis = {ranking.axis: ranking for ranking in ranked}
+    sliders = [_slider(parts, axis, counts[axis], by_axis.get(axis)) for axis in axes]
+    choices = product(*(slider.stops for slider in sliders))
+    keys = [slice_key(shape, plane, dict(zip(axes, at, strict=True)), side) for at in choices]
+    return Gallery(sliders, keys, _notes(parts, plane, sliders, keys[0]))
+
+
+def drawn_frames(parts: Parts, plane: Plane, slices: list[Cut], usual: Window) -> list[Frame]:
+    """All on the `usual` scale, except the faint ones: a quiet station among busy ones, say."""
+    frames = []
+    for cut in slices:
+        own = usual if parts.verb == "foreground" else common_window(parts, [cut])
+        window = own if _FAINT[0] < own.span / usual.span < _FAINT[1] else usual
+        frames.append(Frame(drawn(parts, cut, plane, window), window))
+    return frames
+
+
+def _room(shape: tuple[int, ...], plane: Plane, side: int) -> int:
+    bytes_per_pixel = 3 if plane.colour is None else 7
+    return min(_BYTES // (bytes_per_pixel * pixel_count(shape, plane, side)), _MOST_SLICES)
+
+
+def _slider(parts: Parts, axis: int, count: int, ranking: Ranking | None) -> Slider:
+    length = parts.shape[axis]
+    worst = [at for at, _ in ranking.worst(min(max(count // 4, 1), 5))] if ranking else []
+    others = np.setdiff1d(np.arange(0, length, math.ceil(length / 4096)), worst)
+    evenly = (np.arange(count - len(worst)) + 0.5) * len(others) / max(count - len(worst), 1)
+    stops = sorted(worst + others[evenly.astype(int)].tolist())
+    # A clip opens on its busiest frame; the ends of a volume are often empty.
+    opening = worst[0] if worst and parts.verb == "foreground" else length // 2
+    return Slider(axis, stops, int(np.abs(np.array(stops) - opening).argmin()))
+
+
+def _notes(parts: Parts, plane: Plane, sliders: list[Slider], key: Key) -> list[str]:
+    shape, name = parts.shape, parts.name
+    down = "Up" if plane.rows in plane.reversed else "Down"
+    layout = f"{down}: {name(plane.rows)}. Across: {name(plane.columns)}."
+    notes = [layout if plane.colour is None else f"{layout} Colour: {name(plane.colour)}."]
+    if parts.estimate.dtype.kind == "c":
+        notes.append("Complex values are drawn by their modulus.")
+    held = [
+        f"{len(stops)} of the {shape[axis]:,} slices along {name(axis)}"
+        for axis, stops, _ in sliders
+        if len(stops) < shape[axis]
+    ]
+    if held:
+        notes.append(f"The page holds {' and '.join(held)}, the most anomalous among them.")
+    sides = shape_at(shape, key)
+    kept = [
+        f"{sides[axis]} of their {shape[axis]:,} {lines}"
+        for axis, lines in ((plane.rows, "rows"), (plane.columns, "columns"))
+        if sides[axis] < shape[axis]
+    ]
+    if kept:
+        notes.append(f"Pictures show {' and '.join(kept)}, so single entries may be left out.")
+    return notes

@@ -1,0 +1,146 @@
+"""Whether it worked, in plain words."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pasd.results.decomposition import Decomposition
+from pasd.results.foreground import Foreground
+from pasd.results.restoration import Restoration
+from pasd.solvers.tucker.model import parameters
+from pasd.views.notebook import crossed
+from pasd.views.parts import Cut, Parts
+
+_EXACT = 1e-4  # a misfit below this share of the largest entry is numerical error
+_WEAK = 0.5  # of the variance
+_WORDY = 0.8  # a split that takes this many numbers for each entry would fit anything
+_MANY = 0.3  # of the entries; so many outliers in noisy data are more likely a poor fit
+_OTHER_AXES = "Check the axes, or choose the low-rank ones with --modes."
+
+
+class Verdict(NamedTuple):
+    tone: Literal["good", "fair", "poor"]
+    headline: str
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.headline}: {self.detail}"
+
+
+def verdict_on(result: Any, parts: Parts, summary: dict[str, Any], sample: Cut) -> Verdict:
+    if isinstance(result, Decomposition):
+        return _on_decomposition(result, parts, summary, sample)
+    if isinstance(result, Restoration):
+        return _on_restoration(summary)
+    return _on_foreground(result, summary)
+
+
+def percent(share: float) -> str:
+    """To two or three figures, and never rounded to none or to all."""
+    if 0 < share < 1e-5:
+        return "under 0.001%"
+    if 0.999 < share < 1:
+        return "over 99.9%"
+    return f"{100 * share:.{2 if share < 0.1 else 3}g}%"
+
+
+def _on_decomposition(
+    result: Decomposition, parts: Parts, summary: dict[str, Any], sample: Cut
+) -> Verdict:
+    marked, missing = summary["marked_share"], summary["missing_share"]
+    shape, ranks = parts.shape, _ranks(parts)
+    if not result.converged:
+        advice = _remedy(summary) or "The run was stopped early."
+        return Verdict("poor", "Not converged", f"do not rely on these parts. {advice}")
+
+    error, spread = _error_and_spread(sample)
+    if not all(result.ranks) and not (marked or result.noise_level or error):
+        return Verdict("fair", "Nothing to split", "the data is zero. Check how it was read.")
+    if not all(result.ranks) or any("no low-rank structure" in w for w in result.warnings):
+        detail = "a low-rank model describes this data no better than a constant does."
+        return Verdict("poor", "No low-rank structure", f"{detail} {_OTHER_AXES}")
+    if parameters(shape, result.ranks) / math.prod(shape) + marked > _WORDY * (1 - missing):
+        detail = (
+            f"{ranks} and the outliers ({percent(marked)} of the entries) take about as many "
+            "numbers as the data itself, so the split shows little."
+        )
+        advice = _OTHER_AXES if result.method == "tucker" else "Try --method tucker, or --modes."
+        return Verdict("poor", "No clear structure", f"{detail} {_remedy(summary) or advice}")
+
+    outliers = "and there are no outliers"
+    if marked:
+        outliers = f"apart from the {percent(marked)} of the entries that are outliers"
+    if error < _EXACT and not result.noise_level and not result.warnings:
+        detail = f"the data has {ranks} to within numerical error, {outliers}."
+        return Verdict("good", "Exact split", detail + _gaps(missing))
+
+    explained = min(1 - (error / spread) ** 2, 1 - _EXACT) if error < spread else 0.0
+    detail = f"a part of {ranks} explains {percent(explained)} of the variance, {outliers}."
+    if result.warnings:
+        return Verdict("poor", "Doubtful split", f"{detail} {_remedy(summary)}")
+    if explained < _WEAK:
+        return Verdict("poor", "Weak structure", f"{detail} {_OTHER_AXES}")
+    if marked > _MANY:
+        advice = "So many outliers may be real detail: look at them, and compare with pasd restore."
+        return Verdict("poor", "Doubtful split", f"{detail} {advice}")
+    if result.noise_level:
+        detail += f" The rest is noise or fine detail, of typical size {result.noise_level:.3g}."
+    if result.low_rank.dtype.kind != "c":
+        detail += " To repair damage and keep the detail, try pasd restore."
+    return Verdict("fair", "Approximate split", detail)
+
+
+def _on_restoration(summary: dict[str, Any]) -> Verdict:
+    marked, missing = summary["marked_share"], summary["missing_share"]
+    detail = "no observed entry was changed."
+    if marked:
+        detail = (
+            f"{percent(marked)} of the entries were judged to be damaged and were replaced by "
+            "estimates; the other observed ones are unchanged."
+        )
+    detail += _gaps(missing)
+    if summary["warnings"]:
+        return Verdict("poor", "Doubtful repair", f"{detail} {_remedy(summary)}")
+    return Verdict("good", "Repaired" if marked or missing else "No damage found", detail)
+
+
+def _on_foreground(result: Foreground, summary: dict[str, Any]) -> Verdict:
+    marked = summary["marked_share"]
+    detail = f"{percent(marked)} of the pixels move over a background of rank {result.rank}."
+    if summary["warnings"]:
+        return Verdict("poor", "Doubtful mask", f"{detail} {_remedy(summary)}")
+    if not marked:
+        detail = (
+            f"no object differs enough from the background for the threshold of "
+            f"{result.threshold:.3g}. If you expected a faint one, lower --threshold."
+        )
+        return Verdict("fair", "No motion found", detail)
+    advice = "If objects are missed, lower --threshold; if scenery is marked, raise it."
+    return Verdict("good", "Moving objects found", f"{detail} {advice}")
+
+
+def _ranks(parts: Parts) -> str:
+    if set(parts.long_axes) <= set(parts.ranks):
+        return f"ranks {crossed([parts.ranks.get(axis, 1) for axis in range(len(parts.shape))])}"
+    return " and ".join(f"rank {r} along {parts.name(axis)}" for axis, r in parts.ranks.items())
+
+
+def _gaps(missing: float) -> str:
+    return f" Estimates fill the {percent(missing)} that were missing." if missing else ""
+
+
+def _remedy(summary: dict[str, Any]) -> str:
+    """The first warning names its cause and its remedy."""
+    return next((f"{w[0].upper()}{w[1:]}." for w in summary["warnings"]), "")
+
+
+def _error_and_spread(sample: Cut) -> tuple[float, float]:
+    """Away from outliers: the RMS misfit and the data's deviation, over the largest entry."""
+    kept = np.isfinite(sample.data) & ~sample.marked
+    data, estimate = sample.data[kept], sample.estimate[kept]
+    unit = max(np.abs(data).max(initial=0), np.abs(estimate).max(initial=0))
+    if not unit:
+        return 0.0, 0.0
+    data, estimate = data / unit, estimate / unit
+    return math.sqrt(np.mean(np.abs(data - estimate) ** 2)), float(data.std())

@@ -1,0 +1,146 @@
+"""Slices as pictures: the input and the estimate on one scale, and the marked entries."""
+
+import base64
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.results.sampling import Key, shape_at, spread
+from pasd.views.parts import Cut, Parts
+from pasd.views.planes import Plane
+
+MISSING, ABOVE, BELOW, PAPER = "#e9c46a", "#b2182b", "#2166ac", "#f7f7f7"
+_TAIL = 0.002  # of the values, this share may lie beyond each end of the scale
+_FAINTEST = 0.3  # so that every marked entry shows, however small
+_LEVELS = 127
+_TINY, _HUGE = 1e-305, 1e305  # the ends of a scale are kept where their difference is a number
+
+
+class Window(NamedTuple):
+    """The values drawn as black and as white."""
+
+    low: float
+    high: float
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low
+
+    def text(self, value: float) -> str:
+        """To the precision that a picture on this scale shows."""
+        rounded = round(value, 2 - math.floor(math.log10(self.span / 2)))
+        return f"{rounded + 0.0:.12g}"
+
+
+class Picture(NamedTuple):
+    """Bytes: red, green and blue, or else positions in the `palette`."""
+
+    pixels: Array
+    palette: Array | None = None
+
+    def rgb(self) -> Array:
+        return self.pixels if self.palette is None else self.palette[self.pixels]
+
+    def uri(self) -> str:
+        from PIL import Image
+
+        image, file = Image.fromarray(np.ascontiguousarray(self.pixels)), io.BytesIO()
+        if self.palette is not None:
+            image.putpalette(self.palette.tobytes())
+        image.save(file, "png", compress_level=2)
+        return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def slice_key(shape: tuple[int, ...], plane: Plane, at: Mapping[int, int], side: int) -> Key:
+    """The slice `at` these positions, thinned to at most `side` entries each way."""
+    key = [slice(at.get(axis, 0), at.get(axis, 0) + 1) for axis in range(len(shape))]
+    for axis in plane.rows, plane.columns:
+        key[axis] = spread(shape[axis], side)
+    if plane.colour is not None:
+        key[plane.colour] = slice(3)
+    return tuple(key)
+
+
+def pixel_count(shape: tuple[int, ...], plane: Plane, side: int) -> int:
+    sides = shape_at(shape, slice_key(shape, plane, {}, side))
+    return sides[plane.rows] * sides[plane.columns]
+
+
+def common_window(parts: Parts, cuts: Sequence[Cut]) -> Window:
+    """The range of the estimate and of the believable input, less their most extreme values."""
+    data = [_real(cut.data).ravel() for cut in cuts]
+    believed = data
+    if parts.verb != "foreground":  # where what is marked is not damage, but the subject
+        believed = [values[~cut.marked.ravel()] for values, cut in zip(data, cuts, strict=True)]
+    estimates = [_real(cut.estimate).ravel() for cut in cuts]
+    pools = [_finite(np.concatenate(pool)) for pool in (estimates, believed, data)]
+
+    inner = np.array([end for pool in pools[:2] if pool.size for end in _inner_range(pool)])
+    # A flat scene has no range of its own, and then the outliers are all there is to see.
+    for values in inner, np.concatenate(pools):
+        if values.size and np.ptp(values) > max(1e-9 * np.abs(values).max(), _TINY):
+            return Window(float(values.min()), float(values.max()))
+    level = float(inner[0]) if inner.size else 0.0
+    return Window(*sorted((0.0, level if abs(level) > _TINY else 1.0)))
+
+
+def drawn(parts: Parts, cut: Cut, plane: Plane, window: Window) -> tuple[Picture, ...]:
+    data, estimate, marked = (_upright(array, plane) for array in cut)
+    missing, marked = np.isnan(data).max(axis=-1), marked.max(axis=-1)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(_real(data - estimate) / window.span)
+        shades = [(_real(values) - window.low) / window.span for values in (data, estimate)]
+    if parts.verb == "foreground":
+        gap = np.ones(marked.shape)
+    else:
+        gap = np.take_along_axis(gaps, np.abs(gaps).argmax(-1, keepdims=True), -1)[..., 0]
+    strength = _FAINTEST + (1 - _FAINTEST) * np.minimum(np.abs(gap), 1)
+    tint = np.rint(_LEVELS * (1 + marked * np.copysign(strength, gap)))
+    marks = Picture(np.where(missing, 255, tint).astype(np.uint8), _palette(BELOW, PAPER, ABOVE))
+    return _shaded(shades[0], missing), _shaded(shades[1], np.zeros_like(missing)), marks
+
+
+def _shaded(shade: Array, missing: Array) -> Picture:
+    shade = np.clip(np.nan_to_num(shade), 0, 1)
+    if shade.shape[-1] == 3:
+        pixels = np.where(missing[..., None], _rgb(MISSING), np.rint(255 * shade))
+        return Picture(pixels.astype(np.uint8))
+    pixels = np.where(missing, 255, np.rint(2 * _LEVELS * shade[..., 0]))
+    return Picture(pixels.astype(np.uint8), _palette("#000000", "#ffffff"))
+
+
+def _palette(*colours: str) -> Array:
+    """A ramp of 255 colours through those given, and a last one for missing entries."""
+    stops, places = np.array([_rgb(colour) for colour in colours]), np.linspace(0, 1, len(colours))
+    ramp = [np.interp(np.linspace(0, 1, 2 * _LEVELS + 1), places, stop) for stop in stops.T]
+    palette: Array = np.rint(np.vstack([np.transpose(ramp), _rgb(MISSING)]))
+    return palette.astype(np.uint8)
+
+
+def _rgb(colour: str) -> list[int]:
+    return list(bytes.fromhex(colour[1:]))
+
+
+def _upright(array: Array, plane: Plane) -> Array:
+    """As (rows, columns, channels)."""
+    moved = np.moveaxis(np.flip(array, plane.reversed), (plane.rows, plane.columns), (0, 1))
+    return moved.reshape(*moved.shape[:2], -1)
+
+
+def _real(values: Array) -> Array:
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
+def _finite(values: Array) -> Array:
+    kept: Array = np.clip(values[np.isfinite(values)], -_HUGE, _HUGE)
+    return kept
+
+
+def _inner_range(values: Array) -> tuple[float, float]:
+    ordered = np.sort(values)
+    skipped = min(int(_TAIL * ordered.size) + 1, (ordered.size - 1) // 4)
+    return ordered[skipped], ordered[-1 - skipped]

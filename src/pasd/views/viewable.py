@@ -1,0 +1,39 @@
+"""The ways of showing itself that every result has."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from pasd.views.figure import figure
+from pasd.views.notebook import notebook_view
+from pasd.views.parts import Parts
+
+
+class Viewable(ABC):
+    warnings: tuple[str, ...]
+
+    def plot(self, *, axis: int | None = None, index: int | None = None) -> Any:
+        """Draw one slice of the input, the estimate and the marked entries, over a row of charts.
+
+        Parameters
+        ----------
+        axis : int, optional
+            The axis along which the slice is taken. By default, one that leaves a good picture.
+        index : int, optional
+            The slice. By default the middle one, as along any further axes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Marked entries are red above the estimate and blue below it; missing ones are yellow.
+        """
+        return figure(self._parts(), axis, index)
+
+    def _repr_html_(self) -> str:
+        return notebook_view(type(self).__name__, self._parts(), self._facts(), self.warnings)
+
+    @abstractmethod
+    def _parts(self) -> Parts: ...
+
+    @abstractmethod
+    def _facts(self) -> dict[str, str]:
+        """The figures of the run, in words. None of them takes a pass over the arrays."""

@@ -1,0 +1,252 @@
+"""`restore`, judged against known clean data and against SciPy's median filter."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import pasd
+from pasd.blocks import resources
+from pasd.repair import tiles
+from pasd.repair.holes import deep_holes
+from pasd.repair.windows import box_sum
+from pasd.verbs.restore import restore
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def smooth(shape=(40, 36, 24), seed=0):
+    """A random field in [0, 1] that is not low-rank, with a little dense noise."""
+    rng = np.random.default_rng(seed)
+    field = ndimage.gaussian_filter(rng.standard_normal(shape), 3)
+    return (field - field.min()) / np.ptp(field) + 0.003 * rng.standard_normal(shape)
+
+
+def low_rank(shape, rank=2, seed=0):
+    rng = np.random.default_rng(seed)
+    tensor = rng.standard_normal((rank,) * len(shape))
+    for size in shape:
+        tensor = np.tensordot(tensor, rng.standard_normal((rank, size)), (0, 0))
+    return tensor
+
+
+def scattered(clean, share=0.1, seed=1):
+    rng = np.random.default_rng(seed)
+    hit = rng.random(clean.shape) < share
+    return np.where(hit, rng.uniform(clean.min(), clean.max(), clean.shape), clean)
+
+
+def distance(estimate, truth):
+    return np.linalg.norm(estimate.astype(float) - truth)
+
+
+@pytest.mark.parametrize("shape", [(120, 100), (40, 36, 24), (80, 70, 3)])
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_beats_a_median_filter_that_is_told_where_the_damage_is(shape, share):
+    clean = smooth(shape)
+    data = scattered(clean, share)
+    filtered = np.where(data != clean, ndimage.median_filter(data, 3), data)
+    assert distance(restore(data).restored, clean) < distance(filtered, clean)
+
+
+@pytest.mark.parametrize("shape", [(90, 70), (900, 30), (20, 25, 30), (10, 9, 1, 11, 12)])
+def test_recovers_exactly_low_rank_tensors(shape):
+    clean = low_rank(shape)
+    assert distance(restore(scattered(clean)).restored, clean) < 1e-3 * np.linalg.norm(clean)
+
+
+def occupancy(seed=0):
+    """Positive counts by site, day and hour. Only the hours have an order."""
+    rng = np.random.default_rng(seed)
+    hours = 0.1 + np.sin(np.linspace(0, np.pi, 18) + rng.uniform(0, 3, (4, 1))) ** 2
+    sites = rng.lognormal(4, 0.8, (30, 1)) * rng.uniform(0.1, 1, (30, 4))
+    return np.einsum("ir,jr,rk->ijk", sites, rng.uniform(0.2, 2, (50, 4)), hours)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_outages_are_filled_to_within_the_noise(seed):
+    rng, clean = np.random.default_rng(seed), occupancy(seed)
+    data = clean * rng.lognormal(0, 0.05, clean.shape)
+    lost = np.broadcast_to(rng.random((30, 50, 1)) < 0.2, clean.shape)
+    restored = restore(data, mask=~lost).restored
+    assert distance(restored[lost], clean[lost]) < distance(data[lost], clean[lost])
+
+
+def test_lost_and_nearly_lost_slices_get_plausible_positive_counts():
+    clean = occupancy()
+    data = np.random.default_rng(1).poisson(clean).astype("u2")
+    data[:, 20:22] = data[7, 3:] = 0
+    restored = restore(data, mask=data > 0).restored
+    assert restored.min() > 0
+    for lost in (np.s_[:, 20:22], np.s_[7, 3:]):
+        assert distance(restored[lost], clean[lost]) < 0.5 * np.linalg.norm(clean[lost])
+
+
+def test_a_hole_in_a_smooth_field_is_filled_better_than_by_the_nearest_entry():
+    clean = smooth((90, 80))
+    lost = np.zeros(clean.shape, bool)
+    lost[30:40, 40:50] = True
+    nearest = ndimage.distance_transform_edt(lost, return_distances=False, return_indices=True)
+    restored = restore(clean, mask=~lost).restored
+    assert distance(restored, clean) < distance(clean[tuple(nearest)], clean)
+
+
+@pytest.mark.parametrize("shape", [(200, 150), (60, 50, 3), (40, 36, 24)])
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.8])
+def test_scattered_gaps_are_not_deep_holes(shape, share):
+    assert not deep_holes(np.random.default_rng(7).random(shape) > share)
+
+
+def test_stuck_fibres_are_found_where_no_axis_is_ordered():
+    clean = low_rank((20, 25, 30))
+    data = clean.copy()
+    data[:, 3, 4], data[0, 0], data[7, :, 9] = 0, clean.max(), clean.min()
+    assert distance(restore(data).restored, clean) < 1e-3 * np.linalg.norm(clean)
+
+
+def damaged(clean, kind):
+    rng = np.random.default_rng(2)
+    data, draw = clean.copy(), rng.random(clean.shape)
+    match kind:
+        case "salt and pepper":
+            data[draw < 0.1], data[draw > 0.9] = 0, 1
+        case "hot pixels":
+            data[draw < 0.005] = 20
+        case "dead lines":
+            data[:, 7], data[20:22] = 0, 0
+        case "stripes":
+            data[:, 9] += 0.4
+            data[:, 25] -= 0.4
+        case "stuck blocks":
+            data[5:15, 8:18], data[12:22, 15:25], data[28:36, 4:12] = 1, 1, 0
+        case "noisy block":
+            data[10:22, 10:22] = draw[10:22, 10:22]
+        case "noisy slice":
+            data[17] = draw[17]
+    return data
+
+
+@pytest.mark.parametrize("shape", [(90, 80), (40, 36, 24)])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "salt and pepper",
+        "hot pixels",
+        "dead lines",
+        "stripes",
+        "stuck blocks",
+        "noisy block",
+        "noisy slice",
+    ],
+)
+def test_removes_most_of_each_kind_of_damage(shape, kind):
+    clean = smooth(shape)
+    data = damaged(clean, kind)
+    assert distance(restore(data).restored, clean) < 0.3 * distance(data, clean)
+
+
+@pytest.mark.parametrize("kind", ["plain", "saturated", "masked", "counts", "noise"])
+def test_clean_data_is_nearly_untouched(kind):
+    rng, field = np.random.default_rng(3), smooth()
+    clean = {
+        "plain": field,
+        "saturated": np.minimum(field, 0.6),
+        "masked": field * (field > 0.5),
+        "counts": rng.poisson(3 * field.clip(0) ** 4),
+        "noise": rng.standard_normal(field.shape),
+    }[kind]
+    assert restore(clean).changed.mean() < 0.002
+
+
+@pytest.mark.parametrize("dtype", ["u1", ">i2", "i8", "f2", ">f4", "f8"])
+def test_keeps_the_type_the_input_and_the_good_entries(dtype):
+    clean = 250 * smooth((50, 40)).clip(0)
+    data = np.asfortranarray(scattered(clean), dtype)
+    before = data.copy()
+    result = restore(data)
+    assert result.restored.dtype == data.dtype
+    assert result.observed is None
+    np.testing.assert_array_equal(data, before)
+    np.testing.assert_array_equal(result.changed, result.restored != data)
+    assert distance(result.restored, clean) < 0.3 * distance(data, clean)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.n_iter = 0
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, 1e9), (-1, 0)])
+def test_units_do_not_matter(scale, offset):
+    data = scattered(smooth((50, 40)))
+    moved = (restore(data * scale + offset).restored - offset) / scale
+    np.testing.assert_allclose(moved, restore(data).restored, atol=0.02)
+
+
+@pytest.mark.parametrize("wild", [1e12, -1e300, np.inf])
+def test_one_wild_value_changes_nothing_else(wild):
+    clean = smooth((50, 40))
+    data = scattered(clean)
+    usual = distance(restore(data).restored, clean)
+    data[3, 4] = wild
+    result = restore(data)
+    assert result.observed is None
+    assert distance(result.restored, clean) < 1.5 * usual
+
+
+def test_every_way_to_mark_gaps_fills_holes_and_whole_fibres():
+    clean = low_rank((20, 22, 24))
+    gaps = np.random.default_rng(4).random(clean.shape) < 0.3
+    gaps[3:9, 5:11, 2:10] = gaps[12, 13] = gaps[:, 2, 20] = True
+    result = restore(np.where(gaps, np.nan, clean))
+    np.testing.assert_array_equal(result.observed, ~gaps)
+    assert result.changed[gaps].all()
+    assert distance(result.restored, clean) < 1e-3 * np.linalg.norm(clean)
+    marked = np.where(gaps, -999, clean)
+    for other in (restore(marked, mask=~gaps), restore(np.ma.array(marked, mask=gaps))):
+        np.testing.assert_array_equal(other.restored, result.restored)
+
+
+@pytest.mark.parametrize("bump", [7, 9, 1e12, np.nan])
+def test_a_constant_is_restored_exactly(bump):
+    data = np.full((6, 9, 7), 7.0)
+    data[1, 4, 2] = bump
+    np.testing.assert_array_equal(restore(data).restored, 7)
+
+
+@pytest.mark.parametrize("levels", [2, 3, 1000])
+def test_data_with_no_structure_is_kept_with_a_warning(levels):
+    data = 2.5 * np.random.default_rng(6).integers(levels, size=(20, 20, 10))
+    with pytest.warns(pasd.ConvergenceWarning, match="unpredictable"):
+        assert not restore(data).changed.any()
+
+
+def test_a_tiny_tensor_is_filled_with_a_warning():
+    with pytest.warns(pasd.ConvergenceWarning, match="too few") as issued:
+        result = restore([[1.0, 2.0], [3.0, np.nan]])
+    assert result.warnings == tuple(str(warning.message) for warning in issued)
+    assert result.changed.tolist() == [[False, False], [False, True]]
+    assert 1 <= result.restored[1, 1] <= 3
+
+
+def test_tiles_leave_no_seams_and_threads_change_nothing(monkeypatch):
+    clean = smooth((130, 120))
+    data = scattered(clean)
+    whole = distance(restore(data).restored, clean)
+    monkeypatch.setattr(tiles, "_MAX_ENTRIES", 5000)
+    one, three = (restore(data, n_threads=count).restored for count in (1, 3))
+    np.testing.assert_array_equal(one, three)
+    assert distance(one, clean) < 1.3 * whole
+
+
+def test_box_sums_match_scipy():
+    values = np.random.default_rng(5).random((9, 3, 6)).astype(np.float32)
+    expected = ndimage.convolve(values, np.ones((5, 5, 5)), mode="constant")
+    np.testing.assert_allclose(box_sum(values, 2), expected, rtol=1e-5)
+
+
+def test_refusals_name_the_cause():
+    with pytest.raises(TypeError, match="complex"):
+        restore(np.ones((9, 9), complex))
+    with pytest.raises(ValueError, match="no finite observed entry"):
+        restore(np.full((9, 9), np.nan))
+    with pytest.raises(MemoryError, match="out of core"):
+        restore(np.broadcast_to(0.0, (resources.available_memory() // 10**6, 1000, 1000)))
