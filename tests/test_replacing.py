@@ -16,8 +16,8 @@ import xarray as xr
 import zarr
 
 import pasd
-from pasd._atomic import save_array, staged
-from pasd._scratch import ScratchFolder, claimed
+from pasd._disk.atomic import save_array, staged
+from pasd._disk.scratch import ScratchFolder, claimed
 
 CLIP = np.arange(3 * 8 * 8, dtype=np.uint8).reshape(3, 8, 8)
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, links or resource limits")
@@ -145,7 +145,7 @@ def test_scratch_folders_are_cleared_only_when_abandoned(tmp_path):
     (theirs := tmp_path / ".pasd-scratch-notes").mkdir()
     code = """if True:
         import os, sys
-        from pasd._scratch import ScratchFolder
+        from pasd._disk.scratch import ScratchFolder
         folder = ScratchFolder(sys.argv[1])
         if not os.fork():
             sys.exit()

@@ -10,8 +10,8 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy
 from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
-from pasd.solvers.convex.consensus import Consensus
 from pasd.solvers.convex.schedules import Schedule
+from pasd.solvers.convex.tensorly_admm import Consensus
 from pasd.verbs.checks.options import positive_float, positive_int
 from pasd.verbs.checks.tensors import checked_tensor
 

@@ -17,7 +17,7 @@ import zarr
 import pasd
 from pasd.blocks.fingerprints import fingerprint, require_same
 from pasd.blocks.ondisk import unchanging
-from pasd.repair import core
+from pasd.repair import pipeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::pasd.ConvergenceWarning")
 
@@ -130,7 +130,7 @@ def test_ctrl_c_stops_the_tiles_that_are_running(tensor, monkeypatch):
             report(0.5)
         stopped.set()
 
-    monkeypatch.setattr(core, "repair", repair)
+    monkeypatch.setattr(pipeline, "repair", repair)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     try:
         with pytest.raises(KeyboardInterrupt), dask.config.set(scheduler="threads"):

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import pasd
 from pasd.blocks import cgroups, resources
-from pasd.repair.patches import _regions
+from pasd.repair.flat_areas import _regions
 
 MB = 10**6
 SECOND = {

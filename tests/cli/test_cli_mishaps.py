@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import pasd
-from pasd._scratch import claimed
+from pasd._disk.scratch import claimed
 from pasd.cli.app import main
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links or any file name")

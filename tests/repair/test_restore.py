@@ -9,7 +9,7 @@ from scipy import ndimage
 import pasd
 from pasd.blocks import resources
 from pasd.repair import tiles
-from pasd.repair.holes import deep_holes
+from pasd.repair.hole_filling import deep_holes
 from pasd.repair.windows import box_sum
 from pasd.verbs.restore import restore
 

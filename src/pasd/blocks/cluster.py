@@ -23,8 +23,15 @@ from numpy.typing import DTypeLike
 
 from pasd.blocks import worker
 from pasd.blocks.layout import Layout
-from pasd.blocks.lazy import LazySlabs, as_parts, equal_rows, fingerprints, from_parts, memory_limit
 from pasd.blocks.slabs import Slab, WorkerLost, add_all, even_slices
+from pasd.blocks.stateless import (
+    LazySlabs,
+    as_parts,
+    equal_rows,
+    fingerprints,
+    from_parts,
+    memory_limit,
+)
 
 _PATIENCE = 120  # seconds to wait for a first worker
 

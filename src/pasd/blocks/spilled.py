@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
-from pasd.blocks.lazy import as_parts, equal_rows, from_parts, memory_limit
 from pasd.blocks.shard import Shard
+from pasd.blocks.stateless import as_parts, equal_rows, from_parts, memory_limit
 from pasd.blocks.storage import Store
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pasd._atomic import save_array
-from pasd._scratch import ScratchFolder
+from pasd._disk.atomic import save_array
+from pasd._disk.scratch import ScratchFolder
 from pasd._types import Array
 
 _MOST_SENT = 2**26  # bytes of state that may travel inside a Dask graph

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from pasd._disk.scratch import ScratchFolder
 from pasd._optional import needing
-from pasd._scratch import ScratchFolder
 from pasd.blocks.resources import in_bytes, usable_cores
 
 _LEAST_LIMIT = 10**9  # Python and the libraries take a third of this

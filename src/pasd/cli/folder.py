@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pasd._atomic import not_ours, replacing, require_own_folder
-from pasd._manifest import entries_of, has_manifest, zarr_arrays
-from pasd._scratch import claimed
+from pasd._disk.atomic import not_ours, replacing, require_own_folder
+from pasd._disk.manifest import entries_of, has_manifest, zarr_arrays
+from pasd._disk.scratch import claimed
 
 SUMMARY, REPORT = "summary.json", "report.html"
 # Each file's name, and the attribute of the result that it holds.

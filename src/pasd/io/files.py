@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pasd._atomic import staged
+from pasd._disk.atomic import staged
 from pasd._optional import needing
 from pasd._types import StrPath
 from pasd.blocks.ondisk import in_chunks, is_lazy, unchanging
@@ -168,7 +168,7 @@ def _needing_room(path: Path) -> Iterator[None]:
 
 def _memory_limit() -> int:
     with needing("dask", "an array larger than memory"):
-        from pasd.blocks.lazy import memory_limit
+        from pasd.blocks.stateless import memory_limit
     return memory_limit()
 
 

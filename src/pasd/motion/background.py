@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
-from pasd.motion.consensus import LEAST_NOISE, commonest, uncovered
 from pasd.motion.lamps import find_lamps
 from pasd.motion.lighting import Lighting, exposure
 from pasd.motion.sample import Units, distance, filled, observed_median, typical
+from pasd.motion.temporal_mode import LEAST_NOISE, commonest, uncovered
 from pasd.solvers.loop import Fit, Step
 
 _SETTLED = 0.15  # the still image's mean step, as a share of the noise

@@ -9,9 +9,9 @@ from scipy import ndimage
 
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
-from pasd.motion.consensus import LEAST_NOISE, commonest
 from pasd.motion.lighting import Lighting, biweights
 from pasd.motion.sample import distance, filled, observed_median, typical
+from pasd.motion.temporal_mode import LEAST_NOISE, commonest
 
 _FRAMES, _FEWEST_FRAMES = 24, 8
 _ATTEMPTS = 4

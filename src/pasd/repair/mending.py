@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.holes import deep_holes, measured_mixtures
-from pasd.repair.joint import SMALL, agrees, made_exact, tucker_fit
-from pasd.repair.margins import proportional_fill, with_empty_slices
+from pasd.repair.hole_filling import deep_holes, measured_mixtures
 from pasd.repair.passes import Passes, Verdict
+from pasd.repair.proportional_fitting import proportional_fill, with_empty_slices
+from pasd.repair.tucker_fit import SMALL, agrees, made_exact, tucker_fit
 from pasd.repair.windows import smooth_fill
 
 MIN_KNOWN = 50  # fewer entries cannot both make predictions and test them

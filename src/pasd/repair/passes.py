@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.belief import ScaleModel, crowded, influence, scale_cues, trust_in
-from pasd.repair.lowrank import low_rank_prediction
+from pasd.repair.outlier_model import ScaleModel, crowded, influence, scale_cues, trust_in
 from pasd.repair.stencil import Stencil
+from pasd.repair.wiener_filter import low_rank_prediction
 from pasd.repair.windows import box_sum
 
 _MAX_PASSES = 100

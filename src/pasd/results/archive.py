@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pasd._atomic import staged
-from pasd._npz import read_checked
+from pasd._disk.atomic import staged
+from pasd._disk.checked_npz import read_checked
 from pasd._types import Array, StrPath
 
 _FORMAT, _VERSION = "pasd.decomposition", 1

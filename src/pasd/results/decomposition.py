@@ -9,7 +9,7 @@ import numpy as np
 from pasd._types import Array, StrPath
 from pasd.blocks.ondisk import is_lazy
 from pasd.blocks.resources import require_memory
-from pasd.linalg.tucker import truncated_hosvd
+from pasd.linalg.hosvd import truncated_hosvd
 from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
 from pasd.results.sampling import Key, bare

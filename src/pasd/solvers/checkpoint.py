@@ -22,9 +22,9 @@ from typing import Any
 
 import numpy as np
 
-from pasd._atomic import flush, save_array, staged
-from pasd._npz import read_checked
-from pasd._scratch import claimed
+from pasd._disk.atomic import flush, save_array, staged
+from pasd._disk.checked_npz import read_checked
+from pasd._disk.scratch import claimed
 from pasd._types import StrPath
 from pasd.blocks.slabs import Slab
 from pasd.solvers.loop import Solver, Step

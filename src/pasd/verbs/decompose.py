@@ -14,10 +14,10 @@ from pasd.solvers.checkpoint import checkpoint_folder
 from pasd.verbs.checks.memory import memory_needed
 from pasd.verbs.checks.options import Seed, checked_method, checked_settings, positive_int
 from pasd.verbs.checks.tensors import checked_tensor
-from pasd.verbs.engines import on_slabs
-from pasd.verbs.labelled import mode_numbers, relabelled
-from pasd.verbs.progress import described, progress_bar
-from pasd.verbs.run import Run
+from pasd.verbs.support.engines import on_slabs
+from pasd.verbs.support.labels import mode_numbers, relabelled
+from pasd.verbs.support.progress import described, progress_bar
+from pasd.verbs.support.solving import Run
 
 _MAX_ITER = 1000
 

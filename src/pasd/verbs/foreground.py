@@ -21,8 +21,8 @@ from pasd.results.foreground import Foreground
 from pasd.solvers.loop import Fit, Step, iterate
 from pasd.verbs.checks.options import Seed, checked_seed, checked_threads, positive_float
 from pasd.verbs.checks.tensors import Tensor, checked_tensor
-from pasd.verbs.labelled import aligned_mask, relabelled
-from pasd.verbs.progress import progress_bar
+from pasd.verbs.support.labels import aligned_mask, relabelled
+from pasd.verbs.support.progress import progress_bar
 
 _MAX_ITER = 10
 _SAMPLE_COPIES, _FRAMES_AT_WORK = 8, 18
@@ -110,7 +110,7 @@ def _frames(clip: Tensor, n_threads: int) -> AbstractContextManager[Any]:
     values = clip.values.reshape(clip.layout.shape)
     if not clip.lazy:
         return threaded_slabs(values, clip.observed, clip.layout, clip.dtype, n_threads)
-    from pasd.blocks.lazy import LazySlabs, equal_rows, lazy_data, memory_limit
+    from pasd.blocks.stateless import LazySlabs, equal_rows, lazy_data, memory_limit
 
     data = lazy_data(values, clip.observed, clip.layout, clip.dtype)
     rows = equal_rows(data, n_threads, memory_limit() / n_threads)

@@ -13,12 +13,12 @@ from pasd._types import Array
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
-from pasd.repair import core
+from pasd.repair import pipeline
 from pasd.results.restoration import Restoration
 from pasd.verbs.checks.options import Seed, checked_seed, checked_threads
 from pasd.verbs.checks.tensors import Tensor, checked_tensor
-from pasd.verbs.labelled import relabelled
-from pasd.verbs.progress import progress_bar
+from pasd.verbs.support.labels import relabelled
+from pasd.verbs.support.progress import progress_bar
 
 _ENDLESS = np.float64(1e300)  # as good as infinite, since differences would overflow
 _MOST_AXES = 16  # each costs several sweeps a pass, and short ones give poor neighbours
@@ -89,7 +89,7 @@ def restore(
     with progress_bar("restore", progress) as show:
         if checked.lazy:
             from pasd.blocks.fingerprints import verified
-            from pasd.verbs.tiled import by_tiles
+            from pasd.repair.lazy_tiles import by_tiles
 
             values, observed = verified(values, observed)  # a plot or a lost tile reads them again
             (restored, changed, observed), notes = by_tiles(
@@ -139,7 +139,7 @@ def _repaired(
     if not usable.any():
         return restored, _Note(0, 0, bool(observed.all()), 0, True, True)
     layout = Layout.of(values.shape)
-    found = core.repair(layout.inward(values), layout.inward(usable), n_threads, seed, report)
+    found = pipeline.repair(layout.inward(values), layout.inward(usable), n_threads, seed, report)
     layout.inward(restored)[found.replaced] = nearest(found.values, values.dtype)
     counts = int(usable.sum()), int(np.sum(usable & (restored != values))), bool(observed.all())
     return restored, _Note(*counts, found.n_iter, found.settled, found.judged)
@@ -148,17 +148,17 @@ def _repaired(
 def memory_needed(tensor: Tensor, n_threads: int) -> int:
     """Roughly the most bytes that `restore` holds at once, beyond its input."""
     masks = 3 * tensor.values.size
-    return int(core.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks)
+    return int(pipeline.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks)
 
 
 def _doubts(notes: list[_Note]) -> Iterator[str]:
     usable, replaced = sum(note.usable for note in notes), sum(note.replaced for note in notes)
     if not all(note.usable for note in notes):
         yield "some tiles have no observed entry, and were left as they are; use `decompose` there"
-    if usable < core.MIN_KNOWN:
+    if usable < pipeline.MIN_KNOWN:
         yield (
             f"{usable} observed entries are too few to find damage or structure, so any gaps hold "
-            f"plain averages; give at least {core.MIN_KNOWN}"
+            f"plain averages; give at least {pipeline.MIN_KNOWN}"
         )
     if not all(note.judged for note in notes):
         yield (

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as layout
 
-from pasd._atomic import save_array
+from pasd._disk.atomic import save_array
 from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io.packing import typed_like

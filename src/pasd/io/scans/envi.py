@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pasd._scratch import ScratchFolder
+from pasd._disk.scratch import ScratchFolder
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
 from pasd.io.pieces import write_raw

@@ -12,9 +12,9 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
+from pasd.linalg.hosvd import unfolding_svd
 from pasd.linalg.products import gram
 from pasd.linalg.spectral import spectrum
-from pasd.linalg.tucker import unfolding_svd
 from pasd.solvers.convex.pasd import Pasd, full_ranks
 from pasd.solvers.convex.schedules import Residuals, Schedule
 from pasd.solvers.problem import Problem

@@ -18,9 +18,9 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.spectral import orthonormal
 from pasd.linalg.sweeps import admm_sweep
+from pasd.solvers.convex.initialisation import align, fill, least_penalty, random_basis
 from pasd.solvers.convex.precision import HANDOVER, ROUNDED, early_dtype, round_data, widen
 from pasd.solvers.convex.schedules import Adaptive, Entrywise, Residuals, Schedule
-from pasd.solvers.convex.start import align, fill, least_penalty, random_basis
 from pasd.solvers.convex.subspace import Subspace, cross_all, mean_fit, measure_all
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.problem import Problem

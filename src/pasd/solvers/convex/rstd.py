@@ -15,8 +15,8 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.sweeps import shrink_towards
+from pasd.solvers.convex.initialisation import align, fill, least_penalty, random_basis
 from pasd.solvers.convex.pasd import paper_weights
-from pasd.solvers.convex.start import align, fill, least_penalty, random_basis
 from pasd.solvers.convex.subspace import Subspace, cross_all, mean_fit, measure_all
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.problem import Problem

@@ -9,7 +9,7 @@ import numpy as np
 
 from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy, is_on_disk, watched
-from pasd.verbs.labelled import aligned_mask, is_labelled
+from pasd.verbs.support.labels import aligned_mask, is_labelled
 
 
 @dataclass(frozen=True)

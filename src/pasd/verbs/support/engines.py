@@ -24,8 +24,8 @@ def on_slabs(
             return job(slabs)
 
     from pasd.blocks.keeping import current_client
-    from pasd.blocks.lazy import lazy_data
     from pasd.blocks.spilled import SpilledSlabs
+    from pasd.blocks.stateless import lazy_data
 
     data = lazy_data(values, observed, layout, tensor.dtype)
     if (client := current_client()) is None:

@@ -12,7 +12,7 @@ from pasd.solvers.loop import Step, iterate
 from pasd.solvers.methods import METHODS
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.zero import Zero
-from pasd.verbs.assemble import assemble, ranks_by_axis
+from pasd.verbs.support.assembly import assemble, ranks_by_axis
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pasd._manifest import entries_of, foreign_entry, write_manifest
-from pasd._scratch import ScratchFolder
+from pasd._disk.manifest import entries_of, foreign_entry, write_manifest
+from pasd._disk.scratch import ScratchFolder
 from pasd._types import Array, StrPath
 
 

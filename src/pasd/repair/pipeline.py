@@ -10,12 +10,12 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
+from pasd.repair.flat_areas import flat_areas
 from pasd.repair.lines import damaged_lines, ordered_axes, roughness
 from pasd.repair.mending import KEPT, Mending
 from pasd.repair.mending import MIN_KNOWN as MIN_KNOWN
-from pasd.repair.patches import flat_areas
+from pasd.repair.normalisation import normalised
 from pasd.repair.tiles import Tile, cut_tiles
-from pasd.repair.units import normalised
 from pasd.repair.windows import smooth_fill
 
 _TYPICAL_PASSES = 20

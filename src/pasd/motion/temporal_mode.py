@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from pasd._types import Array
+from pasd.motion.morphology import local_range
 from pasd.motion.sample import distance, observed_median
-from pasd.motion.shapes import local_range
 
 _CANDIDATES = 12
 _PATCH = 5

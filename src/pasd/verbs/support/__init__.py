@@ -1,0 +1,1 @@
+"""What the verbs need between the checks and the result."""
