@@ -15,7 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from pasd.io.source import Refusal
+from pasd.io.source import Refusal, Source
 
 
 class Format(NamedTuple):
@@ -107,6 +107,12 @@ def format_to_write(path: Path) -> Format:
     if entry.written_as:
         raise Refusal(f"{entry.name} files are read only; write {entry.written_as} instead")
     return entry
+
+
+def holds_any_values(format: Format, like: Source) -> bool:
+    """Formats of pictures hold only pixels, except a folder that is written as TIFF frames."""
+    tiff_frames = format.name == "frames" and bool(like._metadata.get("any_values"))
+    return tiff_frames or not format.pictures
 
 
 def visible_files(folder: Path) -> list[Path]:
