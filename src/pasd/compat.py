@@ -12,6 +12,7 @@ from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
 from pasd.solvers.convex.schedules import Schedule
 from pasd.solvers.convex.tensorly_admm import Consensus
+from pasd.solvers.problem import require_finite
 from pasd.verbs.checks.options import positive_float, positive_int
 from pasd.verbs.checks.tensors import checked_tensor
 
@@ -122,8 +123,5 @@ def _values_and_weights(tensor: Array, mask: Any, reg_E: float) -> tuple[Array, 
     absent = np.ma.getmaskarray(tensor) | np.isnan(values) | (np.isinf(values) & (given == 0))
     if absent.any():
         values, weights = np.where(absent, 0, values), np.where(absent, 0, weights)
-    if infinite := np.count_nonzero(np.isinf(values)):
-        raise ValueError(
-            f"the tensor has {infinite:,} infinite entries; set `mask` to 0 there, or them to NaN"
-        )
+    require_finite(int(np.count_nonzero(np.isinf(values))))
     return values, weights

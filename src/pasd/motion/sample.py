@@ -10,6 +10,7 @@ from scipy import ndimage
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.solvers.problem import require_finite, require_observed
 
 _MOST_FRAMES, _FEWEST_FRAMES = 64, 15
 _ENTRIES = 2**24
@@ -24,15 +25,8 @@ def sample_size(shape: tuple[int, ...]) -> int:
 def sampled_frames(slabs: Slabs, seed: int) -> Array:
     """One frame from each of several equal stretches; a fixed stride could alias with flicker."""
     times, infinite = slabs.sum(_inspect)
-    if infinite:
-        raise ValueError(
-            f"the frames have {infinite:,} infinite entries; "
-            "set them to NaN to treat them as missing"
-        )
-    if not times:
-        raise ValueError(
-            "every entry is missing; check for NaN, and note that `mask` is True where observed"
-        )
+    require_finite(infinite)
+    require_observed(len(times))
     chosen = np.take(times, sample_positions((len(times),), sample_size(slabs.shape), seed))
     return np.concatenate(slabs.sum(_frames_at, chosen))
 

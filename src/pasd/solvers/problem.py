@@ -73,16 +73,9 @@ def survey(slabs: Slabs, settings: Settings) -> Problem:
     """Check the values, and rescale them if their squares would overflow or underflow."""
     positions = sample_positions(slabs.shape, _SAMPLE, settings.seed)
     missing, infinite, samples = slabs.sum(_inspect, positions)
-    if infinite:
-        raise ValueError(
-            f"the tensor has {infinite:,} infinite entries; "
-            "set them to NaN to treat them as missing"
-        )
     observed = math.prod(slabs.shape) - missing
-    if not observed:
-        raise ValueError(
-            "every entry is missing; check for NaN, and note that `mask` is True where observed"
-        )
+    require_finite(infinite)
+    require_observed(observed)
     sample = widened(np.concatenate(samples))
     sample = sample[~np.isnan(sample)]
     moduli = np.abs(sample)
@@ -95,6 +88,23 @@ def survey(slabs: Slabs, settings: Settings) -> Problem:
         unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
         slabs.sum(_rescale, unit)
     return Problem(slabs, settings, unit, typical / unit, observed, positions, sample / unit)
+
+
+def require_finite(infinite: int) -> None:
+    """Takes the count, as each verb finds it in its own pass over the values."""
+    if infinite:
+        raise ValueError(
+            f"the tensor has {infinite:,} infinite entries; "
+            "set them to NaN, or `mask` to False there, to treat them as missing"
+        )
+
+
+def require_observed(observed: int) -> None:
+    if not observed:
+        raise ValueError(
+            "the tensor has no finite observed entry; check whether every entry is missing (NaN), "
+            "and note that `mask` is True where observed"
+        )
 
 
 def _inspect(slab: Slab, positions: Array) -> tuple[int, int, list[Array]]:

@@ -15,6 +15,7 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.repair import pipeline
 from pasd.results.restoration import Restoration
+from pasd.solvers.problem import require_observed
 from pasd.verbs.checks.options import Seed, checked_seed, checked_threads
 from pasd.verbs.checks.tensors import Tensor, checked_tensor
 from pasd.verbs.support.labels import relabelled
@@ -99,10 +100,7 @@ def restore(
             restored, note = _repaired(values, observed, seed, n_threads, lambda f: show(f, ""))
             changed = ~observed | (restored != values)
             notes = [note]
-    if not any(note.usable for note in notes):
-        raise ValueError(
-            "the tensor has no finite observed entry; check the mask, in which True means observed"
-        )
+    require_observed(sum(note.usable for note in notes))
 
     messages = tuple(_doubts(notes))
     for message in messages:
@@ -148,7 +146,9 @@ def _repaired(
 def memory_needed(tensor: Tensor, n_threads: int) -> int:
     """Roughly the most bytes that `restore` holds at once, beyond its input."""
     masks = 3 * tensor.values.size
-    return int(pipeline.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks)
+    return int(
+        pipeline.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks
+    )
 
 
 def _doubts(notes: list[_Note]) -> Iterator[str]:

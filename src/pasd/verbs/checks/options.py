@@ -91,6 +91,10 @@ def checked_seed(random_state: Seed) -> int:
     return int(random_state or 0)
 
 
+def as_list(given: Any, repeats: int = 1) -> list[Any]:
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given] * repeats
+
+
 def _is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
@@ -99,7 +103,7 @@ def _checked_axes(modes: Any, layout: Layout) -> list[int]:
     order = len(layout.outer_shape)
     if modes is None:
         return list(range(order))
-    given = list(modes) if np.iterable(modes) and not isinstance(modes, str) else [modes]
+    given = as_list(modes)
     if not all(_is_integer(axis) and -order <= axis < order for axis in given):
         raise ValueError(f"`modes` must be axes from 0 to {order - 1}, not {modes!r}")
     axes = [int(axis) % order for axis in given]
@@ -116,8 +120,7 @@ def _per_mode(
     """One value for all, one for each of `axes`, or one for each axis of the tensor."""
     if given is None:
         return {}
-    listed = np.iterable(given) and not isinstance(given, str)
-    values = list(given) if listed else [given] * len(axes)
+    values = as_list(given, len(axes))
     if len(values) != len(axes):
         if len(values) != len(layout.outer_shape):
             raise ValueError(

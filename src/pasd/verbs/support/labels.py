@@ -4,7 +4,7 @@ import sys
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
+from pasd.verbs.checks.options import as_list
 
 Result = TypeVar("Result")
 
@@ -18,7 +18,7 @@ def mode_numbers(tensor: Any, modes: Any) -> Any:
     """`modes` with the names of dims replaced by axes."""
     if modes is None or not is_labelled(tensor):
         return modes
-    given = list(modes) if np.iterable(modes) and not isinstance(modes, str) else [modes]
+    given = as_list(modes)
     for mode in given:
         if isinstance(mode, str) and mode not in tensor.dims:
             raise ValueError(f"`modes` names {mode!r}; choose from the dims {tensor.dims}")
