@@ -9,7 +9,8 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.motion.lamps import find_lamps
 from pasd.motion.lighting import Lighting, exposure
-from pasd.motion.sample import Units, distance, filled, observed_median, typical
+from pasd.motion.nan_statistics import distance, filled, observed_median, typical
+from pasd.motion.sample import Units
 from pasd.motion.temporal_mode import LEAST_NOISE, commonest, uncovered
 from pasd.solvers.loop import Fit, Step
 

@@ -7,7 +7,8 @@ import numpy as np
 from pasd._types import Array
 from pasd.motion.lighting import exposure
 from pasd.motion.morphology import blurred, local_range, majority, regions_with, solid
-from pasd.motion.sample import Units, distance, observed_median, typical
+from pasd.motion.nan_statistics import distance, observed_median, typical
+from pasd.motion.sample import Units
 from pasd.motion.temporal_mode import LEAST_NOISE, uncovered
 
 _OUTLINE, _CORE = 3.0, 8.0  # in median deviations of the pixel

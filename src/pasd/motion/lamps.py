@@ -10,7 +10,7 @@ from scipy import ndimage
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
 from pasd.motion.lighting import Lighting, biweights
-from pasd.motion.sample import distance, filled, observed_median, typical
+from pasd.motion.nan_statistics import distance, filled, observed_median, typical
 from pasd.motion.temporal_mode import LEAST_NOISE, commonest
 
 _FRAMES, _FEWEST_FRAMES = 24, 8

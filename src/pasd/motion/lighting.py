@@ -16,7 +16,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
-from pasd.motion.sample import distance, observed_median, typical
+from pasd.motion.nan_statistics import distance, observed_median, typical
 
 _DEGREE = 4
 _PROBES = 1200  # pixels that decide the fit

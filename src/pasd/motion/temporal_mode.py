@@ -1,7 +1,7 @@
 """What a pixel shows when nothing is in front of it, and how much that varies.
 
 A median fails where objects cover a pixel half of the time. Passing objects disagree with one
-another, however, while views of the background agree, so the commonest value outlasts it.
+another, however, while views of the background agree, so the mode over time outlasts it.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from pasd._types import Array
 from pasd.motion.morphology import local_range
-from pasd.motion.sample import distance, observed_median
+from pasd.motion.nan_statistics import distance, observed_median
 
 _CANDIDATES = 12
 _PATCH = 5

@@ -1,6 +1,5 @@
 """A function of arrays in memory, applied to overlapping tiles of lazy ones."""
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -13,8 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pasd.blocks.keeping import kept
-from pasd.blocks.slabs import even_slices
-from pasd.repair.tiles import widened_side
+from pasd.repair.tiles import tile_grid
 
 _ENTRIES = 2**21
 _THINNEST = 24
@@ -46,12 +44,11 @@ def by_tiles(
     `function(values, observed, report)` returns a tile of each of `dtypes`, and then a small note.
     It calls `report` often, and that raises if the work has been abandoned.
     """
-    sides = list(map(even_slices, values.shape, _counts(values)))
-    grid, alarm = [len(side) for side in sides], _Alarm()
+    grid, alarm = _counts(values), _Alarm()
     task = dask.delayed(function, nout=len(dtypes) + 1)
     wholes, notes = [np.empty(grid, object) for _ in dtypes], []
-    for index, writes in zip(np.ndindex(*grid), itertools.product(*sides), strict=True):
-        reads, inner = zip(*map(widened_side, writes, values.shape), strict=True)
+    cut = tile_grid(values.shape, grid)
+    for index, (reads, writes, inner) in zip(np.ndindex(*grid), cut, strict=True):
         *tiles, note = task(values[reads], observed[reads], alarm)
         shape = [side.stop - side.start for side in writes]
         for whole, tile, dtype in zip(wholes, tiles, dtypes, strict=True):

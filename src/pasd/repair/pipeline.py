@@ -1,4 +1,4 @@
-"""The repair of one real array in memory."""
+"""The repair of one real array in memory: normalise, screen for gross damage, mend each tile."""
 
 import math
 import threading
@@ -12,8 +12,7 @@ from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.repair.flat_areas import flat_areas
 from pasd.repair.lines import damaged_lines, ordered_axes, roughness
-from pasd.repair.mending import KEPT, Mending
-from pasd.repair.mending import MIN_KNOWN as MIN_KNOWN
+from pasd.repair.mending import KEPT, MIN_KNOWN, Mending
 from pasd.repair.normalisation import normalised
 from pasd.repair.tiles import Tile, cut_tiles
 from pasd.repair.windows import smooth_fill
@@ -41,11 +40,7 @@ def memory_needed(shape: tuple[int, ...], n_threads: int) -> int:
 
 
 def repair(
-    values: Array,
-    observed: Array,
-    n_threads: int,
-    seed: int = 0,
-    report: Callable[[float], None] = lambda fraction: None,
+    values: Array, observed: Array, n_threads: int, seed: int, report: Callable[[float], None]
 ) -> Repair:
     """Repair `values`, which is finite (below 1e300) where `observed`, and observed somewhere.
 

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.kernels import add_taps
+from pasd.linalg.compiling import kernel
 from pasd.repair.windows import SHORT
 
 _MAX_AXES = 4
 _MAX_TAPS = 40
 _SAMPLES_PER_TAP = 25
 _RIDGE = 1e-5
+_CHUNK = 2048  # a chunk of the output stays in the first cache while every tap is added to it
 
 
 class Stencil:
@@ -56,7 +57,7 @@ class Stencil:
 
     def apply(self, padded: Array, weights: Array) -> Array:
         sums = np.zeros_like(padded)
-        add_taps(padded, self._shifts, weights, sums)
+        _add_taps(padded, self._shifts, weights, sums)
         return sums.reshape(self._padded_shape)[self._inside]
 
 
@@ -73,3 +74,17 @@ def _nearest_offsets(shape: tuple[int, ...], reaches: Sequence[int], count: int)
         return offsets
     nearest: Array = offsets[distances < max(np.sort(distances)[count], distances.min() + 1)]
     return nearest
+
+
+@kernel
+def _add_taps(padded: Array, shifts: Array, weights: Array, out: Array) -> None:
+    """out[i] += Σ_k weights[k] (padded[i + shifts[k]] + padded[i − shifts[k]]), where defined."""
+    margin = np.abs(shifts).max()
+    for start in range(margin, len(padded) - margin, _CHUNK):
+        stop = min(start + _CHUNK, len(padded) - margin)
+        chunk = out[start:stop]
+        for k in range(len(shifts)):
+            ahead, behind = padded[start + shifts[k] :], padded[start - shifts[k] :]
+            weight = weights[k]
+            for i in range(len(chunk)):
+                chunk[i] += weight * (ahead[i] + behind[i])

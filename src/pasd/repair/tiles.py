@@ -32,16 +32,20 @@ def cut_tiles(shape: tuple[int, ...]) -> list[Tile]:
         if entries <= _MAX_ENTRIES and all(min(n, entries // n) <= _MAX_GRAM for n in sides):
             break
         counts[sides.index(max(sides))] += 1
+    return tile_grid(shape, counts)
+
+
+def tile_grid(shape: tuple[int, ...], counts: list[int]) -> list[Tile]:
+    """So many tiles along each axis, in C order."""
     tiles = []
     for writes in itertools.product(*map(even_slices, shape, counts)):
-        reads, inner = zip(*map(widened_side, writes, shape), strict=True)
+        reads, inner = zip(*map(_widened, writes, shape), strict=True)
         tiles.append(Tile(reads, writes, inner))
     return tiles
 
 
-def widened_side(side: slice, length: int) -> tuple[slice, slice]:
+def _widened(side: slice, length: int) -> tuple[slice, slice]:
     overlap = min(_OVERLAP, (side.stop - side.start) // 8)
     start = max(side.start - overlap, 0)
-    return slice(start, min(side.stop + overlap, length)), slice(
-        side.start - start, side.stop - start
-    )
+    reads = slice(start, min(side.stop + overlap, length))
+    return reads, slice(side.start - start, side.stop - start)

@@ -9,6 +9,7 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.repair.passes import Verdict
+from pasd.repair.windows import other_axes
 from pasd.solvers.loop import Fit, Step, iterate
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.solver import Tucker
@@ -57,7 +58,7 @@ def made_exact(verdict: Verdict, data: Array, known: Array, fitted: Array) -> Ve
     good = known & (np.abs(data - fitted) < _EXACT)
     sound = np.ones(data.shape, bool)
     for axis in range(data.ndim):
-        others = tuple(n for n in range(data.ndim) if n != axis)
+        others = other_axes(data, axis)
         sound &= 2 * good.sum(others, keepdims=True) > known.sum(others, keepdims=True)
     return verdict._replace(
         estimate=np.where(sound, fitted, verdict.estimate),

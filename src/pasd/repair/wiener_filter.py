@@ -3,7 +3,7 @@
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import cross_gram, fibres, multi_product
+from pasd.linalg.products import cross_gram, multi_product, unfold
 from pasd.linalg.spectral import spectrum
 from pasd.repair.windows import box_sum
 
@@ -37,7 +37,7 @@ def _signal_basis(tensor: Array, mode: int, noise: float) -> Array:
     if rows <= columns:
         values, vectors = spectrum(cross_gram(tensor, tensor, mode).astype(float))
         return np.ascontiguousarray(vectors[:, : max(np.sum(values > edge), 1)], np.float32)
-    tall = fibres(tensor, mode).swapaxes(0, 1).reshape(rows, columns).astype(float)
+    tall = unfold(tensor, mode).astype(float)
     values, vectors = spectrum(np.dot(tall.T, tall))
     rank = max(np.sum(values > edge), 1)
     basis: Array = np.dot(tall, vectors[:, :rank] / np.maximum(values[:rank], edge))

@@ -14,6 +14,7 @@ from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.repair import pipeline
+from pasd.repair.mending import MIN_KNOWN
 from pasd.results.restoration import Restoration
 from pasd.solvers.problem import require_observed
 from pasd.verbs.checks.options import Seed, checked_seed, checked_threads
@@ -93,13 +94,14 @@ def restore(
             from pasd.repair.lazy_tiles import by_tiles
 
             values, observed = verified(values, observed)  # a plot or a lost tile reads them again
+            one_tile = partial(_repaired, seed=seed, n_threads=1)
             (restored, changed, observed), notes = by_tiles(
-                partial(_tile, seed=seed), (values.dtype, bool, bool), values, observed, n_threads
+                one_tile, (values.dtype, bool, bool), values, observed, n_threads
             )
         else:
-            restored, note = _repaired(values, observed, seed, n_threads, lambda f: show(f, ""))
-            changed = ~observed | (restored != values)
-            notes = [note]
+            restored, changed, _, *notes = _repaired(
+                values, observed, lambda fraction: show(fraction, ""), seed, n_threads
+            )
     require_observed(sum(note.usable for note in notes))
 
     messages = tuple(_doubts(notes))
@@ -123,24 +125,19 @@ def _values_and_observed(tensor: Tensor) -> tuple[Any, Any]:
     return values, observed if tensor.observed is None else observed & (tensor.observed != 0)
 
 
-def _tile(
-    values: Array, observed: Array, report: Callable[[float], None], seed: int
-) -> tuple[Array, Array, Array, _Note]:
-    restored, note = _repaired(values, observed, seed, 1, report)
-    return restored, ~observed | (restored != values), observed, note
-
-
 def _repaired(
-    values: Array, observed: Array, seed: int, n_threads: int, report: Callable[[float], None]
-) -> tuple[Array, _Note]:
+    values: Array, observed: Array, report: Callable[[float], None], seed: int, n_threads: int
+) -> tuple[Array, Array, Array, _Note]:
+    """Of an array or a tile: the restored values, where they changed, `observed`, and a note."""
     usable, restored = observed & (values < _ENDLESS) & (values > -_ENDLESS), values.copy()
     if not usable.any():
-        return restored, _Note(0, 0, bool(observed.all()), 0, True, True)
+        return restored, ~observed, observed, _Note(0, 0, bool(observed.all()), 0, True, True)
     layout = Layout.of(values.shape)
     found = pipeline.repair(layout.inward(values), layout.inward(usable), n_threads, seed, report)
     layout.inward(restored)[found.replaced] = nearest(found.values, values.dtype)
-    counts = int(usable.sum()), int(np.sum(usable & (restored != values))), bool(observed.all())
-    return restored, _Note(*counts, found.n_iter, found.settled, found.judged)
+    changed = ~observed | (restored != values)
+    counts = int(usable.sum()), int(np.sum(usable & changed)), bool(observed.all())
+    return restored, changed, observed, _Note(*counts, found.n_iter, found.settled, found.judged)
 
 
 def memory_needed(tensor: Tensor, n_threads: int) -> int:
@@ -155,10 +152,10 @@ def _doubts(notes: list[_Note]) -> Iterator[str]:
     usable, replaced = sum(note.usable for note in notes), sum(note.replaced for note in notes)
     if not all(note.usable for note in notes):
         yield "some tiles have no observed entry, and were left as they are; use `decompose` there"
-    if usable < pipeline.MIN_KNOWN:
+    if usable < MIN_KNOWN:
         yield (
             f"{usable} observed entries are too few to find damage or structure, so any gaps hold "
-            f"plain averages; give at least {pipeline.MIN_KNOWN}"
+            f"plain averages; give at least {MIN_KNOWN}"
         )
     if not all(note.judged for note in notes):
         yield (
