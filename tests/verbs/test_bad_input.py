@@ -1,5 +1,9 @@
+import dask.array as da
+import h5py
 import numpy as np
 import pytest
+import xarray as xr
+import zarr
 
 import pasd
 
@@ -47,3 +51,19 @@ def test_error_names_the_cause(tensor, options, message):
 def test_job_too_large_is_refused_before_it_allocates():
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ TB of memory"):
         pasd.decompose(np.broadcast_to(1.0, (10_000,) * 3))
+
+
+@pytest.mark.parametrize("verb", ["decompose", "restore", "foreground"])
+def test_lazy_array_past_the_limit_is_refused(verb, tmp_path):
+    shape = (100_000,) * 3
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("a", shape, "f4", chunks=True)
+    lazy = da.zeros(shape, dtype="f4", chunks=10_000)
+    store = zarr.create_array(tmp_path / "a.zarr", shape=shape, dtype="f4")
+    read = pasd.read(tmp_path / "a.h5", lazy=True).array
+    with h5py.File(tmp_path / "a.h5") as file:
+        for huge in file["a"], store, lazy, xr.DataArray(lazy), read:
+            with pytest.raises(ValueError, match=r"tensor of shape .* 4 PB, and at most 32 TB"):
+                getattr(pasd, verb)(huge)
+        with pytest.raises(ValueError, match=r"mask of shape .* at most 32 TB"):
+            getattr(pasd, verb)(np.ones((3, 5, 5)), mask=file["a"])

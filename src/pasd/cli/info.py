@@ -15,7 +15,7 @@ from pasd.io.source import Source
 from pasd.verbs import foreground, restore
 from pasd.verbs.checks import memory
 from pasd.verbs.checks.options import checked_settings
-from pasd.verbs.checks.tensors import checked_tensor
+from pasd.verbs.checks.tensors import tensor_of_any_size as checked_tensor
 
 _MOST_SCANNED = 2**32  # bytes, of an array that is not in memory
 _MOST_TILED = 10**10  # entries; the estimate for `restore` goes through all of its tiles

@@ -9,6 +9,8 @@ import numpy as np
 
 from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy, is_on_disk, watched
+from pasd.blocks.resources import in_bytes
+from pasd.io.oversize import MOST_BYTES
 from pasd.verbs.support.labels import aligned_mask, is_labelled
 
 
@@ -27,6 +29,19 @@ class Tensor:
 
 
 def checked_tensor(tensor: Any, mask: Any = None, streams: bool = True) -> Tensor:
+    """For a solve. The size comes first, as even cutting too large an array into chunks stalls."""
+    for name, array in ("tensor", tensor), ("mask", mask):
+        if is_lazy(array) or is_on_disk(array) or is_labelled(array):
+            size = math.prod(array.shape or ()) * array.dtype.itemsize
+            if size > MOST_BYTES:
+                raise ValueError(
+                    f"the {name} of shape {array.shape} takes {in_bytes(size)}, and at most "
+                    f"{in_bytes(MOST_BYTES)} can be solved; work on a part of it"
+                )
+    return tensor_of_any_size(tensor, mask, streams)
+
+
+def tensor_of_any_size(tensor: Any, mask: Any = None, streams: bool = True) -> Tensor:
     """An array in a file stays there, as a Dask array, if the method `streams` and Dask is here."""
     values = _as_array(tensor, streams)
     if values.dtype.kind not in "biufc":
