@@ -25,7 +25,6 @@ class Stencil:
             (2 if length > SHORT else 1) if axis in axes[:_MAX_AXES] else 0
             for axis, length in enumerate(shape)
         ]
-        self._shape = shape
         self._sources = list(map(_padded_indices, shape, reaches))
         self._padded_shape = tuple(map(len, self._sources))
         self._inside = tuple(slice(r, r + n) for r, n in zip(reaches, shape, strict=True))

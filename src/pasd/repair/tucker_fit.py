@@ -10,7 +10,7 @@ from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.repair.passes import Verdict
 from pasd.repair.windows import other_axes
-from pasd.solvers.loop import Fit, Step, iterate
+from pasd.solvers.loop import Fit, iterate
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.solver import Tucker
 
@@ -26,11 +26,6 @@ def tucker_fit(
     data: Array, known: Array, zero: float, seed: int, poll: Callable[[], None]
 ) -> Array:
     """The model everywhere. It is fitted about the data's own `zero`, which saves a rank."""
-
-    def watch(step: Step) -> bool:
-        poll()
-        return False
-
     zero = zero if abs(zero) < _FAR else 0.0
     modes = tuple(range(data.ndim))
     with threaded_slabs(data - zero, known, Layout.of(data.shape), data.dtype, 1) as slabs:
@@ -38,7 +33,7 @@ def tucker_fit(
         fits = []
         for start in _STARTS if data.size <= SMALL else _STARTS[:1]:
             solver = Tucker(problem, start)
-            iterate(solver, _MAX_ITER, watch)
+            iterate(solver, _MAX_ITER, lambda step: poll())
             fits += slabs.collect(_low_rank, [data.dtype], solver.finish())
     fitted: Array = np.median(fits, axis=0) * problem.unit + zero
     return fitted

@@ -48,10 +48,9 @@ class Solver(Protocol):
         """Release the state that the answer does not need, and describe the answer."""
 
 
-def iterate(solver: Solver, max_iter: int, watch: Callable[[Step], bool]) -> Step:
+def iterate(solver: Solver, max_iter: int, watch: Callable[[Step], bool | None]) -> None:
     """Step until the solver is done, `max_iter` is reached, or `watch` returns true."""
     for _ in range(max_iter):
         step = solver.step()
         if watch(step) or step.done:
             break
-    return step
