@@ -2,6 +2,7 @@
 
 import errno
 import os
+import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageSequence
 
 import pasd
+from pasd.io.arrays.matlab import MatFile
 from pasd.io.pictures import image
 
 CUBE = np.random.default_rng(0).integers(0, 255, (6, 32, 40), "u1")
@@ -38,9 +40,14 @@ def example(folder, ending):
         array = array.astype("f4")
         xr.DataArray(array, name="v").to_netcdf(path, format="NETCDF3_CLASSIC")
         return path, array, pasd.read(path)
-    if ending in DIALECTS:
+    if ending == "-7.3.mat":
         pasd.write(path, array)
-        like = replace(pasd.read(path), _metadata={"version": "7.3", "any_values": True})
+        like = replace(pasd.read(path), _metadata=(MatFile("7.3"),))
+    if ending == "-tiffs":
+        with tempfile.TemporaryDirectory() as frames:
+            for number, frame in enumerate(array):
+                pasd.write(f"{frames}/{number}.tif", frame)
+            like = pasd.read(frames)
     pasd.write(path, array, like=like)
     return path, array, like
 
@@ -81,7 +88,7 @@ def test_no_chunk_of_zarr_is_written_after_a_failure(tmp_path):
     before, source = contents(tmp_path), pasd.read(path)
     noise = np.exp(1j * np.random.default_rng(0).random(CUBE.shape))
     with pytest.raises(OSError, match="cannot write data"), files_of_at_most(1000):
-        pasd.write(path, noise, like=source)
+        pasd.write(tmp_path / "data-2.zarr", noise, like=source)
     assert_array_equal(pasd.read(path).array, CUBE)  # queued behind any chunks still under way
     assert contents(tmp_path) == before
 

@@ -13,7 +13,7 @@ from pasd._optional import needing
 from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy
 from pasd.io.files import require_writable, write_directly
-from pasd.io.formats import FORMATS, Format, format_to_write, suffix_of
+from pasd.io.formats import FORMATS, Format, format_to_write, holds_any_values, suffix_of
 from pasd.io.source import Source
 from pasd.verbs.checks.tensors import working_dtype
 
@@ -64,8 +64,7 @@ class Outputs:
 
     @property
     def _as_pictures(self) -> bool:
-        tiff_frames = self.format.name == "frames" and self.source._metadata.get("any_values")
-        return self.format.pictures and not tiff_frames
+        return not holds_any_values(self.format, self.source)
 
     def write(self, folder: Path, name: str, array: Array) -> None:
         path = folder / f"{name}{self.suffix}"

@@ -17,10 +17,10 @@ from pasd._optional import needing
 from pasd._types import StrPath
 from pasd.blocks.ondisk import in_chunks, is_lazy, unchanging
 from pasd.blocks.resources import in_bytes
-from pasd.io.blame import reading
 from pasd.io.formats import Format, format_to_read, format_to_write
-from pasd.io.oversize import MOST_BYTES
-from pasd.io.pieces import in_pieces
+from pasd.io.lazy_reading import MOST_BYTES
+from pasd.io.lazy_writing import in_pieces
+from pasd.io.read_errors import reading
 from pasd.io.source import LIMIT, Refusal, Request, Source, require_room
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -77,7 +77,7 @@ def read(
     try:
         source = _read(entry, path, replace(request, lazy=True))
         if is_lazy(source.array):
-            files = list(dict.fromkeys(source._metadata.pop("files", [path])))
+            files = list(dict.fromkeys(source._files or [path]))
             return replace(source, array=unchanging(source.array, files, closed=True))
         require_room(path, source.array.shape, source.array.dtype)
         return replace(source, array=in_chunks(source.array))
@@ -126,12 +126,14 @@ def write_directly(path: Path, array: Any, like: Source | None, packed: bool = F
     if is_lazy(array):
         require_writable(entry, array.shape, array.dtype)
     with _needing_room(path), needing(entry.extra, f"writing {path.name}"):
-        write = entry.load().write
+        module = entry.load()
+        if hasattr(module, "check_shape"):
+            module.check_shape(path, array.shape)
         if is_lazy(array) and entry.streams and array.ndim and array.size:
             with in_pieces(array, path.parent) as pieces:
-                write(path, pieces, like, packed)
+                module.write(path, pieces, like, packed)
         else:
-            write(path, array.compute() if is_lazy(array) else array, like, packed)
+            module.write(path, array.compute() if is_lazy(array) else array, like, packed)
 
 
 def require_writable(format: Format, shape: tuple[int, ...], dtype: DTypeLike) -> None:

@@ -5,9 +5,10 @@ Each module that it names has `read(path, request) -> Source` and, unless the fo
 array has its shape, except that a mask of a video has no channels. With `packed` the values are
 stored as the source's were (type, scale factor), by rounding and clipping; otherwise exactly.
 A format of pictures also has `is_exact(path, array)`: whether what it writes reads back the same.
-One that cannot hold every shape has `check_shape(path, shape)`, which refuses before the solve.
+One that cannot hold every shape has `check_shape(path, shape)`, which is called before `write`,
+and by the command before the solve.
 One that `streams` heeds `Request.lazy`, and its writer may be given `Pieces` for an array.
-If its lazy array depends on other files than `path`, it lists them all in `_metadata["files"]`.
+If its lazy array depends on other files than `path`, it lists them all in `Source._files`.
 """
 
 from importlib import import_module
@@ -80,7 +81,7 @@ FORMATS = {
         Format("frames", "pictures.frames", (), "imaging", _CLIP, pictures=True),
     )
 }
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def suffix_of(path: Path) -> str:
@@ -91,7 +92,7 @@ def suffix_of(path: Path) -> str:
 
 def format_to_read(path: Path) -> Format:
     if path.is_dir():
-        if any((path / mark).exists() for mark in _ZARR_MARKS):
+        if any((path / mark).exists() for mark in ZARR_MARKS):
             return FORMATS["zarr"]
         return FORMATS["dicom" if any(map(is_dicom, visible_files(path))) else "frames"]
     if is_dicom(path):
@@ -111,8 +112,9 @@ def format_to_write(path: Path) -> Format:
 
 def holds_any_values(format: Format, like: Source) -> bool:
     """Formats of pictures hold only pixels, except a folder that is written as TIFF frames."""
-    tiff_frames = format.name == "frames" and bool(like._metadata.get("any_values"))
-    return tiff_frames or not format.pictures
+    if format.name == like.format == "frames":
+        return bool(format.load().has_tiff_frames(like))
+    return not format.pictures
 
 
 def visible_files(folder: Path) -> list[Path]:

@@ -1,7 +1,6 @@
-"""Stored values and what they mean: value = stored * scale_factor + add_offset, or missing."""
+"""Stored numbers and the values that they mean: value = stored * scale + offset, or missing."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,151 +9,153 @@ import numpy as np
 from pasd._casting import nearest
 from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy
-from pasd.io.deferred import unpacked
-from pasd.io.pieces import as_type, has_gaps, mapped
-from pasd.io.source import Refusal, Source
-
-_SCALING, _FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
+from pasd.io.lazy_reading import map_regions
+from pasd.io.lazy_writing import Region, anywhere, as_type, has_gaps, mapped
+from pasd.io.source import Source, metadata_of, require_room
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Packing:
-    """A stored type, and those of the CF conventions' attributes that go with it."""
+    """`scale` and `offset` may be arrays, with a number for each band. `fills` mark the gaps."""
 
-    stored: np.dtype[Any]
-    attributes: dict[str, Any] = field(default_factory=dict)
+    dtype: np.dtype[Any]
+    scale: Any = 1.0
+    offset: Any = 0.0
+    fills: tuple[float, ...] = ()
+    precision: np.dtype[Any] | None = None  # of the values, if the file implies one
+    nudges_floats: bool = False  # as well as integers, off a fill value
 
-    @classmethod
-    def of(cls, dtype: np.dtype[Any], attributes: Mapping[str, Any]) -> "Packing":
-        numbers = {key: _numbers(attributes.get(key)) for key in _SCALING + _FILLS}
-        own = {key: numbers[key][0] for key in _SCALING if numbers[key].size == 1}
-        own |= {key: numbers[key].squeeze()[()] for key in _FILLS if numbers[key].size}
-        if dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true":
-            own["_Unsigned"] = "true"
-        return cls(dtype.newbyteorder("="), {} if dtype.kind == "b" else own)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dtype", self.dtype.newbyteorder("="))
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        """NetCDF 3 has no unsigned types, so it marks signed ones that are to be read as such."""
-        unsigned = "_Unsigned" in self.attributes
-        return np.dtype(f"u{self.stored.itemsize}") if unsigned else self.stored
+    def is_scaled(self) -> bool:
+        return bool(np.any(self.scale != 1) or np.any(self.offset != 0))
+
+    @property
+    def marks(self) -> Array:
+        """The fill values in the stored type. One that it cannot hold matches nothing."""
+        fills = () if self.dtype.kind == "b" else self.fills
+        if self.dtype.kind in "iu":
+            limits = np.iinfo(self.dtype)
+            fills = tuple(int(n) for n in fills if limits.min <= n <= limits.max and n == int(n))
+        with np.errstate(over="ignore"):
+            return np.array(fills, self.dtype)
 
     @property
     def widest(self) -> np.dtype[Any]:
-        """The type that unpacking gives, unless it leaves the values as they are."""
-        if not self.attributes:
-            return self.dtype
-        scaling = (self.attributes[key] for key in _SCALING if key in self.attributes)
-        return np.result_type(self.dtype, np.float32, *scaling)
+        """The type that unpacking gives, unless it leaves the numbers as they are."""
+        if self.precision is not None:
+            return self.precision
+        return np.result_type(self.dtype, np.float64 if self.is_scaled else np.float32)
 
-    def unpack(self, stored: Array) -> Any:
-        """May overwrite `stored`. Integers stay integers unless scaled or missing.
+    def alters(self, stored: Array) -> bool:
+        return self.is_scaled or any((stored == mark).any() for mark in self.marks)
+
+    def unpack(self, stored: Any, overwrite: bool = False) -> Any:
+        """Integers stay integers unless scaled or missing.
 
         A lazy array cannot be searched for gaps, so a fill value alone makes floats of it.
         """
         if is_lazy(stored):
-            plain = self._scaling() == (1, 0) and not (
-                self._fills().size and self.dtype.kind in "iu"
-            )
-            dtype = self.dtype if plain else self.widest
-            return unpacked(stored, lambda chunk, _: self.unpack(chunk.copy()), dtype)
-        values = np.asarray(stored, self.stored).view(self.dtype)
-        fills, (scale, offset) = self._fills(), self._scaling()
-        missing = np.isin(values, fills) if fills.size else np.False_
-        if (scale, offset) == (1, 0) and not missing.any():
-            return values
-        values = values.astype(self.widest, copy=not values.flags.writeable)
-        values[missing] = np.nan
-        values *= scale
-        values += offset
+            keeps_floats = self.dtype.kind in "fc" and self.precision is not None
+            widened = self.is_scaled or (self.marks.size and not keeps_floats)
+            dtype = self.widest if widened else self.dtype
+            return map_regions(lambda chunk, at: self._within(at).unpack(chunk), stored, dtype)
+        stored = np.asarray(stored, self.dtype)
+        if not self.alters(stored):
+            return stored
+        values = stored.astype(self.widest, copy=not (overwrite and stored.flags.writeable))
+        for mark in self.marks:
+            values[stored == mark] = np.nan
+        values *= self.scale
+        values += self.offset
         return values
 
-    def can_pack(self, array: Array) -> bool:
-        if array.dtype.kind == "c" and self.dtype.kind != "c":
+    def can_pack(self, values: Array) -> bool:
+        if values.dtype.kind == "c" and self.dtype.kind != "c":
             return False
-        return self.dtype.kind in "fc" or self._fills().size > 0 or not has_gaps(array)
+        return self.dtype.kind in "fc" or self.marks.size > 0 or not has_gaps(values)
 
-    def pack(self, array: Array) -> Any:
-        """Round and clip to the stored type, stepping aside from the values that mean missing."""
-        return mapped(lambda piece, _: self._pack(piece), array, self.stored)
+    def pack(self, values: Array) -> Any:
+        """Round and clip to the stored type, stepping aside from the numbers that mean missing."""
+        if values.dtype == self.dtype and not (self.is_scaled or self.marks.size):
+            return values
+        return mapped(lambda piece, at: self._within(at)._rounded(piece), values, self.dtype)
 
-    def _pack(self, array: Array) -> Array:
-        fills, (scale, offset) = self._fills(), self._scaling()
-        if (scale, offset) != (1, 0):
-            array = (array.astype(np.result_type(array, np.float64)) - offset) / (scale or 1)
-        stored = nearest(array, self.dtype)
+    def _within(self, region: Region) -> "Packing":
+        def cut(bands: Any) -> Any:
+            parts = zip(region[len(region) - np.ndim(bands) :], np.shape(bands), strict=True)
+            return np.asarray(bands)[tuple(part if n > 1 else slice(None) for part, n in parts)]
+
+        return replace(self, scale=cut(self.scale), offset=cut(self.offset))
+
+    def _rounded(self, values: Array) -> Array:
+        levels, marks = values, self.marks
+        if self.is_scaled:
+            wide = values.astype(np.result_type(values, np.float64))
+            levels = (wide - self.offset) / np.where(self.scale == 0, 1, self.scale)
+        stored = nearest(levels, self.dtype)
         if self.dtype.kind in "iu":
-            for fill in fills.tolist():
-                hit = stored == fill
-                below, above = _free_neighbours(fill, fills.tolist(), np.iinfo(self.dtype))
-                stored[hit] = np.where(array[hit] < fill, *np.array([below, above], self.dtype))
-        elif self.dtype.kind == "f":
-            hit = np.isin(stored, fills)
+            for mark in marks.tolist():
+                hit = stored == mark
+                stored[hit] = np.where(levels[hit] < mark, *_free_neighbours(mark, marks))
+        elif self.dtype.kind == "f" and self.nudges_floats:
+            hit = np.isin(stored, marks)
             stored[hit] = np.nextafter(stored[hit], (stored[hit] == 0).astype(self.dtype))
-        if fills.size:
-            stored[np.isnan(array)] = fills[0]
-        return stored.view(self.stored)
-
-    def decoding(self) -> dict[str, Any]:
-        """The attributes to write, in which `_FillValue` must be one value of the stored type."""
-        written, fills = dict(self.attributes), self._fills()
-        if written.pop("_FillValue", None) is not None and fills.size:
-            written["_FillValue"] = fills.view(self.stored)[0]
-        return written
-
-    def facts(self) -> dict[str, str]:
-        if self._scaling() == (1, 0):
-            return {}
-        return {"stored as": "{}, times {:.6g}, plus {:.6g}".format(self.dtype, *self._scaling())}
-
-    def _scaling(self) -> tuple[Any, Any]:
-        return self.attributes.get("scale_factor", 1), self.attributes.get("add_offset", 0)
-
-    def _fills(self) -> Array:
-        """At the stored precision. One that the type cannot hold matches nothing."""
-        fills = [fill for key in _FILLS for fill in _numbers(self.attributes.get(key)).tolist()]
-        if self.dtype.kind in "iu":
-            low, high = np.iinfo(self.stored).min, np.iinfo(self.dtype).max
-            whole = [int(fill) for fill in fills if low <= fill <= high and fill == int(fill)]
-            fills = [fill % (high + 1) for fill in whole] if self.dtype.kind == "u" else whole
-        with np.errstate(over="ignore"):
-            return np.array(fills, self.dtype)
+        if marks.size:
+            stored[np.isnan(values)] = marks[0]
+        return stored
 
 
-def stored_like(array: Array, like: Source | None, packed: bool) -> tuple[Array, dict[str, Any]]:
-    """The values to store and the attributes that decode them, for a format that has attributes."""
-    packing = like._metadata.get("packing") if like and packed else None
-    if isinstance(packing, Packing) and packing.can_pack(array):
-        return packing.pack(array), packing.decoding()
-    return typed_like(array, like, packed), {}
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A scan's stored numbers. Its source keeps them, to store an unchanged value as it was."""
+
+    stored: Array
+    packing: Packing
+    as_source: bool = True  # so what the source says of its stored numbers holds for these
+
+    @property
+    def fill(self) -> float | None:
+        return next(iter(self.packing.fills), None)
+
+    def unpack(self, path: Path) -> Any:
+        if not is_lazy(self.stored) and self.packing.alters(self.stored):
+            require_room(path, self.stored.shape, self.packing.widest)
+        return self.packing.unpack(self.stored)
+
+
+def packed_like(path: Path, array: Array, like: Source | None, packed: bool, format: str) -> Packed:
+    """What a writer of scans in `format` is to store. Another format's scale is not taken over."""
+    own = metadata_of(like, Packed) if like and like.format == format else None
+    if like and packed and array.shape == like.array.shape:
+        model = own or Packed(like.array, Packing(like.array.dtype))
+        if model.packing.can_pack(array):
+            stored = model.packing.pack(array)
+            if stored is not array and isinstance(stored, np.ndarray) and not is_lazy(model.stored):
+                np.copyto(stored, model.stored, where=array == model.unpack(path))
+            return Packed(stored, model.packing)
+    fills: tuple[float, ...] = ()
+    if own and own.fill is not None:
+        if array.dtype.kind == "f":
+            fills = (np.nan,)  # the source's marker, often 0, may be a true value of a part
+        elif array.dtype == own.stored.dtype and not anywhere(lambda x: x == own.fill, array):
+            fills = own.packing.fills
+    return Packed(array, Packing(array.dtype, fills=fills), as_source=False)
 
 
 def typed_like(array: Array, like: Source | None, packed: bool) -> Any:
-    """The values to store where there are no attributes. Gaps keep an array from being integers."""
-    if like and packed and (packing := Packing.of(like.array.dtype, {})).can_pack(array):
+    """What to store where there is no scale or fill. Gaps keep an array from being integers."""
+    if like and packed and (packing := Packing(like.array.dtype)).can_pack(array):
         return packing.pack(array)
     return as_type(array, array.dtype.newbyteorder("="))
 
 
-def single_or_double(path: Path, array: Array) -> Any:
-    """For a format with only those two kinds of float."""
-    if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
-        raise Refusal(f"{path.name} cannot hold {array.dtype}; convert to float64, or write .npy")
-    return as_type(array, np.float32) if array.dtype == np.float16 else array
-
-
-def _free_neighbours(fill: int, fills: list[int], limits: "np.iinfo[Any]") -> tuple[int, int]:
-    """The nearest integers below and above that are not fill values; one twice, at a limit."""
-    below = next((n for n in range(fill, limits.min - 1, -1) if n not in fills), None)
-    above = next((n for n in range(fill, limits.max + 1) if n not in fills), None)
+def _free_neighbours(mark: int, marks: Array) -> Array:
+    """The nearest integers below and above that are not marks; one twice, at a limit."""
+    limits, taken = np.iinfo(marks.dtype), marks.tolist()
+    below = next((n for n in range(mark, limits.min - 1, -1) if n not in taken), None)
+    above = next((n for n in range(mark, limits.max + 1) if n not in taken), None)
     free = [n for n in (below, above) if n is not None]
-    return free[0], free[-1]
-
-
-def _numbers(attribute: Any) -> Array:
-    """Some writers store a number as text."""
-    try:
-        values = np.ravel([] if attribute is None else attribute)
-        return values if values.dtype.kind in "iuf" else values.astype(str).astype(float)
-    except ValueError:
-        return np.empty(0)
+    return np.array([free[0], free[-1]], marks.dtype)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +15,7 @@ from pasd.blocks.resources import OUT_OF_CORE, in_bytes, require_memory
 # The most that may be held at once during a lazy read, of a format that has to be read whole.
 LIMIT: ContextVar[float] = ContextVar("limit", default=math.inf)
 STREAM_IT = f"check that its header is sound, or {OUT_OF_CORE}"
+_Record = TypeVar("_Record")
 _CONVERT_IT = "convert it to Zarr, HDF5 or .npy, which can be read in chunks"
 
 
@@ -44,8 +45,16 @@ class Source:
     labels: dict[int, Sequence[Any]] = field(default_factory=dict, repr=False)
     # What `pasd info` and the report show, in words: voxel size, frame rate, units.
     _facts: dict[str, str] = field(default_factory=dict, repr=False)
-    # What the format's own writer needs.
-    _metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+    # What writers need: records, each of a class that one module owns. See `metadata_of`.
+    _metadata: tuple[object, ...] = field(default=(), repr=False)
+    # All that a lazy array depends on, if that is not `path` alone.
+    _files: Sequence[Path] = field(default=(), repr=False)
+
+
+def metadata_of(source: Source | None, kind: type[_Record]) -> _Record | None:
+    """The record of this class, if the source's reader left one."""
+    records = source._metadata if source else ()
+    return next((record for record in records if isinstance(record, kind)), None)
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,14 @@ class Request:
 
 class Refusal(ValueError):
     """A reader's or writer's own message, with the cause and the remedy, to be shown as it is."""
+
+
+def require_bytes(culprit: Path | str, promised: int, held: int) -> None:
+    if promised > held:
+        raise Refusal(
+            f"{culprit} is truncated: its header promises {promised:,} bytes and it holds at most "
+            f"{held:,}; copy or export it again"
+        )
 
 
 def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike, remedy: str = "") -> None:

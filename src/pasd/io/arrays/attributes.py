@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date, time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.io.packing import Packing
-from pasd.io.source import Source
-from pasd.io.variables import plain_name
+from pasd.io.arrays.variables import plain_name
+from pasd.io.lazy_writing import as_type
+from pasd.io.packing import Packing, typed_like
+from pasd.io.source import Source, metadata_of
 
 # True of the input only: a viewer that obeyed its valid range would hide a signed part.
 _STALE = {
@@ -18,26 +19,63 @@ _STALE = {
 }
 _OF_A_QUANTITY = {"units", "units_metadata", "standard_name"}
 _PORTABLE = ("long_name", "standard_name", "units")
-_DESCRIBED = ("hdf5", "netcdf", "zarr")
+_SCALING, _FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
 
 
-def described(attributes: Mapping[str, Any], packing: Packing) -> dict[str, Any]:
-    """What a reader leaves in `Source._metadata` for `attributes_like` and `stored_like`."""
-    spent = _STALE | packing.attributes.keys()
-    kept = {key: value for key, value in attributes.items() if key not in spent}
-    return {"attributes": kept, "packing": packing}
+class CFMetadata(NamedTuple):
+    """What HDF5, NetCDF and Zarr say of an array, by the CF conventions."""
+
+    attributes: Mapping[str, Any]
+    groups: Mapping[str, dict[Any, Any]]  # the attributes of those above it
+    stored: np.dtype[Any]
+    packing: Packing
+    decoding: dict[str, Any]  # the attributes that state the packing
+
+    def facts(self) -> dict[str, str]:
+        own, packing = self.attributes, self.packing
+        told = {key.replace("_", " "): text(own[key]) for key in _PORTABLE if key in own}
+        if packing.is_scaled:
+            scaling = f"times {packing.scale:.6g}, plus {packing.offset:.6g}"
+            told["stored as"] = f"{packing.dtype}, {scaling}"
+        return told
 
 
-def facts_of(attributes: Mapping[str, Any], packing: Packing) -> dict[str, str]:
-    told = {key.replace("_", " "): text(attributes[key]) for key in _PORTABLE if key in attributes}
-    return told | packing.facts()
+def describe(
+    dtype: np.dtype[Any], attributes: Mapping[str, Any], groups: Mapping[str, dict[Any, Any]]
+) -> CFMetadata:
+    stored = dtype = dtype.newbyteorder("=")
+    given = {} if dtype.kind == "b" else attributes
+    numbers = {key: _numbers(given.get(key)) for key in _SCALING + _FILLS}
+    scaling = {key: numbers[key][0] for key in _SCALING if numbers[key].size == 1}
+    decoding = scaling | {key: numbers[key].squeeze()[()] for key in _FILLS if numbers[key].size}
+    fills = [fill for key in _FILLS for fill in numbers[key].tolist()]
+    # NetCDF 3 has no unsigned types, so it marks signed ones that are to be read as such.
+    if dtype.kind == "i" and str(given.get("_Unsigned")).lower() == "true":
+        decoding["_Unsigned"], dtype = "true", np.dtype(f"u{stored.itemsize}")
+        fills = [n + 256**stored.itemsize if np.iinfo(stored).min <= n < 0 else n for n in fills]
+    precision = np.result_type(dtype, np.float32, *scaling.values()) if decoding else dtype
+    scale, offset = scaling.get("scale_factor", 1), scaling.get("add_offset", 0)
+    packing = Packing(dtype, scale, offset, tuple(fills), precision, nudges_floats=True)
+    return CFMetadata(attributes, groups, stored, packing, decoding)
+
+
+def stored_like(array: Array, like: Source | None, packed: bool) -> tuple[Any, dict[str, Any]]:
+    """The numbers to store, and the attributes that decode them."""
+    own = metadata_of(like, CFMetadata)
+    if not (own and packed and own.packing.can_pack(array)):
+        return typed_like(array, like, packed), {}
+    decoding, marks = dict(own.decoding), own.packing.marks
+    if decoding.pop("_FillValue", None) is not None and marks.size:
+        decoding["_FillValue"] = marks.view(own.stored)[0]  # must be one, of the stored type
+    return as_type(own.packing.pack(array), own.stored), decoding
 
 
 def attributes_like(array: Array, like: Source | None, *formats: str) -> dict[str, Any]:
     """All of the source's if it is of one of `formats`, else those that mean the same anywhere."""
-    if like is None or like.format not in _DESCRIBED:
+    if not like or not (own := metadata_of(like, CFMetadata)):
         return {}
-    kept = like._metadata["attributes"]
+    spent = _STALE | own.decoding.keys()
+    kept = {key: value for key, value in own.attributes.items() if key not in spent}
     if like.format not in formats:
         kept = {key: text(kept[key]) for key in _PORTABLE if key in kept}
     dropped = _OF_A_QUANTITY if array.dtype == bool else ()
@@ -77,6 +115,15 @@ def text(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _numbers(attribute: Any) -> Array:
+    """Some writers store a number as text."""
+    try:
+        values = np.ravel([] if attribute is None else attribute)
+        return values if values.dtype.kind in "iuf" else values.astype(str).astype(float)
+    except ValueError:
+        return np.empty(0)
 
 
 def _as_array(labels: Sequence[Any]) -> Array:

@@ -1,5 +1,6 @@
 """HDF5, through h5py, with its dimension scales and the CF conventions' packing."""
 
+from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -10,11 +11,10 @@ from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io.arrays import attributes
 from pasd.io.arrays.hdf5_output import created
-from pasd.io.oversize import bounded
-from pasd.io.packing import Packing, stored_like
-from pasd.io.pieces import Pieces, over_chunks
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
-from pasd.io.variables import NUMERIC, choose, name_like
+from pasd.io.arrays.variables import NUMERIC, choose, name_like
+from pasd.io.lazy_reading import bounded
+from pasd.io.lazy_writing import Pieces, over_chunks
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, metadata_of, require_room
 
 _HDF4_MARK = b"\x0e\x03\x13\x01"
 # Bookkeeping of dimension scales and of NetCDF, which would be false in another file.
@@ -27,6 +27,12 @@ class _Scale(NamedTuple):
     attributes: dict[str, Any]
 
 
+class _Layout(NamedTuple):
+    scales: dict[int, list[_Scale]]
+    titles: Sequence[str]
+    compressed: bool = False
+
+
 def read(path: Path, request: Request) -> Source:
     with path.open("rb") as raw:
         if raw.read(4) == _HDF4_MARK:
@@ -36,37 +42,33 @@ def read(path: Path, request: Request) -> Source:
         shapes = {name: dataset.shape for name, dataset in datasets.items()}
         name = choose(path, shapes, request.variable, _auxiliary(datasets))
         dataset = datasets[name]
-        own = _attributes(dataset)
-        packing = Packing.of(dataset.dtype, own)
+        above = {str(p): _attributes(file[str(p)]) for p in PurePosixPath(name).parents}
+        about = attributes.describe(dataset.dtype, _attributes(dataset), above)
         if not request.lazy:
-            require_room(path, dataset.shape, packing.widest, STREAM_IT)
+            require_room(path, dataset.shape, about.packing.widest, STREAM_IT)
         _require_readable(path, dataset)
         scales = _scales(dataset)
         titles = [axis.label for axis in dataset.dims]
-        layout = {
-            "groups": {str(p): _attributes(file[str(p)]) for p in PurePosixPath(name).parents},
-            "scales": scales,
-            "titles": titles,
-            "compressed": dataset.compression is not None,
-            "files": [path, *_files(dataset)],
-        }
+        stored = bounded(path, dataset, lazily) if request.lazy else dataset[()]
         return Source(
-            array=packing.unpack(bounded(path, dataset, lazily) if request.lazy else dataset[()]),
+            array=about.packing.unpack(stored, overwrite=True),
             path=path,
             format="hdf5",
             variable=name,
             axes=_axes(titles, scales),
             labels={axis: _labels(attached[0]) for axis, attached in scales.items()},
-            _facts=attributes.facts_of(own, packing),
-            _metadata=attributes.described(own, packing) | layout,
+            _facts=about.facts(),
+            _metadata=(about, _Layout(scales, titles, dataset.compression is not None)),
+            _files=[path, *_files(dataset)],
         )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     name = name_like(like, "hdf5")
-    layout = like._metadata if like and like.format == "hdf5" else _layout_for(array, like, name)
-    stored, decoding = stored_like(array, like, packed)
-    compression = "gzip" if layout["compressed"] and stored.ndim else None
+    about = metadata_of(like, attributes.CFMetadata) if like and like.format == "hdf5" else None
+    layout = metadata_of(like, _Layout) or _layout_for(array, like, name)
+    stored, decoding = attributes.stored_like(array, like, packed)
+    compression = "gzip" if layout.compressed and stored.ndim else None
     with created(path) as (file, check):
         if isinstance(stored, Pieces):
             pieces, chunks = over_chunks(stored)
@@ -79,19 +81,17 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         else:
             dataset = file.create_dataset(name, data=stored, compression=compression)
         _describe(dataset, attributes.attributes_like(array, like, "hdf5") | decoding)
-        for group, description in layout["groups"].items():
+        for group, description in about.groups.items() if about else ():
             _describe(file[group], description)
         for number, axis in enumerate(dataset.dims):
-            if layout["titles"][number]:
-                axis.label = layout["titles"][number]
-            for scale in layout["scales"].get(number, ()):
+            if layout.titles[number]:
+                axis.label = layout.titles[number]
+            for scale in layout.scales.get(number, ()):
                 if scale.name not in file:  # two axes may share one
                     file[scale.name] = scale.values
                     file[scale.name].make_scale(attributes.text(scale.attributes.get("NAME", "")))
-                    told = scale.attributes.items()
-                    _describe(
-                        file[scale.name], {k: v for k, v in told if k not in ("CLASS", "NAME")}
-                    )
+                    told = {k: v for k, v in scale.attributes.items() if k not in ("CLASS", "NAME")}
+                    _describe(file[scale.name], told)
                 axis.attach_scale(file[scale.name])
 
 
@@ -194,16 +194,15 @@ def _axes(titles: list[str], scales: dict[int, list[_Scale]]) -> tuple[str, ...]
 def _labels(scale: _Scale) -> list[Any]:
     values = scale.values
     if values.dtype.kind in NUMERIC:
-        values = Packing.of(values.dtype, scale.attributes).unpack(values.copy())
+        values = attributes.describe(values.dtype, scale.attributes, {}).packing.unpack(values)
     return attributes.as_labels(values)
 
 
-def _layout_for(array: Array, like: Source | None, name: str) -> dict[str, Any]:
+def _layout_for(array: Array, like: Source | None, name: str) -> _Layout:
     """Another format's axes and labels as scales. HDF5 has no dates, so those become text."""
     axes, scales = attributes.axes_like(array, like, name), {}
     for axis, values in attributes.labels_like(array, like).items():
         if values.dtype.kind not in NUMERIC:
             values = np.array(list(map(str, attributes.as_labels(values))), h5py.string_dtype())
         scales[axis] = [_Scale(axes[axis], values, {"NAME": axes[axis]})]
-    titles = like.axes if like and like.axes else [""] * array.ndim
-    return {"groups": {}, "scales": scales, "titles": titles, "compressed": False}
+    return _Layout(scales, like.axes if like and like.axes else [""] * array.ndim)

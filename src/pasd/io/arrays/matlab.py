@@ -8,15 +8,16 @@ import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from scipy import io, sparse
 
 from pasd._types import Array
-from pasd.io.packing import single_or_double, typed_like
-from pasd.io.source import Refusal, Request, Source, require_room
-from pasd.io.variables import NUMERIC, choose, plain_name
+from pasd.io.arrays.variables import NUMERIC, choose, plain_name
+from pasd.io.exact_types import single_or_double
+from pasd.io.packing import typed_like
+from pasd.io.source import Request, Source, metadata_of, require_bytes, require_room
 
 _CONTAINERS = ("struct", "cell")
 _CLASSES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8"} | {
@@ -24,6 +25,10 @@ _CLASSES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8"} | {
 }
 _HEADER_BYTES = 128
 _LARGEST_V5_VARIABLE = 2**31 - 2**10  # bytes, less room for its name and shape
+
+
+class MatFile(NamedTuple):
+    version: str
 
 
 def read(path: Path, request: Request) -> Source:
@@ -43,16 +48,16 @@ def read(path: Path, request: Request) -> Source:
         format="matlab",
         variable=name,
         _facts={"MAT-file version": "5 to 7" if version == "5" else version},
-        _metadata={"version": version},
+        _metadata=(MatFile(version),),
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     array = np.atleast_2d(single_or_double(path, typed_like(array, like, packed)))
-    own = like is not None and like.format == "matlab"
+    own = metadata_of(like, MatFile)
     name = (like and like.variable) or ""
     fields = [_identifier(part) for part in (name.split(".") if own else [name])]
-    if array.nbytes > _LARGEST_V5_VARIABLE or (like and own and like._metadata["version"] == "7.3"):
+    if array.nbytes > _LARGEST_V5_VARIABLE or (own and own.version == "7.3"):
         from pasd.io.arrays import matlab73
 
         matlab73.write(path, fields, array)
@@ -77,11 +82,7 @@ def _require_whole(path: Path, file: IO[bytes]) -> None:
     while end + tag.size <= length:
         file.seek(end)
         end += tag.size + tag.unpack(file.read(tag.size))[1]
-    if end > length:
-        raise Refusal(
-            f"{path} is truncated: its variables take {end} bytes, and it has {length}; "
-            "copy or save it again"
-        )
+    require_bytes(path, end, length)
 
 
 def _read_variable(path: Path, file: IO[bytes], variable: str | None) -> tuple[str, Array]:

@@ -6,19 +6,20 @@ import posixpath
 import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
 from pasd._types import Array
-from pasd.io.arrays import cf, netcdf3
+from pasd.io.arrays import cf_dataset, netcdf3
 from pasd.io.arrays.attributes import text
-from pasd.io.pieces import Pieces, in_order, over_chunks
-from pasd.io.source import Request, Source
+from pasd.io.lazy_writing import Pieces, in_order, over_chunks
+from pasd.io.source import Request, Source, metadata_of
 
 _ONE_AT_A_TIME = threading.Lock()  # the library is not safe for threads
 _BLOCK_BYTES = 2**16
@@ -26,30 +27,34 @@ _CLASSIC_TYPES = {"bool", "int8", "int16", "int32", "float32", "float64"}
 _LARGEST_CLASSIC = 2**31 - 2**20  # bytes, less room for the header
 
 
+class _Layout(NamedTuple):
+    model: str = "NETCDF4"
+    unlimited: Collection[str] = ()
+
+
 def read(path: Path, request: Request) -> Source:
     netcdf3.require_whole(path)
     with netCDF4.Dataset(path.absolute()) as file:
         headers, model = dict(_headers(file)), file.data_model
         unlimited = {name for name, dim in file.dimensions.items() if dim.isunlimited()}
-    name = cf.choose_variable(path, headers, request.variable)
-    options = dict(cf.UNDECODED)
+    name = cf_dataset.choose_variable(path, headers, request.variable)
+    options = dict(cf_dataset.UNDECODED)
     options["auto_complex"] = headers[name].dtype.kind == "c"
     open_group = partial(_open_group, path.absolute(), options)
-    source = cf.read_variable(path, "netcdf", name, headers, open_group, request.lazy)
+    source = cf_dataset.read_variable(path, "netcdf", name, headers, open_group, request.lazy)
     source._facts["data model"] = model
-    source._metadata.update(model=model, unlimited=unlimited)
-    return source
+    return replace(source, _metadata=(*source._metadata, _Layout(model, unlimited)))
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    layout = like._metadata if like and like.format == "netcdf" else {}
-    groups, name, stored = cf.groups_like(path, array, like, packed)
+    layout = metadata_of(like, _Layout) or _Layout()
+    groups, name, stored = cf_dataset.groups_like(path, array, like, packed)
     home, short = posixpath.split(name)
     variable = groups[home].variables[short]
-    if layout.get("encoding", {}).get("zlib"):
-        variable.encoding.update(zlib=True, complevel=layout["encoding"]["complevel"])
+    if (own := metadata_of(like, cf_dataset.Surroundings)) and own.encoding.get("zlib"):
+        variable.encoding.update(zlib=True, complevel=own.encoding["complevel"])
     fits = all(map(_fits_classic_model, groups.values()))
-    model: Any = layout.get("model", "NETCDF4") if fits else "NETCDF4"
+    model = layout.model if fits else "NETCDF4"
     if isinstance(stored, Pieces) and model.startswith("NETCDF4"):
         stored, variable.encoding["chunksizes"] = over_chunks(stored)
     elif isinstance(stored, Pieces):
@@ -66,7 +71,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             "group": group or None,
             "auto_complex": variable.dtype.kind == "c" or None,
         }
-        unlimited = [dim for dim in dataset.dims if dim in layout.get("unlimited", ())]
+        unlimited = [dim for dim in dataset.dims if dim in layout.unlimited]
         # `to_netcdf` would have the workers write lazy values, and they may not see this disk.
         lazy = group == home and isinstance(stored, Pieces)
         ready = dataset.drop_vars(short) if lazy else dataset
@@ -148,14 +153,14 @@ def _open_group(
         yield dataset
 
 
-def _headers(group: Any) -> Iterator[tuple[str, cf.Header]]:
+def _headers(group: Any) -> Iterator[tuple[str, cf_dataset.Header]]:
     for name, variable in group.variables.items():
         dtype = _dtype(variable)
         described = {key: variable.getncattr(key) for key in variable.ncattrs()}
         # What was never written holds the type's default fill. In a small type that may be data.
         if dtype.kind in "if" and dtype.itemsize >= 4:
             described.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
-        header = cf.Header(variable.shape, dtype, variable.dimensions, described)
+        header = cf_dataset.Header(variable.shape, dtype, variable.dimensions, described)
         yield f"{group.path}/{name}".lstrip("/"), header
     for inner in group.groups.values():
         yield from _headers(inner)

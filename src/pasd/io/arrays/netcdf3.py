@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import IO
 
-from pasd.io.source import Refusal
+from pasd.io.source import require_bytes
 
 # Bytes per value, by type code: byte, char, short, int, float, double, then CDF-5's own.
 _SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
@@ -17,11 +17,7 @@ def require_whole(path: Path) -> None:
         if mark not in (b"CDF\1", b"CDF\2", b"CDF\5"):
             return
         promised = _Header(file, length, version=mark[3]).end_of_data()
-    if promised > length:
-        raise Refusal(
-            f"{path} is truncated: its header promises {promised} bytes, and it has {length}; "
-            "copy or export it again"
-        )
+    require_bytes(path, promised, length)
 
 
 class _Header:

@@ -10,10 +10,10 @@ from numpy.lib import format as layout
 from pasd._disk.atomic import save_array
 from pasd._types import Array
 from pasd.blocks.ondisk import lazily
+from pasd.io.arrays.variables import NUMERIC, Shape
+from pasd.io.lazy_writing import Pieces, write_raw
 from pasd.io.packing import typed_like
-from pasd.io.pieces import Pieces, write_raw
-from pasd.io.source import Refusal, Request, Source
-from pasd.io.variables import NUMERIC, Shape
+from pasd.io.source import Refusal, Request, Source, require_bytes
 
 
 def read(path: Path, request: Request) -> Source:
@@ -47,10 +47,6 @@ def read_header(file: IO[bytes], length: int, culprit: str) -> tuple[Shape, np.d
     first_version = layout.read_magic(file) == (1, 0)
     parse = layout.read_array_header_1_0 if first_version else layout.read_array_header_2_0
     shape, _, dtype = parse(file)
-    promised = file.tell() + math.prod(shape) * dtype.itemsize
-    if promised > length and not dtype.hasobject:
-        raise Refusal(
-            f"{culprit} is truncated: an array of shape {shape} takes {promised} bytes, "
-            f"and it has {length}; copy or export it again"
-        )
+    if not dtype.hasobject:
+        require_bytes(culprit, file.tell() + math.prod(shape) * dtype.itemsize, length)
     return shape, dtype

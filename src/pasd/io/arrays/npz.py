@@ -1,15 +1,20 @@
 """NumPy's .npz: a zip archive of .npy files."""
 
 from pathlib import Path
+from typing import NamedTuple
 from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
 
 from numpy.lib import format as layout
 
 from pasd._types import Array
 from pasd.io.arrays.npy import read_header
+from pasd.io.arrays.variables import NUMERIC, choose, name_like
 from pasd.io.packing import typed_like
-from pasd.io.source import Request, Source, require_room
-from pasd.io.variables import NUMERIC, choose, name_like
+from pasd.io.source import Request, Source, metadata_of, require_room
+
+
+class _Member(NamedTuple):
+    deflated: bool
 
 
 def read(path: Path, request: Request) -> Source:
@@ -31,13 +36,13 @@ def read(path: Path, request: Request) -> Source:
         path=path,
         format="npz",
         variable=name,
-        _metadata={"deflated": member.compress_type != ZIP_STORED},
+        _metadata=(_Member(deflated=member.compress_type != ZIP_STORED),),
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     # Not `numpy.savez`, which adds to an upper-case ending and reserves some names.
-    deflated = like and like.format == "npz" and like._metadata["deflated"]
+    deflated = (own := metadata_of(like, _Member)) and own.deflated
     with (
         ZipFile(path, "w", ZIP_DEFLATED if deflated else ZIP_STORED, compresslevel=1) as archive,
         archive.open(f"{name_like(like, 'npz')}.npy", "w", force_zip64=True) as file,

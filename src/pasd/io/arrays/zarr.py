@@ -3,9 +3,10 @@
 import base64
 import posixpath
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,18 +14,24 @@ import zarr
 
 from pasd._types import Array
 from pasd.blocks.ondisk import lazily
-from pasd.io.arrays import attributes, cf
+from pasd.io.arrays import attributes, cf_dataset
 from pasd.io.arrays.zarr_output import fill
-from pasd.io.oversize import bounded
-from pasd.io.packing import Packing, single_or_double, stored_like
-from pasd.io.pieces import Pieces, over_chunks
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+from pasd.io.exact_types import single_or_double
+from pasd.io.formats import ZARR_MARKS
+from pasd.io.lazy_reading import bounded
+from pasd.io.lazy_writing import Pieces, over_chunks
+from pasd.io.source import STREAM_IT, Refusal, Request, Source, metadata_of, require_room
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
 
 
+class _Layout(NamedTuple):
+    version: Literal[2, 3]
+    chunks: tuple[int, ...]
+
+
 def read(path: Path, request: Request) -> Source:
-    if not any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup")):
+    if not any((path / mark).exists() for mark in ZARR_MARKS):
         raise Refusal(f"{path} is not a Zarr folder; if it is an archive, unpack it first")
     root = _open(path)
     nodes = {"": root}
@@ -36,34 +43,38 @@ def read(path: Path, request: Request) -> Source:
         raise Refusal(f"{path} is one array with no name; leave out `variable`")
     arrays = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
     headers = {name: _header(array) for name, array in arrays.items()}
-    name = cf.choose_variable(path, headers, request.variable)
+    name = cf_dataset.choose_variable(path, headers, request.variable)
     # xarray opens a group only if every array in it names its axes.
     labelled = bool(name) and all(len(h.dims) == len(h.shape) for h in headers.values())
-    for needed in [name, *(cf.companions(name, headers) if labelled else ())]:
+    for needed in [name, *(cf_dataset.companions(name, headers) if labelled else ())]:
         _refuse_pickles(path, arrays[needed])
     if labelled and headers[name].dims:
         open_group = partial(_open_group, path.absolute())
-        source = cf.read_variable(path, "zarr", name, headers, open_group, request.lazy)
+        source = cf_dataset.read_variable(path, "zarr", name, headers, open_group, request.lazy)
     else:
         source = _read_plain(path, name, headers[name], nodes, request.lazy)
-    source._facts["Zarr version"] = str(root.metadata.zarr_format)
-    source._facts["chunks"] = " x ".join(map(str, arrays[name].chunks))
-    source._metadata.update(version=root.metadata.zarr_format, chunks=arrays[name].chunks)
-    source._metadata["files"] = [path / name]
-    return source
+    layout = _Layout(root.metadata.zarr_format, arrays[name].chunks)
+    source._facts["Zarr version"] = str(layout.version)
+    source._facts["chunks"] = " x ".join(map(str, layout.chunks))
+    return replace(source, _metadata=(*source._metadata, layout), _files=[path / name])
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    layout = like._metadata if like and like.format == "zarr" else {}
-    version = layout.get("version", 3)
-    chunks = layout["chunks"][: array.ndim] if layout else None
-    if "companions" not in layout and (layout or not (like and (like.axes or like.labels))):
+    own = metadata_of(like, _Layout)
+    version, chunks = layout = (
+        _Layout(own.version, own.chunks[: array.ndim]) if own else _Layout(3, ())
+    )
+    labelled = (
+        metadata_of(like, cf_dataset.Surroundings) if own else like and (like.axes or like.labels)
+    )
+    if not labelled:
         _write_plain(path, array, like, packed, layout)
         return
-    groups, name, stored = cf.groups_like(path, array, like, packed)
+    groups, name, stored = cf_dataset.groups_like(path, array, like, packed)
     if lazy := isinstance(stored, Pieces):
-        stored, chunks = over_chunks(stored, chunks or ())
-    groups[posixpath.dirname(name)].variables[posixpath.basename(name)].encoding["chunks"] = chunks
+        stored, chunks = over_chunks(stored, chunks)
+    home, short = posixpath.split(name)
+    groups[home].variables[short].encoding["chunks"] = chunks or None
     for group, dataset in groups.items():
         dataset.attrs = _with_only_level(dataset.attrs, group, (like and like.variable) or "")
         options: dict[str, Any] = {
@@ -87,7 +98,9 @@ def _store(path: Path) -> Any:
 
 def _open_group(path: Path, group: str, unwanted: list[str]) -> xr.Dataset:
     options: dict[str, Any] = {"consolidated": False, "drop_variables": unwanted}
-    return xr.open_dataset(_store(path), engine="zarr", group=group, **options, **cf.UNDECODED)
+    return xr.open_dataset(
+        _store(path), engine="zarr", group=group, **options, **cf_dataset.UNDECODED
+    )
 
 
 def _open(path: Path) -> Any:
@@ -100,7 +113,7 @@ def _open(path: Path) -> Any:
     return node
 
 
-def _header(array: Any) -> cf.Header:
+def _header(array: Any) -> cf_dataset.Header:
     described = dict(array.attrs)
     dims = described.pop(_DIMENSIONS, None) or getattr(array.metadata, "dimension_names", None)
     # Zarr's own fill value, usually 0, is data, except in Zarr 2 as xarray writes it.
@@ -109,7 +122,9 @@ def _header(array: Any) -> cf.Header:
     mark = described.get("_FillValue")
     if isinstance(mark, str) and len(mark) == 12 and mark.endswith("="):  # xarray's, in Zarr 3
         described["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8")[0]
-    return cf.Header(array.shape, array.dtype, tuple(dims) if dims and all(dims) else (), described)
+    return cf_dataset.Header(
+        array.shape, array.dtype, tuple(dims) if dims and all(dims) else (), described
+    )
 
 
 def _refuse_pickles(path: Path, array: Any) -> None:
@@ -122,39 +137,40 @@ def _refuse_pickles(path: Path, array: Any) -> None:
 
 
 def _read_plain(
-    path: Path, name: str, header: cf.Header, nodes: dict[str, Any], lazy: bool
+    path: Path, name: str, header: cf_dataset.Header, nodes: dict[str, Any], lazy: bool
 ) -> Source:
-    packing = Packing.of(header.dtype, header.attributes)
-    if not lazy:
-        require_room(path, header.shape, packing.widest, STREAM_IT)
     parents = ["/".join(name.split("/")[:depth]) for depth in range(name.count("/") + 1)]
     above = {group: dict(nodes[group].attrs) for group in parents if name}
+    about = attributes.describe(header.dtype, header.attributes, above)
+    if not lazy:
+        require_room(path, header.shape, about.packing.widest, STREAM_IT)
+    stored = bounded(path, nodes[name], lazily) if lazy else nodes[name][...]
     return Source(
-        array=packing.unpack(bounded(path, nodes[name], lazily) if lazy else nodes[name][...]),
+        array=about.packing.unpack(stored, overwrite=True),
         path=path,
         format="zarr",
         variable=name or None,
         axes=header.dims,
-        _facts=attributes.facts_of(header.attributes, packing),
-        _metadata=attributes.described(header.attributes, packing) | {"groups": above},
+        _facts=about.facts(),
+        _metadata=(about,),
     )
 
 
 def _write_plain(
-    path: Path, array: Array, like: Source | None, packed: bool, layout: dict[str, Any]
+    path: Path, array: Array, like: Source | None, packed: bool, layout: _Layout
 ) -> None:
-    name, version = (like and layout and like.variable) or "", layout.get("version", 3)
-    stored, decoding = stored_like(array, like, packed)
+    about = metadata_of(like, attributes.CFMetadata) if like and like.format == "zarr" else None
+    name, (version, chunks) = (like and about and like.variable) or "", layout
+    stored, decoding = attributes.stored_like(array, like, packed)
     described = attributes.attributes_like(array, like, "zarr")
     described |= {key: np.asarray(value).tolist() for key, value in decoding.items()}
     dims = like.axes[: array.ndim] if like else ()
     if dims and version == 2:
         described[_DIMENSIONS] = dims
-    for group, own in layout.get("groups", {}).items():
+    for group, own in about.groups.items() if about else ():
         own = _with_only_level(own, group, name)
         zarr.create_group(_store(path), path=group, zarr_format=version, attributes=own)
     values: Any = stored if stored.dtype == np.float16 else single_or_double(path, stored)
-    chunks = layout["chunks"][: array.ndim] if layout else ()
     if isinstance(values, Pieces):
         values, chunks = over_chunks(values, chunks)
     zarr.create_array(

@@ -11,7 +11,7 @@ from typing import Any
 import zarr
 from zarr.storage import LocalStore
 
-from pasd.io.pieces import Pieces
+from pasd.io.lazy_writing import Pieces
 
 
 def fill(path: Path, name: str, stored: Any) -> None:

@@ -8,10 +8,10 @@ from pathlib import Path
 import tifffile
 
 from pasd._types import Array
-from pasd.io.blame import reading
 from pasd.io.formats import FORMATS, suffix_of, visible_files
+from pasd.io.lazy_writing import frames_of
 from pasd.io.pictures import image, rasters
-from pasd.io.pieces import frames_of
+from pasd.io.read_errors import reading
 from pasd.io.scans import tiff
 from pasd.io.source import Refusal, Request, Source
 
@@ -32,18 +32,17 @@ def read(path: Path, request: Request) -> Source:
         format="frames",
         axes=("frame", *rasters.PICTURE_AXES)[: array.ndim],
         labels={0: [file.name for file in files]},
-        _metadata={"any_values": all(suffix_of(file) in _TIFFS for file in files), "files": files},
+        _files=files,
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     """TIFF frames if the source had them, and otherwise PNG, under the source's names."""
-    check_shape(path, array.shape)
     names = [f"{number:0{len(str(len(array)))}}" for number in range(len(array))]
     if like and like.format == "frames":
         stems = [Path(name).stem for name in like.labels[0]]
         names = stems if len(set(stems)) == len(stems) else list(like.labels[0])
-    as_tiff = like is not None and like._metadata.get("any_values")
+    as_tiff = like is not None and has_tiff_frames(like)
     if array.dtype == bool or not as_tiff:
         array = rasters.as_pixels(path, array, 16)
     path.mkdir()
@@ -53,6 +52,10 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             tiff.save(path / f"{name}.tif", frame, photometric="rgb" if colour else None)
         else:
             image.write(path / f"{name}.png", frame, None, packed)
+
+
+def has_tiff_frames(source: Source) -> bool:
+    return source.format == "frames" and all(suffix_of(file) in _TIFFS for file in source._files)
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:

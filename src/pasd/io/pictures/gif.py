@@ -10,7 +10,7 @@ from PIL import Image
 
 from pasd._types import Array
 from pasd.io.pictures import rasters
-from pasd.io.source import Refusal, Request, Source
+from pasd.io.source import Refusal, Request, Source, metadata_of
 
 _TRAILER = b";"
 _SCREEN_BYTES, _FLAGS = 13, 10  # the header that precedes the global palette, and a byte of it
@@ -31,23 +31,24 @@ def read(path: Path, request: Request) -> Source:
     shown = [sum(durations[n : n + numbers.step]) for n in numbers]
     if count == 1:
         return Source(array=array[0], path=path, format="gif", axes=rasters.PICTURE_AXES)
+    timing = rasters.Timing(1000 / float(np.mean(shown)), shown)
     return Source(
         array=array,
         path=path,
         format="gif",
         axes=rasters.CLIP_AXES,
         labels={0: list(numbers)},
-        _facts={"frame rate": f"{1000 / np.mean(shown):.4g} per second"},
-        _metadata={"durations": shown, "rate": 1000 / float(np.mean(shown))},
+        _facts=timing.facts(),
+        _metadata=(timing,),
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    metadata = like._metadata if like else {}
+    timing = metadata_of(like, rasters.Timing) or rasters.Timing(10)
     still = array.ndim == 2 or (like is not None and like.axes == rasters.PICTURE_AXES)
     array = array[None] if still else array
     rasters.check_pictures(path, array.shape, clip=True, channels=(3,))
-    durations = metadata.get("durations") or itertools.repeat(1000 / metadata.get("rate", 10))
+    durations = timing.durations or itertools.repeat(float(1000 / timing.rate))
     frames = (Image.fromarray(frame).quantize() for frame in rasters.as_pixels(path, array, 8))
     # Frame by frame, as `Image.save` merges equal neighbours, which masks and backgrounds have.
     with path.open("wb") as file:

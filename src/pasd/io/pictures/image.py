@@ -32,12 +32,7 @@ def read_picture(path: Path) -> Array:
     content = path.read_bytes()
     if kind == "PNG" and content[24] == 16:  # Pillow would cut colours to 8 bits
         return np.asarray(imagecodecs.png_decode(content))
-    if (
-        kind == "PPM"
-        and mode == "RGB"
-        and len(content) > 6 * header.width * header.height
-        and content[:2] == b"P6"
-    ):
+    if content[:2] == b"P6" and mode == "RGB" and len(content) > 6 * header.width * header.height:
         raise Refusal(f"{path} has 16-bit colours, which would be cut; convert it to PNG or TIFF")
     wanted = None if mode in _COMMON else "L" if mode in ("1", "LA") else "RGB"
     picture = iio.imread(content, plugin="pillow", index=0, mode=wanted, rotate=True)
@@ -45,7 +40,6 @@ def read_picture(path: Path) -> Array:
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    check_shape(path, array.shape)
     suffix = path.suffix.lower()
     pixels = rasters.as_pixels(path, array, 16 if suffix in (".png", ".pgm") else 8)
     if suffix == ".png":

@@ -1,20 +1,29 @@
 """What the formats of pictures share: axes, shrinking, and the values that they can hold."""
 
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from pasd._types import Array
 from pasd.blocks.resources import OUT_OF_CORE
-from pasd.io.deferred import ReadFrames, stack
-from pasd.io.pieces import anywhere, as_type, mapped
+from pasd.io.lazy_reading import ReadFrames, require_alike, stack
+from pasd.io.lazy_writing import anywhere, as_type, mapped
 from pasd.io.source import Refusal, require_room
 
 PICTURE_AXES = ("y", "x", "channel")
 CLIP_AXES = ("time", *PICTURE_AXES)
+
+
+class Timing(NamedTuple):
+    rate: Fraction | float  # frames a second
+    durations: Sequence[float] = ()  # in milliseconds, where each frame has its own
+
+    def facts(self) -> dict[str, str]:
+        return {"frame rate": f"{float(self.rate):.4g} per second"}
 
 
 def shrunk_shape(shape: Sequence[int], scale: float | None) -> tuple[int, ...]:
@@ -48,11 +57,7 @@ def stacked(path: Path, count: int, frames: Iterable[tuple[str, Array]]) -> Arra
             remedy += "" if path.suffix.lower() == ".gif" else f", or {OUT_OF_CORE}"
             require_room(path, (count, *frame.shape), frame.dtype, remedy)
             stack, first = np.empty((count, *frame.shape), frame.dtype), name
-        if (frame.shape, frame.dtype) != (stack.shape[1:], stack.dtype):
-            raise Refusal(
-                f"in {path}, {name} is {_described(frame)} and {first} is {_described(stack[0])}; "
-                "remove or convert it, or choose a run of equal frames with `frames`"
-            )
+        require_alike(path, name, frame, first, stack.shape[1:], stack.dtype)
         stack[length - 1] = frame
     if not length:
         raise Refusal(f"{path} has no frame that can be decoded; copy or export it again")
@@ -92,7 +97,3 @@ def as_pixels(path: Path, array: Array, bits: int) -> Any:
             "array has others; round and clip it first, or choose a format such as .tif or .npy"
         )
     return as_type(array, np.uint16 if anywhere(lambda piece: piece > 255, array) else np.uint8)
-
-
-def _described(frame: Array) -> str:
-    return f"{' x '.join(map(str, frame.shape))} {frame.dtype}"

@@ -11,10 +11,10 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 
 from pasd._types import Array
+from pasd.io.lazy_writing import frames_of
 from pasd.io.pictures import rasters
 from pasd.io.pictures.video_seeking import KeyFrame, numbered, survey
-from pasd.io.pieces import frames_of
-from pasd.io.source import Refusal, Request, Source
+from pasd.io.source import Refusal, Request, Source, metadata_of
 
 # Containers of pictures only: FFmpeg also knows playlists, which would open other files and URLs.
 _CONTAINERS = {"format_whitelist": "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg"}
@@ -40,22 +40,22 @@ def read(path: Path, request: Request) -> Source:
         numbers = range(numbers.start, count, numbers.step)
     frames = partial(_decode, path.absolute(), keys, request.scale)
     array = rasters.clip(path, numbers, frames, request.lazy)
-    rate /= numbers.step
+    timing = rasters.Timing(rate / numbers.step)
     return Source(
         array=array,
         path=path,
         format="video",
         axes=rasters.CLIP_AXES[: array.ndim],
         labels={0: list(numbers[: len(array)])},
-        _facts={"frame rate": f"{float(rate):.4g} per second"},
-        _metadata={"rate": rate},
+        _facts=timing.facts(),
+        _metadata=(timing,),
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    check_shape(path, array.shape)
     codec, options = _CODECS.get(path.suffix.lower(), _H264)
-    rate = Fraction(like._metadata.get("rate", 25) if like else 25).limit_denominator(1001)
+    timing = metadata_of(like, rasters.Timing) or rasters.Timing(25)
+    rate = Fraction(timing.rate).limit_denominator(1001)
     pixels = rasters.as_pixels(path, array, 16 if codec == "ffv1" else 8)
     layout = _layout(grey=pixels.ndim == 3, deep=pixels.dtype == np.uint16)
     with av.open(str(path.absolute()), "w") as container:
@@ -97,12 +97,8 @@ def _count_frames(path: Path) -> tuple[int, Fraction]:
         for packet in container.demux():
             if not packet.size:
                 continue
-            end = max(
-                end,
-                float(
-                    ((packet.pts or packet.dts or 0) + (packet.duration or 0)) * packet.time_base
-                ),
-            )
+            ticks = (packet.pts or packet.dts or 0) + (packet.duration or 0)
+            end = max(end, float(ticks * packet.time_base))
             if packet.stream is stream:
                 packets, count = packets + 1, count + (not packet.is_discard)
                 broken |= packet.is_corrupt

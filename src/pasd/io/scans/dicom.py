@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pydicom
 
-from pasd.io.blame import reading
 from pasd.io.formats import is_dicom, visible_files
-from pasd.io.quantised import require_bytes
+from pasd.io.read_errors import reading
 from pasd.io.scans.dicom_geometry import Frame, arrange
 from pasd.io.scans.dicom_pixels import frame_count, frame_values
-from pasd.io.scans.nifti import scanner_header
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.scans.nifti import Voxels, scanner_header
+from pasd.io.source import Refusal, Request, Source, require_bytes, require_room
 
 
 def read(path: Path, request: Request) -> Source:
@@ -47,7 +46,7 @@ def read(path: Path, request: Request) -> Source:
         axes=axes,
         labels=dict(labels),
         _facts={key: str(fact) for key, fact in (facts | {"caution": stack.flaw}).items() if fact},
-        _metadata={"header": header, "colour": colour},
+        _metadata=(Voxels(header, colour),),
     )
 
 

@@ -9,8 +9,8 @@ from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
 from pydicom.pixels.utils import pixel_array
 
 from pasd._types import Array
-from pasd.io.blame import reading
-from pasd.io.quantised import exactly_as
+from pasd.io.exact_types import exactly_as
+from pasd.io.read_errors import reading
 from pasd.io.scans.dicom_geometry import Frame
 from pasd.io.source import Refusal
 

@@ -4,17 +4,26 @@ import math
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pasd._disk.scratch import ScratchFolder
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
-from pasd.io.pieces import write_raw
-from pasd.io.quantised import Quantised, require_bytes, require_exact, to_store
+from pasd.io.exact_types import require_exact
+from pasd.io.lazy_writing import write_raw
+from pasd.io.packing import Packed, Packing, packed_like
 from pasd.io.scans import nifti
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+from pasd.io.source import (
+    STREAM_IT,
+    Refusal,
+    Request,
+    Source,
+    metadata_of,
+    require_bytes,
+    require_room,
+)
 
 _DTYPES = ("u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16")
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".sli")
@@ -35,6 +44,10 @@ _OF_STORED_VALUES = (
 _IGNORE = "data ignore value"
 
 
+class _Header(NamedTuple):
+    fields: dict[str, Any]
+
+
 def read(path: Path, request: Request) -> Source:
     header_path, data_path = _pair(path)
     content = header_path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
@@ -43,7 +56,7 @@ def read(path: Path, request: Request) -> Source:
             return source
         raise Refusal(f"{header_path} is not an ENVI, NIfTI or Analyze header; export it as one")
     header = _parse(header_path, content)
-    values = _quantised(_stored(header, data_path, request.lazy), header)
+    values = _packed(_stored(header, data_path, request.lazy), header)
     facts = {"interleave": header["interleave"]}
     labels: dict[int, Any] = {}
     bands = values.stored.shape[2]
@@ -57,13 +70,14 @@ def read(path: Path, request: Request) -> Source:
         if key in header:
             facts[key] = ", ".join(_listed(header, key))
     return Source(
-        array=values.decode(path),
+        array=values.unpack(path),
         path=path,
         format="envi",
         axes=("line", "sample", "band"),
         labels=labels,
         _facts=facts,
-        _metadata={"header": header, "quantised": values, "files": [header_path, data_path]},
+        _metadata=(_Header(header), values),
+        _files=[header_path, data_path],
     )
 
 
@@ -76,9 +90,8 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     """Write the header and the data file, whichever of the two `path` names."""
     from spectral.io import envi
 
-    check_shape(path, array.shape)
-    values = to_store(path, array, like, packed, "envi")
-    header = dict(like._metadata["header"]) if like and like.format == "envi" else {}
+    values = packed_like(path, array, like, packed, "envi")
+    header = dict(own.fields) if (own := metadata_of(like, _Header)) else {}
     if not values.as_source:
         header = {key: value for key, value in header.items() if key not in _OF_STORED_VALUES}
     header.pop(_IGNORE, None)
@@ -167,14 +180,14 @@ def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Any:
     return np.ascontiguousarray(cube, dtype.newbyteorder("="))
 
 
-def _quantised(stored: Array, header: dict[str, Any]) -> Quantised:
+def _packed(stored: Array, header: dict[str, Any]) -> Packed:
     gain, offset, factor = (
         np.array(_listed(header, key) or [default], float)
         for key, default in zip(_SCALES, ("1", "0", "1"), strict=True)
     )
     factor[factor == 0] = 1  # written by some cameras for "none"
-    fill = _listed(header, _IGNORE)
-    return Quantised(stored, gain / factor, offset / factor, float(fill[0]) if fill else None)
+    fills = tuple(map(float, _listed(header, _IGNORE)[:1]))
+    return Packed(stored, Packing(stored.dtype, gain / factor, offset / factor, fills))
 
 
 def _listed(header: dict[str, Any], key: str) -> list[str]:

@@ -1,8 +1,9 @@
 """NIfTI-1 and NIfTI-2, through NiBabel. Pairs of .hdr and .img, also Analyze's, are read too."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
@@ -12,16 +13,31 @@ from numpy.lib.recfunctions import unstructured_to_structured
 
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
-from pasd.io.pieces import Pieces, as_type, write_raw
-from pasd.io.quantised import Quantised, require_bytes, require_exact, to_store
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+from pasd.io.exact_types import USUAL_DTYPES, require_exact
+from pasd.io.lazy_writing import Pieces, as_type, write_raw
+from pasd.io.packing import Packed, Packing, packed_like
+from pasd.io.source import (
+    STREAM_IT,
+    Refusal,
+    Request,
+    Source,
+    metadata_of,
+    require_bytes,
+    require_room,
+)
 
 _AXES = ("x", "y", "z", "time", "u", "v", "w")
-_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
 _LONGEST_HEADER = 540
 _LONGEST_NIFTI1_SIDE = 32767
 _BEST_GZIP_RATIO = 1032
 _UNITS = {"meter": "m", "mm": "mm", "micron": "µm", "sec": "s", "msec": "ms", "usec": "µs"}
+
+
+class Voxels(NamedTuple):
+    """A NIfTI header that places a scan, and whether the last axis holds its colours."""
+
+    header: Any
+    colour: bool
 
 
 def read(path: Path, request: Request) -> Source:
@@ -40,8 +56,7 @@ def read_pair(path: Path, header: Path, data: Path, lazy: bool) -> Source | None
     files = {"header": header, "image": data, "mat": header.with_suffix(".mat")}
     holders = {role: FileHolder(str(file)) for role, file in files.items()}
     source = _read(path, data, kind.from_file_map(holders, mmap=False), lazy)
-    source._metadata["files"] = [header, data]
-    return source
+    return replace(source, _files=[header, data])
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -50,25 +65,23 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    check_shape(path, array.shape)
-    metadata = like._metadata if like and like.format in ("nifti", "dicom") else {}
-    values = to_store(path, array, like, packed, "nifti")
-    stored = require_exact(path, values.stored, _DTYPES)
+    header, colour = metadata_of(like, Voxels) or (None, False)
+    values = packed_like(path, array, like, packed, "nifti")
+    stored = require_exact(path, values.stored, USUAL_DTYPES)
     pieces = stored if isinstance(stored, Pieces) else None
-    colour = like and metadata.get("colour") and array.shape == like.array.shape
     colour = colour and values.stored.dtype == np.uint8
+    colour = colour and like is not None and array.shape == like.array.shape
     if pieces is not None:  # a stand-in that takes no memory, from which to make the header
         stored = np.zeros(
             (1,) * (array.ndim - 1) + (array.shape[-1] if colour else 1,), stored.dtype
         )
     stored = _as_colour(stored) if colour else stored
     stored = np.broadcast_to(stored, array.shape[: stored.ndim])
-    header = metadata.get("header")
     wide = isinstance(header, nibabel.Nifti2Header) or max(array.shape) > _LONGEST_NIFTI1_SIDE
     kind: Any = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
     # With a header and no affine, NiBabel leaves the sform, the qform and their codes alone.
     image = kind(stored, np.eye(4) if header is None else None, header, dtype=stored.dtype)
-    image.header.set_slope_inter(values.slope, values.intercept)
+    image.header.set_slope_inter(values.packing.scale, values.packing.offset)
     if not packed:
         image.header["cal_min"] = image.header["cal_max"] = 0  # that window would hide a part
     if pieces is None:
@@ -81,6 +94,11 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         file.write(bytes(image.header.get_data_offset() - file.tell()))
         ordered = pieces.transpose([*range(stored.ndim)[::-1], *range(stored.ndim, array.ndim)])
         write_raw(file.fobj, as_type(ordered, pieces.dtype.newbyteorder(image.header.endianness)))
+
+
+def affine_of(source: Source) -> Array:
+    voxels = metadata_of(source, Voxels)
+    return voxels.header.get_best_affine() if voxels else np.eye(4)
 
 
 def scanner_header(affine: Array, seconds: float | None) -> Any:
@@ -116,9 +134,9 @@ def _read(path: Path, data: Path, image: Any, lazy: bool) -> Source:
         stored = proxy.get_unscaled()
     if colour := bool(stored.dtype.names):
         channels = np.stack([stored[name] for name in stored.dtype.names], axis=-1)
-        values, axes = Quantised(channels), (*axes, "channel")
+        values, axes = Packed(channels, Packing(channels.dtype)), (*axes, "channel")
     else:
-        values = Quantised(stored, float(proxy.slope), float(proxy.inter))
+        values = Packed(stored, Packing(stored.dtype, float(proxy.slope), float(proxy.inter)))
     header = image.header
     if not isinstance(header, nibabel.Nifti1Header):
         header = nibabel.Nifti1Image(stored, image.affine, header).header
@@ -132,16 +150,16 @@ def _read(path: Path, data: Path, image: Any, lazy: bool) -> Source:
         facts["time step"] = f"{zooms[3]:g} {time}"
         times = header["toffset"] + float(zooms[3]) * np.arange(image.shape[3])
         labels[3] = [f"{moment:g} {time}" for moment in times]
-    if values.is_scaled:
-        facts["stored as"] = f"{stored.dtype.name} × {values.slope:g} + {values.intercept:g}"
+    if values.packing.is_scaled:
+        facts["stored as"] = f"{stored.dtype.name} × {proxy.slope:g} + {proxy.inter:g}"
     return Source(
-        array=values.decode(path),
+        array=values.unpack(path),
         path=path,
         format="nifti",
         axes=axes,
         labels=labels,
         _facts=facts,
-        _metadata={"header": header, "quantised": values, "colour": colour},
+        _metadata=(Voxels(header, colour), values),
     )
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import tifffile
 
 from pasd._types import Array
-from pasd.io.pieces import as_type, write_raw
-from pasd.io.quantised import exactly_as, require_exact, to_store
+from pasd.io.exact_types import USUAL_DTYPES, exactly_as, require_exact
+from pasd.io.lazy_writing import as_type, write_raw
+from pasd.io.packing import Packed, packed_like
 from pasd.io.scans.tiff_checks import check_data, check_directories
-from pasd.io.scans.tiff_metadata import Description, describe, quantised
+from pasd.io.scans.tiff_metadata import Description, describe, packing_of
 from pasd.io.scans.tiff_pages import stored_values
-from pasd.io.source import Refusal, Request, Source
+from pasd.io.source import Refusal, Request, Source, metadata_of
 
-_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
 _OME_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16")
 _IMAGEJ_DTYPES = ("u1", "u2", "f4")
 _OME_AXES = "TZCYX"
@@ -37,7 +37,7 @@ def read(path: Path, request: Request) -> Source:
         pages = (page for part in parts if part.is_multifile for page in part)
         files = [path, *(Path(page.parent.filehandle.path) for page in pages)]
         description = describe(file, first, ("I" if parts[1:] else "") + first.axes)
-        values = quantised(stored, description)
+        values = Packed(stored, packing_of(stored, description))
     facts, codes = description.facts(), description.axes
     if values.fill is not None:
         facts["no data"] = f"{values.fill:g}"
@@ -47,14 +47,15 @@ def read(path: Path, request: Request) -> Source:
         if code in codes and len(names) == stored.shape[codes.index(code)]:
             labels[codes.index(code)] = names
     return Source(
-        array=values.decode(path),
+        array=values.unpack(path),
         path=path,
         format="tiff",
         variable=name,
         axes=tuple(f"{axis}{n}" if axes.count(axis) > 1 else axis for n, axis in enumerate(axes)),
         labels=labels,
         _facts=facts,
-        _metadata={"description": description, "quantised": values, "files": files},
+        _metadata=(description, values),
+        _files=files,
     )
 
 
@@ -64,8 +65,7 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    check_shape(path, array.shape)
-    values = to_store(path, array, like, packed, "tiff")
+    values = packed_like(path, array, like, packed, "tiff")
     about = _description_for(array, like)
     kind = "ome" if ".ome." in path.name.lower()[-9:] else about.kind
     stored = None
@@ -75,10 +75,10 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             stored = values.stored
     if kind == "imagej" and stored is None:
         kind = "ome"  # holds every value and the calibration, and Fiji opens it
-    if kind == "ome" and values.is_scaled and about.kind == "imagej":
-        values = to_store(path, array, like, False, "tiff")  # OME has no scale factor
+    if kind == "ome" and values.packing.is_scaled and about.kind == "imagej":
+        values = packed_like(path, array, like, False, "tiff")  # OME has no scale factor
     if stored is None:
-        stored = require_exact(path, values.stored, _OME_DTYPES if kind == "ome" else _DTYPES)
+        stored = require_exact(path, values.stored, _OME_DTYPES if kind == "ome" else USUAL_DTYPES)
     options = about.options(kind, values.fill, values.as_source)
     if kind == "ome" and about.kind != "ome":
         options["metadata"]["axes"] = _ome_axes(about)
@@ -103,9 +103,8 @@ def save(path: Path, stored: Any, **options: Any) -> None:
 
 def _description_for(array: Array, like: Source | None) -> Description:
     alike = like is not None and like.array.shape == array.shape
-    if like and alike and like.format == "tiff":
-        description: Description = like._metadata["description"]
-        return description
+    if alike and (own := metadata_of(like, Description)):
+        return own
     last = like.axes[-1:] if like and alike else ()
     if last == ("channel",) and array.ndim > 2 and array.shape[-1] in (3, 4):
         layout = {"planarconfig": tifffile.PLANARCONFIG.CONTIG}

@@ -6,8 +6,7 @@ from typing import Any
 
 import tifffile
 
-from pasd.io.quantised import require_bytes
-from pasd.io.source import Refusal, require_room
+from pasd.io.source import Refusal, require_bytes, require_room
 
 _DESCRIPTION = 270
 

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from pasd._types import Array
-from pasd.io.quantised import Quantised
+from pasd.io.packing import Packing
 
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
@@ -130,9 +130,10 @@ def describe(file: Any, series: Any, axes: str) -> Description:
     return about
 
 
-def quantised(stored: Array, about: Description) -> Quantised:
+def packing_of(stored: Array, about: Description) -> Packing:
+    fills = () if about.nodata is None else (about.nodata,)
     if about.imagej.get("cf") == 0:  # ImageJ's straight line, which also marks signed 16-bit data
-        return Quantised(stored, about.imagej.get("c1", 1), about.imagej.get("c0", 0), about.nodata)
+        return Packing(stored.dtype, about.imagej.get("c1", 1), about.imagej.get("c0", 0), fills)
     shape = [
         side if code == "S" else 1 for code, side in zip(about.axes, stored.shape, strict=True)
     ]
@@ -140,7 +141,7 @@ def quantised(stored: Array, about: Description) -> Quantised:
     for role, per_band in (("scale", slope), ("offset", intercept)):
         for band, text in about.gdal_items(role).items():
             per_band.flat[band] = float(text)
-    return Quantised(stored, slope, intercept, about.nodata)
+    return Packing(stored.dtype, slope, intercept, fills)
 
 
 def _from_ome(xml: str, index: int) -> dict[str, Any]:

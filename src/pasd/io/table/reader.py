@@ -13,8 +13,8 @@ from pasd.io.table.cells import Cells, rectangle
 from pasd.io.table.header import has_header
 from pasd.io.table.numbers import find_decimal, to_numbers
 from pasd.io.table.roles import Roles, find_roles
+from pasd.io.table.rows import decode, find_separator, split
 from pasd.io.table.spelling import from_text
-from pasd.io.table.text import decode, find_separator, split
 from pasd.io.table.writer import Layout
 
 # A grid past the first size needs a row for every so many cells.
@@ -86,7 +86,7 @@ def read(path: Path, request: Request) -> Source:
         axes=tuple(axis_names) if names else (),
         labels=dict(labels),
         _facts=facts,
-        _metadata={"layout": layout},
+        _metadata=(layout,),
     )
 
 

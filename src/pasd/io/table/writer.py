@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Source
+from pasd.io.source import Refusal, Source, metadata_of
 from pasd.io.table.spelling import AMBIGUOUS, as_text
 
 _MOST_CELLS = 100_000_000
@@ -45,7 +45,6 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    check_shape(path, array.shape)
     if array.dtype.kind == "c":
         raise Refusal("a table cannot hold complex numbers; write .npy instead")
     if array.dtype.kind in "iu" and max(int(array.max()), -int(array.min())) > _EXACT_INTEGER:
@@ -82,8 +81,7 @@ def _spell(value: float, layout: Layout) -> str:
 def _layout(path: Path, shape: tuple[int, ...], like: Source | None) -> Layout:
     suffix = path.suffix.lower()
     separator = "\t" if suffix == ".tsv" else ","
-    if like is not None and like.format == "table" and like.array.shape == shape:
-        own: Layout = like._metadata["layout"]
+    if like and like.array.shape == shape and (own := metadata_of(like, Layout)):
         if suffix in (like.path.suffix.lower(), ".txt"):
             return own
         return replace(own, separator=";" if separator == own.decimal else separator)

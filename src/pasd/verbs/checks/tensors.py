@@ -10,7 +10,7 @@ import numpy as np
 from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy, is_on_disk, watched
 from pasd.blocks.resources import in_bytes
-from pasd.io.oversize import MOST_BYTES
+from pasd.io.lazy_reading import MOST_BYTES
 from pasd.verbs.support.labels import aligned_mask, is_labelled
 
 

@@ -14,7 +14,9 @@ def plane_of(source: Source, parts: Parts) -> Plane:
         return chosen_plane(parts)
     from nibabel.orientations import io_orientation
 
-    affine = source._metadata["header"].get_best_affine()
+    from pasd.io.scans.nifti import affine_of
+
+    affine = affine_of(source)
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         affine, sizes = np.eye(4), np.ones(3)

@@ -17,11 +17,11 @@ import xarray as xr
 from pasd._types import Array
 from pasd.blocks.ondisk import Reopened, in_chunks
 from pasd.io.arrays import attributes
-from pasd.io.oversize import bounded
-from pasd.io.packing import Packing, single_or_double, stored_like
-from pasd.io.pieces import Pieces
-from pasd.io.source import STREAM_IT, Source, require_room
-from pasd.io.variables import NUMERIC, Shape, choose, name_like
+from pasd.io.arrays.variables import NUMERIC, Shape, choose, name_like
+from pasd.io.exact_types import single_or_double
+from pasd.io.lazy_reading import bounded
+from pasd.io.lazy_writing import Pieces
+from pasd.io.source import STREAM_IT, Source, metadata_of, require_room
 
 UNDECODED: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "cache"), False
@@ -38,6 +38,13 @@ class Header(NamedTuple):
     dtype: np.dtype[Any]
     dims: tuple[str, ...]
     attributes: Mapping[str, Any]
+
+
+class Surroundings(NamedTuple):
+    """A variable's companions, and how xarray says that the variable itself is stored."""
+
+    companions: dict[str, xr.Variable]
+    encoding: Mapping[Any, Any]
 
 
 def choose_variable(path: Path, headers: Mapping[str, Header], variable: str | None) -> str:
@@ -74,9 +81,8 @@ def read_variable(
     """`open_group(group, names to leave out)` opens a group lazily and undecoded."""
     header, others = headers[name], companions(name, headers)
     if not lazy:
-        require_room(
-            path, header.shape, Packing.of(header.dtype, header.attributes).widest, STREAM_IT
-        )
+        widest = attributes.describe(header.dtype, header.attributes, {}).packing.widest
+        require_room(path, header.shape, widest, STREAM_IT)
     for other in others:
         require_room(path, headers[other].shape, headers[other].dtype)
     variables: dict[str, xr.Variable] = {}
@@ -95,21 +101,21 @@ def read_variable(
                 reopened = Reopened(value.shape, value.dtype, read)
                 chunked = partial(in_chunks, stored=chunks)
                 stored = bounded(path, reopened, chunked) if lazy else value.values
-    own = dict(header.attributes) | variable.attrs
-    packing = Packing.of(variable.dtype, own)
+    about = attributes.describe(variable.dtype, dict(header.attributes) | variable.attrs, groups)
     labels = {axis: _labels(dim, variables) for axis, dim in enumerate(header.dims)}
     calendars = {str(v.attrs["calendar"]) for v in variables.values() if "calendar" in v.attrs}
-    layout = {"companions": variables, "groups": groups, "encoding": variable.encoding}
     return Source(
-        array=packing.unpack(stored),
+        array=about.packing.unpack(stored, overwrite=True),
         path=path,
         format=format,
         variable=name,
         axes=header.dims,
         labels={axis: found for axis, found in labels.items() if found},
-        _facts=attributes.facts_of(own, packing)
-        | ({"calendar": ", ".join(sorted(calendars))} if calendars else {}),
-        _metadata=attributes.described(variable.attrs, packing) | layout,
+        _facts=about.facts() | ({"calendar": ", ".join(sorted(calendars))} if calendars else {}),
+        _metadata=(
+            about._replace(attributes=variable.attrs),
+            Surroundings(variables, variable.encoding),
+        ),
     )
 
 
@@ -126,14 +132,13 @@ def groups_like(
 
     If those are `Pieces`, the groups hold a lazy stand-in, and the caller writes them.
     """
-    layout = like._metadata if like and like.format in _FAMILY else {}
-    own = "companions" in layout
+    own, about = metadata_of(like, Surroundings), metadata_of(like, attributes.CFMetadata)
     group, name = posixpath.split(name_like(like, *(_FAMILY if own else ())))
-    stored, decoding = stored_like(array, like, packed)
+    stored, decoding = attributes.stored_like(array, like, packed)
     description = attributes.attributes_like(array, like, *_FAMILY) | decoding
     if like and own:
         dims = list(like.axes[: array.ndim])
-        others = {key: _to_copy(value) for key, value in layout["companions"].items()}
+        others = {key: _to_copy(value) for key, value in own.companions.items()}
     else:
         dims = attributes.axes_like(array, like, name)
         labels = attributes.labels_like(array, like).items()
@@ -147,7 +152,7 @@ def groups_like(
     groups = {"": xr.Dataset()}
     groups[group] = xr.Dataset({name: xr.Variable(dims, held, description)} | others)
     for key, dataset in groups.items():
-        dataset.attrs = layout["groups"].get(key, {}) if own else {}
+        dataset.attrs = about.groups.get(key, {}) if own and about else {}
         dataset.attrs.pop("coordinates", None)
     return groups, posixpath.join(group, name), stored
 
