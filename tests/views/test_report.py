@@ -16,10 +16,9 @@ import pytest
 from PIL import Image
 
 import pasd
-from pasd.cli.jobs import _summary
+from pasd.cli.summary import report_on, summary_of
 from pasd.io.source import Source
 from pasd.views import anomalies
-from pasd.views.page.page import render_report
 from pasd.views.spectra import fibre_keys, spectra
 
 pytestmark = pytest.mark.filterwarnings("ignore::pasd.ConvergenceWarning")
@@ -59,10 +58,10 @@ class Page(HTMLParser):
         return [attributes for tag, attributes in self.tags if tag == name]
 
 
-def report(data, result, observed=None, **known):
+def report(data, result, **known):
     source = Source(array=data, **{"path": Path("data.npy"), "format": "npy"} | known)
-    summary = _summary(VERBS[type(result).__name__], source, result, 1.0)
-    html, verdict = render_report(source, observed, result, summary)
+    summary = summary_of(VERBS[type(result).__name__], source, result, 1.0)
+    html, verdict = report_on(source, result, summary)
     return Page(html), verdict
 
 
@@ -191,7 +190,7 @@ def test_the_pictures_share_a_scale_that_one_wild_value_does_not_wash_out(unit):
     observed[7, 8] = False
     data = low_rank + sparse
     data[9, 10] = np.nan
-    page, _ = report(data, replace(split(low_rank, sparse), threshold=0.0), observed)
+    page, _ = report(data, replace(split(low_rank, sparse, observed), threshold=0.0))
     given, estimate, marks = page.shown
     assert np.abs(estimate[..., 0] - 255 * uniform(20, 30)).max() < 4
     special = [[3, 4], [5, 6], [7, 8], [9, 10]]
@@ -291,7 +290,7 @@ def test_lazy_and_labelled_arrays_give_the_same_page_in_two_computations():
     data, observed, runs = uniform(6, 7, 8), uniform(8, 7, 6).T > 0.1, []
     result = split(data / 2, observed * data / 2, observed)
     source = Source(array=data, path=Path("a.npy"), format="npy", axes=("a", "b", "c"))
-    summary = _summary("decompose", source, result, 1.0)
+    summary = summary_of("decompose", source, result, 1.0)
 
     def lazy(array):
         return xarray.DataArray(array, dims=source.axes).chunk(4)
@@ -303,8 +302,8 @@ def test_lazy_and_labelled_arrays_give_the_same_page_in_two_computations():
     names = "low_rank", "sparse", "noise", "observed"
     deferred = replace(result, **{name: lazy(getattr(result, name)) for name in names})
     with dask.config.set(scheduler=counted):
-        page = render_report(replace(source, array=lazy(data), axes=()), None, deferred, summary)
-    assert page == render_report(source, None, result, summary)
+        page = report_on(replace(source, array=lazy(data), axes=()), deferred, summary)
+    assert page == report_on(source, result, summary)
     assert len(runs) == 2
 
 
@@ -388,3 +387,11 @@ def test_sliders_and_buttons_choose_the_slice_in_a_browser(tmp_path):
     assert len(after.shown) == 3
     assert likeness(after.shown[0][..., 0], data[1, 4]) > 0.999
     assert after.visible.count("Tue") == page.visible.count("Tue") + 1
+
+
+def test_a_foreground_counts_both_masked_and_nan_entries_as_missing(clip):
+    frames, seen = clip.copy(), np.ones(clip.shape[:3], bool)
+    frames[0, :12], seen[0, 6:] = np.nan, False  # between them, the whole of one frame in ten
+    source = Source(array=frames, path=Path("a.npy"), format="npy")
+    summary = summary_of("foreground", source, pasd.foreground(frames, mask=seen), 1.0)
+    assert summary["missing_share"] == pytest.approx(0.1)

@@ -4,14 +4,14 @@ import logging
 import signal
 import sys
 import traceback
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
 import pasd
 from pasd.cli import flags
+from pasd.cli.flags import File, Fitting, Output, Reading, Running, Table, Threshold
 from pasd.cli.terminal import EscapingGroup, escape_warnings_and_logs, say
 
 app = typer.Typer(
@@ -40,122 +40,43 @@ def _common(
 
 
 @app.command()
+@flags.grouped
 def decompose(
-    file: flags.File,
-    output: flags.Output,
-    method: Annotated[
-        str, Option(help="auto, tucker, pasd, snn, horpca, rpca, malm or rstd.")
-    ] = "auto",
-    rank: Annotated[
-        str | None, Option(help="An upper bound, such as 40 or 40,40,10. Default: found.")
-    ] = None,
-    modes: Annotated[
-        str | None, Option(help="The low-rank axes, by number from 0 or by name. Default: all.")
-    ] = None,
-    weights: Annotated[
-        str | None, Option(help="Weights of the nuclear norms: one, or one per mode.")
-    ] = None,
-    schedule: Annotated[str | None, Option(help="adaptive (the default) or paper.")] = None,
-    tol: Annotated[float | None, Option(help="The residual at which to stop.")] = None,
-    max_iter: Annotated[int | None, Option(help="Default: 1000.")] = None,
-    checkpoint: Annotated[
-        Path | None, Option(metavar="DIR", help="Save progress here, and resume from it.")
-    ] = None,
-    variable: flags.Variable = None,
-    missing: flags.Missing = None,
-    mask: flags.Mask = None,
-    frames: flags.Frames = None,
-    scale: flags.Scale = None,
-    index: flags.Index = None,
-    encoding: flags.Encoding = None,
-    separator: flags.Separator = None,
-    decimal: flags.Decimal = None,
-    date_format: flags.DateFormat = None,
-    format: flags.Format = None,
-    force: flags.Force = False,
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-    scheduler: flags.Scheduler = None,
-    memory_limit: flags.MemoryLimit = None,
-    threads: flags.Threads = None,
-    seed: flags.Seed = None,
+    file: File, output: Output, fitting: Fitting, reading: Reading, table: Table, running: Running
 ) -> None:
     """Split FILE into low_rank, sparse and outliers, in its own format."""
-    _run("decompose", locals())
+    from pasd.cli.jobs import Job
+
+    Job("decompose", file, output, reading, running, table, fitting).run()
 
 
 @app.command()
-def restore(
-    file: flags.File,
-    output: flags.Output,
-    variable: flags.Variable = None,
-    missing: flags.Missing = None,
-    mask: flags.Mask = None,
-    frames: flags.Frames = None,
-    scale: flags.Scale = None,
-    index: flags.Index = None,
-    encoding: flags.Encoding = None,
-    separator: flags.Separator = None,
-    decimal: flags.Decimal = None,
-    date_format: flags.DateFormat = None,
-    format: flags.Format = None,
-    force: flags.Force = False,
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-    scheduler: flags.Scheduler = None,
-    memory_limit: flags.MemoryLimit = None,
-    threads: flags.Threads = None,
-    seed: flags.Seed = None,
-) -> None:
+@flags.grouped
+def restore(file: File, output: Output, reading: Reading, table: Table, running: Running) -> None:
     """Replace the damaged and missing entries of FILE; keep the good ones."""
-    _run("restore", locals())
+    from pasd.cli.jobs import Job
+
+    Job("restore", file, output, reading, running, table).run()
 
 
 @app.command()
+@flags.grouped
 def foreground(
-    file: flags.File,
-    output: flags.Output,
-    threshold: Annotated[
-        float | None, Option(help="The least contrast of an object. Default: found.")
-    ] = None,
-    variable: flags.Variable = None,
-    missing: flags.Missing = None,
-    mask: flags.Mask = None,
-    frames: flags.Frames = None,
-    scale: flags.Scale = None,
-    format: flags.Format = None,
-    force: flags.Force = False,
-    json: flags.Json = False,
-    quiet: flags.Quiet = False,
-    scheduler: flags.Scheduler = None,
-    memory_limit: flags.MemoryLimit = None,
-    threads: flags.Threads = None,
-    seed: flags.Seed = None,
+    file: File, output: Output, *, threshold: Threshold = None, reading: Reading, running: Running
 ) -> None:
     """Split the video FILE into its background and a mask of what moves."""
-    _run("foreground", locals())
+    from pasd.cli.jobs import Job
+
+    Job("foreground", file, output, reading, running, threshold=threshold).run()
 
 
 @app.command()
-def info(
-    file: flags.File,
-    variable: flags.Variable = None,
-    missing: flags.Missing = None,
-    mask: flags.Mask = None,
-    frames: flags.Frames = None,
-    scale: flags.Scale = None,
-    index: flags.Index = None,
-    encoding: flags.Encoding = None,
-    separator: flags.Separator = None,
-    decimal: flags.Decimal = None,
-    date_format: flags.DateFormat = None,
-    json: flags.Json = False,
-) -> None:
+@flags.grouped
+def info(file: File, reading: Reading, table: Table, json: flags.Json = False) -> None:
     """Show what is read from FILE, and the memory that a run needs."""
-    given = dict(locals())
     from pasd.cli.info import show_info
 
-    show_info(given)
+    show_info(file, reading, table, json)
 
 
 @app.command()
@@ -164,12 +85,6 @@ def demo() -> None:
     from pasd.cli.demo import run_demo
 
     run_demo()
-
-
-def _run(verb: str, given: dict[str, Any]) -> None:
-    from pasd.cli.jobs import run
-
-    run(verb, given)
 
 
 def main() -> None:

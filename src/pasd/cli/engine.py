@@ -2,40 +2,37 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from pathlib import Path
 
 from pasd._disk.scratch import ScratchFolder
 from pasd._optional import needing
 from pasd.blocks.resources import in_bytes, usable_cores
+from pasd.cli.flags import Running
 
 _LEAST_LIMIT = 10**9  # Python and the libraries take a third of this
 
 
-def is_lazy_run(given: dict[str, Any]) -> bool:
-    return bool(given["scheduler"] or given["memory_limit"])
-
-
 @contextmanager
-def engine(given: dict[str, Any]) -> Iterator[None]:
-    if not is_lazy_run(given):
+def engine(running: Running, output: Path) -> Iterator[None]:
+    if not running.lazy:
         yield
         return
     with needing("dask", "--scheduler or --memory-limit"):
         import dask
         import dask.array
 
-        if given["scheduler"]:
+        if running.scheduler:
             import distributed
     with ExitStack() as stack:
-        settings: dict[str, Any] = {"num_workers": given["threads"] or usable_cores()}
-        if given["memory_limit"]:
-            settings["pasd.memory-limit"] = _limit(given["memory_limit"])
+        settings: dict[str, object] = {"num_workers": running.threads or usable_cores()}
+        if running.memory_limit:
+            settings["pasd.memory-limit"] = _limit(running.memory_limit)
         if not dask.config.get("temporary-directory", None):
             # The system's temporary folder is often small, or is itself in memory.
-            folder = stack.enter_context(ScratchFolder(given["output"]))
+            folder = stack.enter_context(ScratchFolder(output))
             settings["temporary-directory"] = str(folder)
         stack.enter_context(dask.config.set(settings))
-        if address := given["scheduler"]:
+        if address := running.scheduler:
             try:
                 stack.enter_context(distributed.Client(address, timeout=10))
             except (OSError, ValueError) as error:

@@ -1,39 +1,93 @@
-"""The flags that several commands share."""
+"""The flags, each declared once, in groups that a command takes as typed objects."""
+# ruff: noqa: RUF009  (`_flag` makes a dataclass field)
 
 import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-
-def _text(help: str, metavar: str | None = None) -> Any:
-    return Option(help=help, metavar=metavar, show_default=False)
-
-
 File = Annotated[Path, Argument(metavar="FILE", help="A data file, or a folder of frames.")]
-
-Variable = Annotated[str | None, _text("The array or value column, if there are several.", "NAME")]
-Missing = Annotated[list[float] | None, _text("A value that means missing. Repeatable.", "VALUE")]
-Mask = Annotated[Path | None, _text("An array that is 0 where FILE is missing.", "FILE")]
-Frames = Annotated[str | None, _text("The frames of a video to read.", "START:STOP[:STEP]")]
-Scale = Annotated[float | None, _text("Shrink pictures by this factor, such as 0.5.")]
-Index = Annotated[str | None, _text("The columns of a table that become axes.", "A,B,C")]
-Encoding = Annotated[str | None, _text("A table's encoding, if it is ambiguous.")]
-Separator = Annotated[str | None, _text("A table's separator, if it is ambiguous.")]
-Decimal = Annotated[str | None, _text("A table's decimal mark, if it is ambiguous.")]
-DateFormat = Annotated[str | None, _text("A table's dates, such as %d/%m/%Y, if ambiguous.")]
-
 Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")]
-Format = Annotated[str | None, _text("The ending of the outputs. Default: as FILE.", "ENDING")]
-Force = Annotated[bool, Option("--force", help="Replace earlier results in DIR.")]
+Threshold = Annotated[float | None, Option(help="The least contrast of an object. Default: found.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only errors.")]
 
-Scheduler = Annotated[str | None, _text("Run on the Dask cluster at this address.", "ADDRESS")]
-MemoryLimit = Annotated[str | None, _text("Run out of core within this much, such as 2GB.", "SIZE")]
-Threads = Annotated[int | None, _text("Default: all cores.")]
-Seed = Annotated[int | None, _text("The seed of random choices. Default: fixed.")]
+
+def _flag(help: str, metavar: str | None = None, default: str | None = None) -> Any:
+    return field(default=default, metadata={"option": Option(help=help, metavar=metavar)})
+
+
+@dataclass(frozen=True)
+class Fitting:
+    method: str = _flag("auto, tucker, pasd, snn, horpca, rpca, malm or rstd.", default="auto")
+    rank: str | None = _flag("An upper bound, such as 40 or 40,40,10. Default: found.")
+    modes: str | None = _flag("The low-rank axes, by number from 0 or by name. Default: all.")
+    weights: str | None = _flag("Weights of the nuclear norms: one, or one per mode.")
+    schedule: str | None = _flag("adaptive (the default) or paper.")
+    tol: float | None = _flag("The residual at which to stop.")
+    max_iter: int | None = _flag("Default: 1000.")
+    checkpoint: Path | None = _flag("Save progress here, and resume from it.", "DIR")
+
+
+@dataclass(frozen=True)
+class Reading:
+    variable: str | None = _flag("The array or value column, if there are several.", "NAME")
+    missing: list[float] | None = _flag("A value that means missing. Repeatable.", "VALUE")
+    mask: Path | None = _flag("An array that is 0 where FILE is missing.", "FILE")
+    frames: str | None = _flag("The frames of a video to read.", "START:STOP[:STEP]")
+    scale: float | None = _flag("Shrink pictures by this factor, such as 0.5.")
+
+
+@dataclass(frozen=True)
+class Table:
+    index: str | None = _flag("The columns of a table that become axes.", "A,B,C")
+    encoding: str | None = _flag("A table's encoding, if it is ambiguous.")
+    separator: str | None = _flag("A table's separator, if it is ambiguous.")
+    decimal: str | None = _flag("A table's decimal mark, if it is ambiguous.")
+    date_format: str | None = _flag("A table's dates, such as %d/%m/%Y, if ambiguous.")
+
+
+@dataclass(frozen=True)
+class Running:
+    format: str | None = _flag("The ending of the outputs. Default: as FILE.", "ENDING")
+    force: Annotated[bool, Option("--force", help="Replace earlier results in DIR.")] = False
+    json: Json = False
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Print only errors.")] = False
+    scheduler: str | None = _flag("Run on the Dask cluster at this address.", "ADDRESS")
+    memory_limit: str | None = _flag("Run out of core within this much, such as 2GB.", "SIZE")
+    threads: int | None = _flag("Default: all cores.")
+    seed: int | None = _flag("The seed of random choices. Default: fixed.")
+
+    @property
+    def lazy(self) -> bool:
+        return bool(self.scheduler or self.memory_limit)
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer sees each dataclass among the parameters as its fields; the command gets it whole."""
+    groups, flat = {}, []
+    for name, own in signature(command).parameters.items():
+        if not is_dataclass(own.annotation):
+            flat.append(own.replace(kind=Parameter.KEYWORD_ONLY))
+            continue
+        groups[name] = command.__annotations__[name]
+        for f in fields(own.annotation):
+            hint = Annotated[f.type, f.metadata["option"]] if f.metadata else f.type
+            flat.append(Parameter(f.name, own.KEYWORD_ONLY, default=f.default, annotation=hint))
+
+    @wraps(command)
+    def gathering(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{f.name: given.pop(f.name) for f in fields(group)})
+        command(**given)
+
+    vars(gathering)["__signature__"] = Signature(flat)
+    gathering.__annotations__ = {flag.name: flag.annotation for flag in flat}
+    return gathering
 
 
 _RENAMED = {"n_threads": "threads", "random_state": "seed"}

@@ -1,6 +1,7 @@
 """`pasd info`: what is read from a file, and the memory that a run needs."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,25 @@ import typer
 from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy, is_on_disk
 from pasd.blocks.resources import available_memory, in_bytes, usable_cores
+from pasd.cli.flags import Reading, Table
 from pasd.cli.inputs import read_input
 from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.verbs import foreground, restore
 from pasd.verbs.checks import memory
 from pasd.verbs.checks.options import checked_settings
-from pasd.verbs.checks.tensors import tensor_of_any_size as checked_tensor
+from pasd.verbs.checks.tensors import tensor_of_any_size
 
 _MOST_SCANNED = 2**32  # bytes, of an array that is not in memory
 _MOST_TILED = 10**10  # entries; the estimate for `restore` goes through all of its tiles
 _NOT_READ = {"range": None, "missing_share": None}
 
 
-def show_info(given: dict[str, Any]) -> None:
+def show_info(file: Path, reading: Reading, table: Table, as_json: bool) -> None:
     try:
-        source, observed = read_input(given)
+        source, observed = read_input(file, reading, table)
     except MemoryError:  # which is when this command is most wanted
-        source, observed = read_input(given, lazy=True)
+        source, observed = read_input(file, reading, table, lazy=True)
     array = source.array
     too_large = (is_lazy(array) or is_on_disk(array)) and array.nbytes > _MOST_SCANNED
     facts = {
@@ -41,7 +43,7 @@ def show_info(given: dict[str, Any]) -> None:
         "memory_needed": _memory(array),
         "memory_available": available_memory(),
     }
-    if given["json"]:
+    if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
     rows = _rows(source, facts)
@@ -71,7 +73,7 @@ def _values(array: Array, observed: Array | None) -> dict[str, Any]:
 def _memory(array: Array) -> dict[str, int]:
     """The bytes that each job needs beyond the input; none if the array suits no job."""
     try:
-        tensor = checked_tensor(array)
+        tensor = tensor_of_any_size(array)
     except (TypeError, ValueError):
         return {}
     needed = {}

@@ -3,31 +3,36 @@
 from functools import reduce
 from operator import or_
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.cli import parsing
+from pasd.cli.flags import Reading, Table
 from pasd.io.files import read
 from pasd.io.source import Source
 
-_AS_GIVEN = ("variable", "scale", "encoding", "separator", "decimal", "date_format")
 
-
-def read_input(given: dict[str, Any], lazy: bool = False) -> tuple[Source, Array | None]:
+def read_input(
+    file: Path, reading: Reading, table: Table, lazy: bool = False
+) -> tuple[Source, Array | None]:
     source = read(
-        given["file"],
+        file,
+        variable=reading.variable,
+        frames=parsing.frame_range(reading.frames),
+        scale=reading.scale,
+        index=parsing.names(table.index),
+        encoding=table.encoding,
+        separator=table.separator,
+        decimal=table.decimal,
+        date_format=table.date_format,
         lazy=lazy,
-        frames=parsing.frame_range(given["frames"]),
-        index=parsing.names(given.get("index")),
-        **{name: given.get(name) for name in _AS_GIVEN},
     )
     observed = None
-    if given["missing"]:
-        observed = ~reduce(or_, (_equal(source.array, value) for value in given["missing"]))
-    if given["mask"]:
-        masked = _read_mask(given["mask"], source.array.shape, lazy)
+    if reading.missing:
+        observed = ~reduce(or_, (_equal(source.array, value) for value in reading.missing))
+    if reading.mask:
+        masked = _read_mask(reading.mask, source.array.shape, lazy)
         observed = masked if observed is None else observed & masked
     return source, observed
 

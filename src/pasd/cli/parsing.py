@@ -1,10 +1,12 @@
 """Flag values that are more than one word."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
+
+Number = TypeVar("Number", int, float)
 
 
-def numbers(flag: str, text: str | None, kind: Callable[[str], Any]) -> Any:
+def numbers(flag: str, text: str | None, kind: type[Number]) -> Number | list[Number] | None:
     """None, one number, or a list of those separated by commas."""
     if text is None:
         return None
@@ -22,9 +24,8 @@ def names(text: str | None) -> list[str] | None:
 
 def axes(text: str | None, known: Sequence[str]) -> list[int] | None:
     """Axes by number, or by the names that the file gives them."""
-    words = names(text)
     try:
-        return words and [known.index(word) if word in known else int(word) for word in words]  # type: ignore[return-value]
+        return [known.index(w) if w in known else int(w) for w in names(text) or ()] or None
     except ValueError:
         choices = f" or names from {', '.join(known)}" if known else ""
         raise ValueError(f"--modes takes axis numbers{choices}, not {text!r}") from None

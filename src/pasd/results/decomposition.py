@@ -12,11 +12,11 @@ from pasd.blocks.resources import require_memory
 from pasd.linalg.hosvd import truncated_hosvd
 from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
-from pasd.results.sampling import Key, bare
-from pasd.results.scores import slice_scores
-from pasd.views.notebook import crossed
-from pasd.views.parts import Parts, meaning
-from pasd.views.viewable import Viewable
+from pasd.results.viewable import Viewable
+from pasd.views.result_parts import Parts, crossed, meaning
+from pasd.views.shown_slice import checked_position
+from pasd.views.slice_scores import slice_scores
+from pasd.views.thinning import Key, bare
 
 _ARRAYS = ("low_rank", "sparse", "noise", "observed")
 
@@ -84,10 +84,7 @@ class Decomposition(Viewable):
         """For each slice along `axis`, the root mean square distance of its observed entries from
         `low_rank`; 0 if it has none. The most anomalous samples, days or frames score highest."""
         order, dims = self.low_rank.ndim, getattr(self.low_rank, "dims", ())
-        axis = dims.index(axis) if axis in dims else axis
-        if not isinstance(axis, int | np.integer) or not -order <= axis < order:
-            raise ValueError(f"`axis` must be from 0 to {order - 1}, not {axis!r}")
-        axis = int(axis) % order
+        axis = checked_position("axis", dims.index(axis) if axis in dims else axis, order)
         wanted = [((slice(None),) * order, [axis])]
         return slice_scores(self._distance, bare(self.observed), self.low_rank.shape, wanted)[axis]
 
@@ -126,7 +123,18 @@ class Decomposition(Viewable):
     def _distance(self, key: Key) -> Any:
         return abs(bare(self.sparse)[key] + bare(self.noise)[key])
 
+    def _masks(self) -> tuple[Any, Any]:
+        return self.observed, self.outliers
+
     def _parts(self) -> Parts:
+        facts = {
+            "method": self.method,
+            "ranks": crossed(self.ranks),
+            "low-rank axes": ", ".join(map(str, self.modes)),
+            "noise level": f"{self.noise_level:.3g}",
+            "outlier threshold": f"{self.threshold:.3g}",
+            "iterations": f"{self.n_iter}, {'converged' if self.converged else 'not converged'}",
+        }
         return Parts(
             verb="decompose",
             terms=(self.low_rank, self.noise, self.sparse),
@@ -136,20 +144,11 @@ class Decomposition(Viewable):
                 (bare(self.sparse)[key] != 0) & (self._distance(key) > self.threshold)
             ),
             distance=self._distance,
+            facts=facts,
             ranks={axis: self.ranks[axis] for axis in self.modes},
             history=self.history,
             **meaning(self.low_rank),
         )
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "method": self.method,
-            "ranks": crossed(self.ranks),
-            "low-rank axes": ", ".join(map(str, self.modes)),
-            "noise level": f"{self.noise_level:.3g}",
-            "outlier threshold": f"{self.threshold:.3g}",
-            "iterations": f"{self.n_iter}, {'converged' if self.converged else 'not converged'}",
-        }
 
     def __repr__(self) -> str:
         return (

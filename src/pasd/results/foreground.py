@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pasd.results.sampling import Key, bare, shape_at
-from pasd.views.parts import Parts, meaning
-from pasd.views.viewable import Viewable
+from pasd.results.viewable import Viewable
+from pasd.views.result_parts import Parts, meaning
+from pasd.views.thinning import Key, bare, shape_at
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,8 +37,8 @@ class Foreground(Viewable):
     rank: int
     n_iter: int
     warnings: tuple[str, ...]
-    _input: Any  # the caller's own frames, not a copy: they are only ever drawn
-    _observed: Any
+    _input: Any  # the caller's own frames, not a copy: they are only drawn and counted
+    _observed: Any  # the caller's mask; NaN in the frames is missing too
 
     def _moving(self, key: Key) -> Any:
         """The mask, repeated for each channel."""
@@ -46,6 +46,12 @@ class Foreground(Viewable):
         if len(key) == 3:
             return mask
         return np.broadcast_to(mask[..., None], shape_at(self.background.shape, key))
+
+    def _masks(self) -> tuple[Any, Any]:
+        observed = self._observed
+        if self._input.dtype.kind == "f":
+            observed = ~np.isnan(self._input) & (True if observed is None else observed)
+        return observed, self.mask
 
     def _parts(self) -> Parts:
         return Parts(
@@ -55,16 +61,14 @@ class Foreground(Viewable):
             observed=self._observed,
             marked=self._moving,
             distance=self._moving,
+            facts={
+                "rank of the background": str(self.rank),
+                "threshold": f"{self.threshold:.3g}",
+                "rounds": str(self.n_iter),
+            },
             ranks={0: self.rank},
             **meaning(self.background),
         )
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "rank of the background": str(self.rank),
-            "threshold": f"{self.threshold:.3g}",
-            "rounds": str(self.n_iter),
-        }
 
     def __repr__(self) -> str:
         return (

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pasd.results.sampling import Key, bare
-from pasd.views.parts import Parts, meaning
-from pasd.views.viewable import Viewable
+from pasd.results.viewable import Viewable
+from pasd.views.result_parts import Parts, meaning
+from pasd.views.thinning import Key, bare
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,6 +37,9 @@ class Restoration(Viewable):
         changed = bare(self.changed)[key]
         return changed if self.observed is None else changed & bare(self.observed)[key]
 
+    def _masks(self) -> tuple[Any, Any]:
+        return self.observed, self._replaced(())
+
     def _parts(self) -> Parts:
         return Parts(
             verb="restore",
@@ -45,11 +48,9 @@ class Restoration(Viewable):
             observed=self.observed,
             marked=self._replaced,
             distance=self._replaced,
+            facts={"passes": str(self.n_iter)},
             **meaning(self.restored),
         )
-
-    def _facts(self) -> dict[str, str]:
-        return {"passes": str(self.n_iter)}
 
     def __repr__(self) -> str:
         filled = 0 if self.observed is None else self.observed.size - int(self.observed.sum())

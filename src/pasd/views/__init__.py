@@ -1,1 +1,1 @@
-"""What a result looks like: bounded samples of it, as pictures, spectra, a figure and a table."""
+"""All that draws a result, from bounded samples of its parts: figure, notebook and report."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.results.sampling import bare, shape_at, spread, thinned
-from pasd.results.scores import slice_scores
-from pasd.views.parts import Parts
+from pasd.views.result_parts import Parts
+from pasd.views.slice_scores import slice_scores
+from pasd.views.thinning import bare, shape_at, spread, thinned
 
 # Sampling can miss the very entries that matter, so it starts only where it has to.
 _ENTRIES, _SLICES = 2**26, 2**22

@@ -6,9 +6,9 @@ import numpy as np
 
 from pasd._optional import needing
 from pasd.views.anomalies import Ranking, rankings
-from pasd.views.parts import Parts
-from pasd.views.pictures import ABOVE, BELOW
-from pasd.views.single import Slice, single_slice
+from pasd.views.result_parts import Parts
+from pasd.views.shading import ABOVE, BELOW
+from pasd.views.shown_slice import Slice, shown_slice
 from pasd.views.spectra import fibre_keys, spectra
 
 _SIDE, _BARS = 1024, 400
@@ -20,7 +20,7 @@ def figure(parts: Parts, axis: int | None, index: int | None) -> Any:
     with needing("plot", "plot()"):
         import matplotlib.pyplot as plt
 
-    shown = single_slice(parts, _SIDE, axis, index)
+    shown = shown_slice(parts, _SIDE, axis, index)
     heights = _PANEL * min(shown.plane.aspect(parts.shape), 1.3) + 0.9, 3.0
     whole = plt.figure(figsize=(3 * _PANEL + 1.6, sum(heights)), layout="constrained")
     grid = whole.add_gridspec(2, height_ratios=heights)

@@ -5,17 +5,14 @@ from itertools import combinations
 
 import numpy as np
 
-from pasd.views.parts import Parts
+from pasd.views.result_parts import Parts
 
 _ROWS = {"y", "height", "row", "rows", "line", "lines", "lat", "latitude"}
 _COLUMNS = {"x", "width", "column", "columns", "sample", "samples", "lon", "longitude"}
 _COLOURS = {"channel", "channels", "colour", "color", "rgb", "rgba", "sample", "samples"}
 _TIMES = {"t", "time", "frame", "frames"}
 _LEAST_SIDE = 16  # of what is taken for a picture when nothing says so
-_THINNEST, _STRETCHED = (
-    2.5,
-    1.4,
-)  # ratios of the sides: a slice beyond the one is drawn as the other
+_THINNEST, _STRETCHED = 2.5, 1.4  # ratios of sides: a slice beyond the one is drawn as the other
 
 
 @dataclass(frozen=True)

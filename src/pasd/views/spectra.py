@@ -7,17 +7,17 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.blas import single_threaded_blas
 from pasd.linalg.products import unfold
-from pasd.results.sampling import Key, spread, thinned
-from pasd.views.parts import Cut, Parts
+from pasd.views.result_parts import Cut, Parts
+from pasd.views.thinning import Key, spread, thinned
 
-FLOOR = 1e-6  # a Gram matrix holds no smaller singular values, relative to its largest
+_FLOOR = 1e-6  # a Gram matrix holds no smaller singular values, relative to its largest
 _ROWS, _ENTRIES = 320, 2**20
 _WILD = 100  # entries are capped at this many times the size of nearly all the estimate's
 _LEAST_SHOWN = 30
 
 
 class Spectrum(NamedTuple):
-    """The leading values, relative to the estimate's first, and no lower than `FLOOR`."""
+    """The leading values, relative to the estimate's first, and no lower than `_FLOOR`."""
 
     axis: int
     data: Array
@@ -46,7 +46,7 @@ def _spectrum(cut: Cut, axis: int, rank: int | None) -> Spectrum:
     data, estimate = (_singular_values(array, axis, unit) for array in (filled, cut.estimate))
     first = estimate[0] or data[0] or 1.0
     shown = slice(None if rank is None else max(3 * rank, _LEAST_SHOWN))
-    data, estimate = (np.maximum(values[shown] / first, FLOOR) for values in (data, estimate))
+    data, estimate = (np.maximum(values[shown] / first, _FLOOR) for values in (data, estimate))
     return Spectrum(axis, data, estimate, rank)
 
 

@@ -7,18 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasd.results.sampling import Key, shape_at
 from pasd.views.anomalies import Ranking
-from pasd.views.parts import Cut, Parts
-from pasd.views.pictures import (
-    Picture,
-    Window,
-    common_window,
-    drawn,
-    pixel_count,
-    slice_key,
-)
 from pasd.views.planes import Plane
+from pasd.views.result_parts import Cut, Parts
+from pasd.views.shading import Picture, Window, common_window, drawn, slice_key
+from pasd.views.thinning import Key, shape_at
 
 _BYTES = 2_700_000  # of pixels, should none of them compress
 _SIDES = 768, 512, 384, 256, 192, 128
@@ -87,8 +80,9 @@ def drawn_frames(parts: Parts, plane: Plane, slices: list[Cut], usual: Window) -
 
 
 def _room(shape: tuple[int, ...], plane: Plane, side: int) -> int:
+    sides = shape_at(shape, slice_key(shape, plane, {}, side))
     bytes_per_pixel = 3 if plane.colour is None else 7
-    return min(_BYTES // (bytes_per_pixel * pixel_count(shape, plane, side)), _MOST_SLICES)
+    return min(_BYTES // (bytes_per_pixel * sides[plane.rows] * sides[plane.columns]), _MOST_SLICES)
 
 
 def _slider(parts: Parts, axis: int, count: int, ranking: Ranking | None) -> Slider:

@@ -1,16 +1,12 @@
-"""Whether it worked, in plain words."""
+"""Whether it worked, in plain words, from the summary of the run."""
 
 import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pasd.results.decomposition import Decomposition
-from pasd.results.foreground import Foreground
-from pasd.results.restoration import Restoration
 from pasd.solvers.tucker.model import parameters
-from pasd.views.notebook import crossed
-from pasd.views.parts import Cut, Parts
+from pasd.views.result_parts import Cut, Parts, crossed
 
 _EXACT = 1e-4  # a misfit below this share of the largest entry is numerical error
 _WEAK = 0.5  # of the variance
@@ -28,12 +24,10 @@ class Verdict(NamedTuple):
         return f"{self.headline}: {self.detail}"
 
 
-def verdict_on(result: Any, parts: Parts, summary: dict[str, Any], sample: Cut) -> Verdict:
-    if isinstance(result, Decomposition):
-        return _on_decomposition(result, parts, summary, sample)
-    if isinstance(result, Restoration):
-        return _on_restoration(summary)
-    return _on_foreground(result, summary)
+def verdict_on(parts: Parts, summary: dict[str, Any], sample: Cut) -> Verdict:
+    if parts.verb == "decompose":
+        return _on_decomposition(parts, summary, sample)
+    return _on_restoration(summary) if parts.verb == "restore" else _on_foreground(summary)
 
 
 def percent(share: float) -> str:
@@ -45,48 +39,47 @@ def percent(share: float) -> str:
     return f"{100 * share:.{2 if share < 0.1 else 3}g}%"
 
 
-def _on_decomposition(
-    result: Decomposition, parts: Parts, summary: dict[str, Any], sample: Cut
-) -> Verdict:
+def _on_decomposition(parts: Parts, summary: dict[str, Any], sample: Cut) -> Verdict:
     marked, missing = summary["marked_share"], summary["missing_share"]
-    shape, ranks = parts.shape, _ranks(parts)
-    if not result.converged:
+    ranks, noise, doubts = summary["ranks"], summary["noise_level"], summary["warnings"]
+    if not summary["converged"]:
         advice = _remedy(summary) or "The run was stopped early."
         return Verdict("poor", "Not converged", f"do not rely on these parts. {advice}")
 
     error, spread = _error_and_spread(sample)
-    if not all(result.ranks) and not (marked or result.noise_level or error):
+    if not all(ranks) and not (marked or noise or error):
         return Verdict("fair", "Nothing to split", "the data is zero. Check how it was read.")
-    if not all(result.ranks) or any("no low-rank structure" in w for w in result.warnings):
+    if not all(ranks) or any("no low-rank structure" in w for w in doubts):
         detail = "a low-rank model describes this data no better than a constant does."
         return Verdict("poor", "No low-rank structure", f"{detail} {_OTHER_AXES}")
-    if parameters(shape, result.ranks) / math.prod(shape) + marked > _WORDY * (1 - missing):
+    if parameters(parts.shape, ranks) / math.prod(parts.shape) + marked > _WORDY * (1 - missing):
         detail = (
-            f"{ranks} and the outliers ({percent(marked)} of the entries) take about as many "
-            "numbers as the data itself, so the split shows little."
+            f"{_ranks(parts)} and the outliers ({percent(marked)} of the entries) take about as "
+            "many numbers as the data itself, so the split shows little."
         )
-        advice = _OTHER_AXES if result.method == "tucker" else "Try --method tucker, or --modes."
+        tried = summary["method"] == "tucker"
+        advice = _OTHER_AXES if tried else "Try --method tucker, or --modes."
         return Verdict("poor", "No clear structure", f"{detail} {_remedy(summary) or advice}")
 
     outliers = "and there are no outliers"
     if marked:
         outliers = f"apart from the {percent(marked)} of the entries that are outliers"
-    if error < _EXACT and not result.noise_level and not result.warnings:
-        detail = f"the data has {ranks} to within numerical error, {outliers}."
+    if error < _EXACT and not noise and not doubts:
+        detail = f"the data has {_ranks(parts)} to within numerical error, {outliers}."
         return Verdict("good", "Exact split", detail + _gaps(missing))
 
     explained = min(1 - (error / spread) ** 2, 1 - _EXACT) if error < spread else 0.0
-    detail = f"a part of {ranks} explains {percent(explained)} of the variance, {outliers}."
-    if result.warnings:
+    detail = f"a part of {_ranks(parts)} explains {percent(explained)} of the variance, {outliers}."
+    if doubts:
         return Verdict("poor", "Doubtful split", f"{detail} {_remedy(summary)}")
     if explained < _WEAK:
         return Verdict("poor", "Weak structure", f"{detail} {_OTHER_AXES}")
     if marked > _MANY:
         advice = "So many outliers may be real detail: look at them, and compare with pasd restore."
         return Verdict("poor", "Doubtful split", f"{detail} {advice}")
-    if result.noise_level:
-        detail += f" The rest is noise or fine detail, of typical size {result.noise_level:.3g}."
-    if result.low_rank.dtype.kind != "c":
+    if noise:
+        detail += f" The rest is noise or fine detail, of typical size {noise:.3g}."
+    if parts.estimate.dtype.kind != "c":
         detail += " To repair damage and keep the detail, try pasd restore."
     return Verdict("fair", "Approximate split", detail)
 
@@ -105,15 +98,15 @@ def _on_restoration(summary: dict[str, Any]) -> Verdict:
     return Verdict("good", "Repaired" if marked or missing else "No damage found", detail)
 
 
-def _on_foreground(result: Foreground, summary: dict[str, Any]) -> Verdict:
-    marked = summary["marked_share"]
-    detail = f"{percent(marked)} of the pixels move over a background of rank {result.rank}."
+def _on_foreground(summary: dict[str, Any]) -> Verdict:
+    marked, rank, threshold = summary["marked_share"], summary["rank"], summary["threshold"]
+    detail = f"{percent(marked)} of the pixels move over a background of rank {rank}."
     if summary["warnings"]:
         return Verdict("poor", "Doubtful mask", f"{detail} {_remedy(summary)}")
     if not marked:
         detail = (
             f"no object differs enough from the background for the threshold of "
-            f"{result.threshold:.3g}. If you expected a faint one, lower --threshold."
+            f"{threshold:.3g}. If you expected a faint one, lower --threshold."
         )
         return Verdict("fair", "No motion found", detail)
     advice = "If objects are missed, lower --threshold; if scenery is marked, raise it."

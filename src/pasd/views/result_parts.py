@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.results.sampling import Key, bare, computed
+from pasd.views.thinning import Key, bare, computed
 
 _TITLES = {
     "decompose": ("Input", "Low-rank part", "Outliers"),
@@ -36,6 +36,7 @@ class Parts:
 
     The input is the sum of `terms`. `marked` and `distance` give their entries under a key; the
     root mean square of `distance` scores a slice. `ranks` has only the axes that were given one.
+    `facts` are the figures of the run, in words; none of them takes a pass over the arrays.
     """
 
     verb: Literal["decompose", "restore", "foreground"]
@@ -44,6 +45,7 @@ class Parts:
     observed: Any
     marked: Callable[[Key], Any]
     distance: Callable[[Key], Any]
+    facts: dict[str, str]
     ranks: dict[int, int] = field(default_factory=dict)
     history: Sequence[Any] = ()
     names: tuple[str, ...] = ()
@@ -66,7 +68,7 @@ class Parts:
         return _SCORES[self.verb]
 
     def name(self, axis: int) -> str:
-        return shortened(self.names[axis]) if self.names else f"axis {axis}"
+        return _shortened(self.names[axis]) if self.names else f"axis {axis}"
 
     def label(self, axis: int, index: int) -> str:
         label = self.labels[axis][index] if axis in self.labels else index
@@ -76,7 +78,7 @@ class Parts:
             label = f"{label:.{6 if isinstance(label, np.float32) else 12}g}"
         elif isinstance(label, bytes):
             label = label.decode(errors="replace")
-        return shortened(str(label))
+        return _shortened(str(label))
 
     def cuts(self, keys: Sequence[Key]) -> list[Cut]:
         """All in one computation, if the arrays are lazy."""
@@ -95,7 +97,11 @@ def meaning(array: Any) -> dict[str, Any]:
     return {"names": tuple(map(str, dims)), "labels": labels}
 
 
-def shortened(text: str) -> str:
+def crossed(sides: Sequence[int]) -> str:
+    return " × ".join(map(str, sides))
+
+
+def _shortened(text: str) -> str:
     """Its two ends, since labels that share a stem differ at the last."""
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"

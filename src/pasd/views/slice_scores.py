@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
-from pasd.results.sampling import Key, computed, shape_at
+from pasd.views.thinning import Key, computed, shape_at
 
 _SLAB = 2**20  # entries, so that no temporary array is large
 _MOST_SLABS = 256  # nor any graph of lazy tasks

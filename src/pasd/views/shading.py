@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.results.sampling import Key, shape_at, spread
-from pasd.views.parts import Cut, Parts
 from pasd.views.planes import Plane
+from pasd.views.result_parts import Cut, Parts
+from pasd.views.thinning import Key, spread
 
 MISSING, ABOVE, BELOW, PAPER = "#e9c46a", "#b2182b", "#2166ac", "#f7f7f7"
 _TAIL = 0.002  # of the values, this share may lie beyond each end of the scale
@@ -63,11 +63,6 @@ def slice_key(shape: tuple[int, ...], plane: Plane, at: Mapping[int, int], side:
     if plane.colour is not None:
         key[plane.colour] = slice(3)
     return tuple(key)
-
-
-def pixel_count(shape: tuple[int, ...], plane: Plane, side: int) -> int:
-    sides = shape_at(shape, slice_key(shape, plane, {}, side))
-    return sides[plane.rows] * sides[plane.columns]
 
 
 def common_window(parts: Parts, cuts: Sequence[Cut]) -> Window:

@@ -2,46 +2,49 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from pasd.io.source import Source
-from pasd.results.sampling import thinned
-from pasd.views import pictures
+from pasd._types import Array
+from pasd.views import shading
 from pasd.views.anomalies import rankings
-from pasd.views.notebook import crossed
 from pasd.views.page import charts
 from pasd.views.page.gallery import drawn_frames, planned_gallery
-from pasd.views.page.orientation import plane_of
+from pasd.views.page.scan_plane import scan_plane
 from pasd.views.page.verdict import percent, verdict_on
-from pasd.views.parts import Parts
+from pasd.views.planes import chosen_plane
+from pasd.views.result_parts import Parts, crossed
 from pasd.views.spectra import fibre_keys, spectra
-from pasd.views.viewable import Viewable
+from pasd.views.thinning import thinned
 
 _SAMPLE = 2**17  # entries, for the verdict and the grey scale
 _SMOOTH = 128  # pictures with fewer rows or columns are drawn with sharp cells
 _LONGEST_FACT = 400
+_Facts = Iterator[tuple[str, Any]]
 
 
 def render_report(
-    source: Source, observed: Any, result: Viewable, summary: dict[str, Any]
+    parts: Parts, summary: dict[str, Any], details: dict[str, str], affine: Array | None
 ) -> tuple[str, str]:
-    """The page, and its verdict as plain text. Lazy arrays are computed twice: scores, samples."""
-    parts = _parts(source, observed, result)
-    plane, ranked = plane_of(source, parts), rankings(parts)
+    """The page, and its verdict as plain text. Lazy arrays are computed twice: scores, samples.
+
+    `summary` is that of `summary.json`, `details` describe the file, and a scan has an `affine`.
+    """
+    plane = chosen_plane(parts) if affine is None else scan_plane(parts, affine)
+    ranked = rankings(parts)
     gallery, fibres = planned_gallery(parts, plane, ranked), fibre_keys(parts)
     sample, *cuts = parts.cuts([thinned(parts.shape, _SAMPLE), *fibres, *gallery.keys])
     fibre_cuts, slices = cuts[: len(fibres)], cuts[len(fibres) :]
 
-    window = pictures.common_window(parts, [sample, slices[gallery.start]])
+    window = shading.common_window(parts, [sample, slices[gallery.start]])
     frames = drawn_frames(parts, plane, slices, window)
-    verdict = verdict_on(result, parts, summary, sample)
+    verdict = verdict_on(parts, summary, sample)
     page = _template().render(
-        name=source.path.name or str(source.path),
+        name=Path(summary["input"]).name or summary["input"],
         summary=summary,
         verdict=verdict,
         parts=parts,
@@ -56,22 +59,11 @@ def render_report(
         sampled=any(cut.data.size < math.prod(parts.shape) for cut in fibre_cuts),
         convergence=_convergence(parts),
         rankings=ranked,
-        file_facts=_cut_short(_file_facts(source, parts, summary)),
-        run_facts=_cut_short(_run_facts(result, parts, summary)),
+        file_facts=_cut_short(_file_facts(parts, summary, details)),
+        run_facts=_cut_short(_run_facts(parts, summary)),
     )
     # A file name that is not valid UTF-8 arrives with surrogates, which cannot be written.
     return page.encode(errors="replace").decode(), str(verdict)
-
-
-def _parts(source: Source, observed: Any, result: Viewable) -> Parts:
-    parts = result._parts()
-    return replace(
-        parts,
-        terms=(source.array,),
-        observed=observed if parts.observed is None else parts.observed,
-        names=source.axes or parts.names,
-        labels=source.labels or parts.labels,
-    )
 
 
 def _convergence(parts: Parts) -> charts.Chart | None:
@@ -81,28 +73,26 @@ def _convergence(parts: Parts) -> charts.Chart | None:
     return charts.log_chart({"second": changes, "first": residuals})
 
 
-def _file_facts(source: Source, parts: Parts, summary: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    yield "path", source.path
-    yield "format", source.format
-    yield "variable", source.variable
+def _file_facts(parts: Parts, summary: dict[str, Any], details: dict[str, str]) -> _Facts:
+    yield "path", summary["input"]
+    yield "format", summary["format"]
+    yield "variable", summary["variable"]
     yield "shape", crossed(parts.shape)
     yield "axes", ", ".join(parts.names)
-    yield "type", source.array.dtype.name
+    yield "type", summary["dtype"]
     yield "missing", summary["missing_share"] and percent(summary["missing_share"])
-    yield from source._facts.items()
+    yield from details.items()
 
 
-def _run_facts(
-    result: Viewable, parts: Parts, summary: dict[str, Any]
-) -> Iterator[tuple[str, Any]]:
+def _run_facts(parts: Parts, summary: dict[str, Any]) -> _Facts:
     yield "command", f"pasd {summary['command']}"
-    yield from result._facts().items()
+    yield from parts.facts.items()
     yield parts.titles[2].lower(), percent(summary["marked_share"])
     yield "time", f"{summary['seconds']:.2f} s"
     yield "version", summary["version"]
 
 
-def _cut_short(facts: Iterator[tuple[str, Any]]) -> list[tuple[str, str]]:
+def _cut_short(facts: _Facts) -> list[tuple[str, str]]:
     texts = ((name, str(value)) for name, value in facts if value)
     return [(n, t[:_LONGEST_FACT] + "…" * (len(t) > _LONGEST_FACT)) for n, t in texts]
 
@@ -117,5 +107,5 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.filters["percent"] = percent
-    environment.globals.update(charts=charts, colours=pictures)
+    environment.globals.update(charts=charts, colours=shading)
     return environment.get_template("page.html")

@@ -1,22 +1,20 @@
-"""The plane in which to show a file: for a scan, the way that its readers hold it."""
+"""The plane in which to show a scan: the way that its readers hold it."""
 
 import numpy as np
 
-from pasd.io.source import Source
-from pasd.views.parts import Parts
+from pasd._types import Array
 from pasd.views.planes import Plane, chosen_plane
+from pasd.views.result_parts import Parts
 
 
-def plane_of(source: Source, parts: Parts) -> Plane:
+def scan_plane(parts: Parts, affine: Array) -> Plane:
+    """`affine` takes voxels to millimetres towards the right, the front and the top."""
     shape = parts.shape
     spatial = [axis for axis in parts.long_axes if axis < 3 and parts.name(axis) != "channel"]
-    if source.format != "nifti" or parts.verb == "foreground" or len(spatial) < 2:
+    if parts.verb == "foreground" or len(spatial) < 2:
         return chosen_plane(parts)
     from nibabel.orientations import io_orientation
 
-    from pasd.io.scans.nifti import affine_of
-
-    affine = affine_of(source)
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         affine, sizes = np.eye(4), np.ones(3)
@@ -29,5 +27,5 @@ def plane_of(source: Source, parts: Parts) -> Plane:
         spatial.remove(fewest if 2 * shape[fewest] < shape[spatial[2]] else spatial[2])
     columns, rows = spatial
     flipped = [rows] * bool(sense[rows] > 0) + [columns] * bool(sense[columns] < 0)
-    colour = len(shape) - 1 if source.axes[-1:] == ("channel",) else None
+    colour = len(shape) - 1 if parts.names[-1:] == ("channel",) else None
     return Plane(rows, columns, colour, tuple(flipped), float(sizes[rows] / sizes[columns]))

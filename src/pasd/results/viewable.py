@@ -5,7 +5,7 @@ from typing import Any
 
 from pasd.views.figure import figure
 from pasd.views.notebook import notebook_view
-from pasd.views.parts import Parts
+from pasd.views.result_parts import Parts
 
 
 class Viewable(ABC):
@@ -29,11 +29,11 @@ class Viewable(ABC):
         return figure(self._parts(), axis, index)
 
     def _repr_html_(self) -> str:
-        return notebook_view(type(self).__name__, self._parts(), self._facts(), self.warnings)
+        return notebook_view(type(self).__name__, self._parts(), self.warnings)
 
     @abstractmethod
     def _parts(self) -> Parts: ...
 
     @abstractmethod
-    def _facts(self) -> dict[str, str]:
-        """The figures of the run, in words. None of them takes a pass over the arrays."""
+    def _masks(self) -> tuple[Any, Any]:
+        """What was observed (None if all was), and what was marked among it."""

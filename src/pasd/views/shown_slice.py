@@ -1,12 +1,13 @@
 """The one slice that a figure or a notebook shows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pasd.views.parts import Parts
-from pasd.views.pictures import Picture, Window, common_window, drawn, slice_key
 from pasd.views.planes import Plane, chosen_plane
+from pasd.views.result_parts import Parts
+from pasd.views.shading import Picture, Window, common_window, drawn, slice_key
 
 
 class Slice(NamedTuple):
@@ -16,7 +17,7 @@ class Slice(NamedTuple):
     pictures: tuple[Picture, ...]
 
 
-def single_slice(
+def shown_slice(
     parts: Parts, side: int, axis: int | None = None, index: int | None = None
 ) -> Slice:
     """Slice `index` along `axis`; by default the middle one, along an axis that suits the data."""
@@ -25,13 +26,13 @@ def single_slice(
         plane = chosen_plane(parts)
         axis = next(iter(plane.across(shape)), None)
     else:
-        axis = _checked("axis", axis, len(shape))
+        axis = checked_position("axis", axis, len(shape))
         plane = _plane_across(parts, axis)
     at = {other: shape[other] // 2 for other in plane.across(shape)}
     if index is not None:
         if axis is None:
             raise ValueError(f"shape {shape} is shown whole, as one picture; leave out `index`")
-        at[axis] = _checked("index", index, shape[axis])
+        at[axis] = checked_position("index", index, shape[axis])
 
     (cut,) = parts.cuts([slice_key(shape, plane, at, side)])
     window = common_window(parts, [cut])
@@ -42,11 +43,7 @@ def single_slice(
 def _plane_across(parts: Parts, axis: int) -> Plane:
     usual = chosen_plane(parts)
     if axis not in (usual.rows, usual.columns):
-        return (
-            Plane(usual.rows, usual.columns, None, usual.reversed)
-            if axis == usual.colour
-            else usual
-        )
+        return replace(usual, colour=None) if axis == usual.colour else usual
     others = [other for other in parts.long_axes if other != axis]
     if len(others) < 2:
         raise ValueError(
@@ -56,7 +53,7 @@ def _plane_across(parts: Parts, axis: int) -> Plane:
     return Plane(rows, columns, None if usual.colour in (rows, columns) else usual.colour)
 
 
-def _checked(name: str, value: object, count: int) -> int:
+def checked_position(name: str, value: object, count: int) -> int:
     if not isinstance(value, int | np.integer) or not -count <= value < count:
         raise ValueError(f"`{name}` must be from 0 to {count - 1}, not {value!r}")
     return int(value) % count
