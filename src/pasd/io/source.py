@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pasd.blocks.resources import OUT_OF_CORE, in_bytes, require_memory
+from pasd.io import first_release
 
 # The most that may be held at once during a lazy read, of a format that has to be read whole.
 LIMIT: ContextVar[float] = ContextVar("limit", default=math.inf)
@@ -49,6 +50,11 @@ class Source:
     _metadata: tuple[object, ...] = field(default=(), repr=False)
     # All that a lazy array depends on, if that is not `path` alone.
     _files: Sequence[Path] = field(default=(), repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(old := state["_metadata"], dict):
+            vars(self)["_metadata"] = first_release.records(self.format, old)
 
 
 def metadata_of(source: Source | None, kind: type[_Record]) -> _Record | None:

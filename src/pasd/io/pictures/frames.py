@@ -55,7 +55,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
 
 
 def has_tiff_frames(source: Source) -> bool:
-    return source.format == "frames" and all(suffix_of(file) in _TIFFS for file in source._files)
+    return source.format == "frames" and all(suffix_of(Path(n)) in _TIFFS for n in source.labels[0])
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
