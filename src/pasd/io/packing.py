@@ -23,7 +23,6 @@ class Packing:
     offset: Any = 0.0
     fills: tuple[float, ...] = ()
     precision: np.dtype[Any] | None = None  # of the values, if the file implies one
-    nudges_floats: bool = False  # as well as integers, off a fill value
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dtype", self.dtype.newbyteorder("="))
@@ -100,9 +99,9 @@ class Packing:
             for mark in marks.tolist():
                 hit = stored == mark
                 stored[hit] = np.where(levels[hit] < mark, *_free_neighbours(mark, marks))
-        elif self.dtype.kind == "f" and self.nudges_floats:
-            hit = np.isin(stored, marks)
-            stored[hit] = np.nextafter(stored[hit], (stored[hit] == 0).astype(self.dtype))
+        elif marks.size:
+            hit, real = np.isin(stored, marks), stored.real
+            real[hit] = np.nextafter(real[hit], (real[hit] == 0).astype(real.dtype))
         if marks.size:
             stored[np.isnan(values)] = marks[0]
         return stored

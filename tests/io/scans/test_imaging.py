@@ -261,3 +261,22 @@ def test_every_kind_of_tiff_takes_every_kind_of_result(tmp_path, stored, options
     for array in (source.array, source.array / -3, source.array / np.float32(-3), stored > 9):
         write_directly(path, array, source, packed=array is source.array)
         same(pasd.read(path).array, array)
+
+
+@pytest.mark.parametrize("name", ["in.tif", "in.hdr"])
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize("marker", [0, -9999])
+def test_a_restored_float_is_never_stored_as_no_data(tmp_path, name, dtype, marker):
+    stored = CUBE.astype(dtype)
+    stored[0, 0, :2] = marker
+    if name == "in.tif":
+        tifffile.imwrite(tmp_path / name, stored, extratags=[(42113, "s", 0, str(marker), True)])
+    else:
+        envi.save_image(str(tmp_path / name), stored, metadata={"data ignore value": marker})
+    source, out = pasd.read(tmp_path / name), tmp_path / name.replace("in", "out")
+    restored = source.array.copy()
+    restored[0, 0, 0] = marker  # and the entry beside it stays a gap
+    write_directly(out, restored, source, packed=True)
+    found = pasd.read(out).array
+    np.testing.assert_allclose(found, restored, rtol=2e-7, atol=1e-40)
+    same(found[1:], stored[1:])

@@ -55,7 +55,7 @@ def describe(
         fills = [n + 256**stored.itemsize if np.iinfo(stored).min <= n < 0 else n for n in fills]
     precision = np.result_type(dtype, np.float32, *scaling.values()) if decoding else dtype
     scale, offset = scaling.get("scale_factor", 1), scaling.get("add_offset", 0)
-    packing = Packing(dtype, scale, offset, tuple(fills), precision, nudges_floats=True)
+    packing = Packing(dtype, scale, offset, tuple(fills), precision)
     return CFMetadata(attributes, groups, stored, packing, decoding)
 
 
