@@ -68,14 +68,15 @@ def test_open_array_is_not_mistaken_for_the_file_that_took_its_name(kind, tensor
     np.testing.assert_allclose(result.low_rank + result.sparse + result.noise, tensor, atol=1e-9)
 
 
-def test_folder_may_gain_files_but_not_lose_them(tmp_path):
+def test_folder_may_neither_gain_files_nor_lose_them(tmp_path):
     (tmp_path / "deep").mkdir()
     (tmp_path / "deep/0").write_text("0")
-    array, closed = (unchanging(da.ones(4), [tmp_path], closed) for closed in (False, True))
+    array = unchanging(da.ones(4), [tmp_path])
     (tmp_path / "notes").write_text("")
-    assert array.sum().compute() == 4
     with pytest.raises(OSError, match=tmp_path.name):
-        closed.compute()
+        array.compute()
+    (tmp_path / "notes").unlink()
+    assert array.sum().compute() == 4
     (tmp_path / "deep/0").unlink()
     with pytest.raises(OSError, match=tmp_path.name):
         array.compute()

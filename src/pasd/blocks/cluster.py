@@ -14,6 +14,7 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from operator import methodcaller
 from typing import Any
 
 import dask
@@ -48,39 +49,20 @@ class ClusterSlabs:
         # An adaptive cluster starts a worker only for a task.
         self._leases = [client.submit(int, key=f"{worker.LEASE}{self._job}")]
         try:
-            workers = _workers(client)
-        except BaseException:
-            self.close()
-            raise
-        threads = {address: n_threads or info["nthreads"] for address, info in workers.items()}
-        limits = {address: info["memory_limit"] or self.room for address, info in workers.items()}
-        per_thread = min(limits[address] / threads[address] for address in workers)
-        self._rows = equal_rows(data, sum(threads.values()), per_thread)
-        shares = even_slices(len(self._rows), min(len(workers), len(self._rows)))
-        self._shares = {a: self._rows[s] for a, s in zip(sorted(workers), shares, strict=False)}
-
-        leases = {a: f"{worker.LEASE}{uuid.uuid4().hex}" for a in self._shares}
-        plans = {
-            a: worker.Plan(leases[a], rows, threads[a], limits[a])
-            for a, rows in self._shares.items()
-        }
-        try:
-            self._leases += [client.submit(int, key=key, workers=[a]) for a, key in leases.items()]
-            self._wait(self._leases)
-            self._run(worker.create, self._job, plans, self.shape, self.dtype)
+            self._share_out(_workers(client), n_threads)
             self._load()
         except BaseException:
             self.close()
             raise
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return add_all(self._on_shards("sum", function, arguments))
+        return add_all(self._on_shards("sum", function, *arguments))
 
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
-        self._on_shards("allocate", names, dtype)
+        self._on_shards("allocate", *names, dtype=dtype)
 
     def release(self, *names: str) -> None:
-        self._on_shards("release", names)
+        self._on_shards("release", *names)
 
     def collect(
         self, function: Callable[..., Sequence[Any]], dtypes: Sequence[DTypeLike], *arguments: Any
@@ -131,6 +113,23 @@ class ClusterSlabs:
                 weakref.finalize(part, spare.release).atexit = False
         return parts
 
+    def _share_out(self, workers: dict[str, Any], n_threads: int | None) -> None:
+        threads = {address: n_threads or info["nthreads"] for address, info in workers.items()}
+        limits = {address: info["memory_limit"] or self.room for address, info in workers.items()}
+        per_thread = min(limits[address] / threads[address] for address in workers)
+        self._rows = equal_rows(self._data, sum(threads.values()), per_thread)
+        shares = even_slices(len(self._rows), min(len(workers), len(self._rows)))
+        self._shares = {a: self._rows[s] for a, s in zip(sorted(workers), shares, strict=False)}
+
+        leases = {a: f"{worker.LEASE}{uuid.uuid4().hex}" for a in self._shares}
+        plans = {
+            a: worker.Plan(leases[a], rows, threads[a], limits[a])
+            for a, rows in self._shares.items()
+        }
+        self._leases += [self._client.submit(int, key=k, workers=[a]) for a, k in leases.items()]
+        self._wait(self._leases)
+        self._run(worker.create, self._job, plans, self.shape, self.dtype)
+
     def _load(self) -> None:
         """Cut the source's blocks where one worker's rows end, and send each piece to its owner."""
         put, tasks = dask.delayed(worker.put), []
@@ -144,9 +143,10 @@ class ClusterSlabs:
                     tasks.append(put(self._job, region, block))
         self._wait(self._client.compute(tasks, optimize_graph=False))
 
-    def _on_shards(self, method: str, *arguments: Any) -> list[Any]:
-        message = pickle.dumps(arguments, protocol=5)  # the scheduler passes it on unopened
-        replies = self._run(worker.apply, self._job, method, message)
+    def _on_shards(self, method: str, *arguments: Any, **options: Any) -> list[Any]:
+        call = methodcaller(method, *arguments, **options)
+        message = pickle.dumps(call, protocol=5)  # the scheduler passes it on unopened
+        replies = self._run(worker.apply, self._job, message)
         self.bytes_moved += sum(len(message) + len(reply) for reply in replies)
         return [pickle.loads(reply) for reply in replies]
 

@@ -70,19 +70,19 @@ def lazily(array: Any) -> Any:
 def watched(array: Any) -> Any:
     """`lazily`, and `unchanging` too if the array is read by its path."""
     path = _home(array)
-    return unchanging(lazily(array), [path], closed=True) if path else lazily(array)
+    return unchanging(lazily(array), [path]) if path else lazily(array)
 
 
-def unchanging(array: Any, paths: Sequence[Path], closed: bool = False) -> Any:
+def unchanging(array: Any, paths: Sequence[Path]) -> Any:
     """The same Dask array, which raises an OSError once one of these files or folders changes.
 
     Each computation first checks every file, and each chunk checks the paths themselves after it
-    is read. Files that are added to a folder count as a change only if it is `closed`.
+    is read. Files that are added to a folder count as a change.
     """
     import dask
     from dask.graph_manipulation import bind
 
-    listings = [Listing(path, closed) for path in paths]
+    listings = [Listing(path) for path in paths]
     stamps = [Stamp(path) for path in paths[:_MOST_STAMPS]]
     name = f"unchanging-{uuid.uuid4().hex}"
     first = dask.delayed(partial(_checked, listings), name=f"{name}-listing")(None)

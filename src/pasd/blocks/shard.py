@@ -15,6 +15,8 @@ from pasd.blocks.storage import Store, StoredArrays
 
 
 class Shard:
+    """`sum`, `allocate` and `release` are those of `Slabs`."""
+
     def __init__(
         self,
         rows: list[slice],
@@ -23,14 +25,14 @@ class Shard:
         threads: int,
         store: Store,
     ) -> None:
-        self.rows, self._shape, self._dtype = rows, shape, dtype
+        self.rows, self.shape, self.dtype = rows, shape, np.dtype(dtype)
         self._arrays = [(part, StoredArrays(store)) for part in rows]
         shares = even_slices(len(rows), min(threads, len(rows)))
         self._shares = [(self._arrays[share], Scratch()) for share in shares]
         self._interrupted = False
-        self.allocate(("data",), dtype)
+        self.allocate("data")
 
-    def put(self, region: tuple[slice, ...], block: Array) -> None:
+    def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
         """Copy what belongs here of a block of the tensor, which lies at `region`."""
         for rows, arrays in self._arrays:
             start, stop = max(rows.start, region[0].start), min(rows.stop, region[0].stop)
@@ -38,7 +40,7 @@ class Shard:
                 target = arrays.writable("data")[start - rows.start : stop - rows.start]
                 target[:, *region[1:]] = block[start - region[0].start : stop - region[0].start]
 
-    def sum(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         def run(share: list[tuple[slice, StoredArrays]], scratch: Scratch) -> Any:
             slabs = (Slab(rows, arrays, scratch) for rows, arrays in share if not self._interrupted)
             return add_all(_visit(slab, function, arguments) for slab in slabs)
@@ -62,18 +64,19 @@ class Shard:
         (arrays,) = (arrays for part, arrays in self._arrays if part == rows)
         return partial(_visit_alone, rows, arrays, function, arguments)
 
-    def allocate(self, names: tuple[str, ...], dtype: DTypeLike | None) -> None:
+    def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for rows, arrays in self._arrays:
             for name in names:
-                shape = (rows.stop - rows.start, *self._shape[1:])
-                arrays.allocate(name, shape, np.dtype(dtype or self._dtype))
+                shape = (rows.stop - rows.start, *self.shape[1:])
+                arrays.allocate(name, shape, dtype or self.dtype)
 
-    def release(self, names: tuple[str, ...]) -> None:
+    def release(self, *names: str) -> None:
         for _, arrays in self._arrays:
             for name in names:
                 del arrays[name]
 
-    def drop_scratch(self) -> None:
+    def close(self) -> None:
+        """Only the scratch arrays go, as results may still read the slabs."""
         self._shares = [(share, Scratch()) for share, _ in self._shares]
 
 

@@ -39,16 +39,15 @@ class Stamp:
 
 
 class Listing(Stamp):
-    """The status of a path and of each file below it. New files count only if it is `closed`."""
+    """The status of a path and of each file below it. A new file is a change too."""
 
-    def __init__(self, path: Path, closed: bool = False) -> None:
+    def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._closed = closed
         self._files = {name: _status(name) for name in self._names()}
 
     def check(self) -> None:
         super().check()
-        names = {*self._files, *self._names()} if self._closed else self._files
+        names = {*self._files, *self._names()}
         if not all(self._same(self._files.get(name), _status(name)) for name in names):
             raise self._changed()
 

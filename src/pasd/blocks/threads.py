@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class ThreadedSlabs:
         for share in cut_rows(self.shape, dtype.itemsize, n_threads):
             scratch = Scratch()
             self._shares.append([Slab(rows, {}, scratch) for rows in share])
+        self._slabs = [slab for share in self._shares for slab in share]
         self._pool = ThreadPoolExecutor(len(self._shares), "pasd", limit_this_thread)
         self._closing = threading.Event()
 
@@ -41,11 +42,11 @@ class ThreadedSlabs:
         for name in names:
             # One allocation gets huge pages, and goes back to the system when it is released.
             whole = np.empty(self.shape, dtype or self.dtype)
-            for slab in self._slabs():
+            for slab in self._slabs:
                 slab[name] = whole[slab.rows]
 
     def release(self, *names: str) -> None:
-        for slab in self._slabs():
+        for slab in self._slabs:
             for name in names:
                 del slab.arrays[name]
 
@@ -64,12 +65,8 @@ class ThreadedSlabs:
     def close(self) -> None:
         self._closing.set()
         self._pool.shutdown()
-        for slab in self._slabs():
+        for slab in self._slabs:
             slab.arrays.clear()
-
-    def _slabs(self) -> Iterator[Slab]:
-        for share in self._shares:
-            yield from share
 
 
 @contextmanager
@@ -82,10 +79,6 @@ def threaded_slabs(
         seen = None if observed is None else layout.inward(observed)[slab.rows]
         slab["data"] = as_data(layout.inward(values)[slab.rows], seen, dtype)
 
-    with single_threaded_blas():
-        slabs = ThreadedSlabs(layout, dtype, n_threads)
-        try:
-            slabs.sum(load)
-            yield slabs
-        finally:
-            slabs.close()
+    with single_threaded_blas(), closing(ThreadedSlabs(layout, dtype, n_threads)) as slabs:
+        slabs.sum(load)
+        yield slabs

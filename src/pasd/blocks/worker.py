@@ -53,14 +53,14 @@ async def create(
     watcher.add_done_callback(_watchers.discard)
 
 
-async def apply(job: str, method: str, message: bytes, dask_worker: Any) -> bytes:
+async def apply(job: str, message: bytes, dask_worker: Any) -> bytes:
     """Call a method of the shard, off the event loop, which must go on sending heartbeats."""
-    call = getattr(_shard(job, dask_worker), method)
-    return await asyncio.to_thread(lambda: pickle.dumps(call(*pickle.loads(message)), protocol=5))
+    shard = _shard(job, dask_worker)
+    return await asyncio.to_thread(lambda: pickle.dumps(pickle.loads(message)(shard), protocol=5))
 
 
 def put(job: str, region: tuple[slice, ...], block: Array) -> None:
-    _shard(job, distributed.get_worker()).put(region, block)
+    _shard(job, distributed.get_worker())[region] = block
 
 
 def visit(job: str, rows: slice, twin: str) -> Any:
