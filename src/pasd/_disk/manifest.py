@@ -15,17 +15,19 @@ _FOLDER, _LINK = -1, -2
 def write_manifest(folder: Path) -> None:
     # Zarr warns of a stray file in a group, and never looks for one in an array.
     path = next(iter(zarr_arrays(folder)), folder) / _NAME
-    path.write_text(json.dumps(_sizes(folder)))
+    sizes = {entry.relative_to(folder).as_posix(): _size(entry) for entry in entries_of(folder)}
+    path.write_text(json.dumps(sizes))
 
 
-def has_manifest(folder: Path) -> bool:
-    return _manifest(folder) is not None
+def manifest_of(folder: Path) -> Path | None:
+    places = (folder, *zarr_arrays(folder))
+    return next((place / _NAME for place in places if (place / _NAME).is_file()), None)
 
 
 def foreign_entry(folder: Path) -> Path | None:
     """Something in the folder that we did not write, or whose size has changed since."""
     written, own = {}, None
-    if manifest := _manifest(folder):
+    if manifest := manifest_of(folder):
         try:
             written, own = dict(json.loads(manifest.read_bytes())), manifest
         except (ValueError, TypeError):
@@ -60,15 +62,6 @@ def _node_type(node: Path) -> object:
         return json.loads((node / "zarr.json").read_bytes())["node_type"]
     except (OSError, ValueError, TypeError, KeyError):
         return None
-
-
-def _manifest(folder: Path) -> Path | None:
-    places = (folder, *zarr_arrays(folder))
-    return next((place / _NAME for place in places if (place / _NAME).is_file()), None)
-
-
-def _sizes(folder: Path) -> dict[str, int]:
-    return {path.relative_to(folder).as_posix(): _size(path) for path in entries_of(folder)}
 
 
 def _size(path: Path) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pasd._disk.atomic import not_ours, replacing, require_own_folder
-from pasd._disk.manifest import entries_of, has_manifest, zarr_arrays
+from pasd._disk.manifest import entries_of, manifest_of, zarr_arrays
 from pasd._disk.scratch import claimed
 
 SUMMARY, REPORT = "summary.json", "report.html"
@@ -129,7 +129,7 @@ def _require_as_written(path: Path, summary: dict[str, Any]) -> None:
             f"{path} is no longer what the earlier run wrote; "
             "move or delete it, or choose another --output"
         )
-    if is_folder and has_manifest(path):
+    if is_folder and manifest_of(path):
         require_own_folder(path)
     elif is_folder:  # the first release wrote none, so the folder is judged by its form
         strays = _strays_in_zarr(path) if path.suffix else _strays_in_frames(path, summary["shape"])

@@ -12,8 +12,8 @@ from pasd._casting import nearest
 from pasd._optional import needing
 from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy
+from pasd.io import formats
 from pasd.io.files import require_writable, write_directly
-from pasd.io.formats import FORMATS, Format, format_to_write, holds_any_values, suffix_of
 from pasd.io.source import Source
 from pasd.verbs.checks.tensors import working_dtype
 
@@ -26,22 +26,22 @@ class Outputs:
 
     source: Source
     suffix: str
-    format: Format
+    format: formats.Format
 
     @classmethod
     def like(cls, source: Source, ending: str | None) -> Self:
-        entry = FORMATS[source.format]
+        entry = formats.FORMATS[source.format]
         if ending is None:
             default = entry.suffixes[0] if entry.suffixes else ""
-            own = suffix_of(source.path)
+            own = formats.suffix_of(source.path)
             suffix = entry.written_as or (own if own in entry.suffixes else default)
             suffix = default if entry.name == "envi" else suffix
-        elif ending.lower() in FORMATS:
-            suffix = next(iter(FORMATS[ending.lower()].suffixes), "")
+        elif ending.lower() in formats.FORMATS:
+            suffix = next(iter(formats.FORMATS[ending.lower()].suffixes), "")
             suffix = ".tif" if suffix == ".ome.tif" else suffix
         else:
             suffix = "." + ending.lower().lstrip(".")
-        return cls(source, suffix, format_to_write(Path(f"output{suffix}")))
+        return cls(source, suffix, formats.format_to_write(Path(f"output{suffix}")))
 
     def check(self) -> None:
         """Fail before the solve if the format lacks its library or cannot hold the shape."""
@@ -64,7 +64,7 @@ class Outputs:
 
     @property
     def _as_pictures(self) -> bool:
-        return not holds_any_values(self.format, self.source)
+        return not formats.holds_any_values(self.format, self.source)
 
     def write(self, folder: Path, name: str, array: Array) -> None:
         path = folder / f"{name}{self.suffix}"
@@ -73,8 +73,8 @@ class Outputs:
             return
         picture = _as_picture(array, self.source.array, signed=name == "sparse")
         write_directly(path, picture, self.source)
-        exact = array.dtype.kind != "f" and self.format.load().is_exact(path, picture)
-        if not exact and name != "background":
+        kept = formats.keeps_pixels(formats.suffix_of(path), is_mask=array.dtype == bool)
+        if (array.dtype.kind == "f" or not kept) and name != "background":
             write_directly(folder / f"{name}{_COMPANION}", array, None)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import pasd
 from pasd.cli.flags import in_flags
-from pasd.io.source import Source
+from pasd.io.source import Source, metadata_of
 from pasd.results.viewable import Viewable
 from pasd.views.page.report import render_report
 
@@ -40,7 +40,7 @@ def report_on(source: Source, result: Viewable, summary: dict[str, Any]) -> tupl
     parts = replace(parts, terms=(source.array,), names=names, labels=labels)
     affine = None
     if source.format == "nifti":
-        from pasd.io.scans.nifti import affine_of
+        from pasd.io.scans.nifti import Voxels
 
-        affine = affine_of(source)
+        affine = (voxels := metadata_of(source, Voxels)) and voxels.header.get_best_affine()
     return render_report(parts, summary, source._facts, affine)

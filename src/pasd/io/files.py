@@ -78,7 +78,7 @@ def read(
         source = _read(entry, path, replace(request, lazy=True))
         if is_lazy(source.array):
             files = list(dict.fromkeys(source._files or [path]))
-            return replace(source, array=unchanging(source.array, files, closed=True))
+            return replace(source, array=unchanging(source.array, files))
         require_room(path, source.array.shape, source.array.dtype)
         return replace(source, array=in_chunks(source.array))
     finally:
@@ -101,7 +101,8 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
     path = Path(path)
     if like is not None and not isinstance(like, Source):
         raise TypeError(f"`like` must be what `read` returned, not {type(like).__name__}")
-    array = _unwrapped(array)
+    if hasattr(array, "dims") and is_lazy(getattr(array, "data", None)):  # one of xarray's
+        array = array.data
     array = array if is_lazy(array) else np.asanyarray(array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"only arrays of numbers can be written, not dtype {array.dtype}")
@@ -122,7 +123,7 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
 
 
 def write_directly(path: Path, array: Any, like: Source | None, packed: bool = False) -> None:
-    entry, array = format_to_write(path), _unwrapped(array)
+    entry = format_to_write(path)
     if is_lazy(array):
         require_writable(entry, array.shape, array.dtype)
     with _needing_room(path), needing(entry.extra, f"writing {path.name}"):
@@ -172,11 +173,6 @@ def _memory_limit() -> int:
     with needing("dask", "an array larger than memory"):
         from pasd.blocks.stateless import memory_limit
     return memory_limit()
-
-
-def _unwrapped(array: Any) -> Any:
-    """The Dask array inside one of xarray's."""
-    return array.data if hasattr(array, "dims") and is_lazy(getattr(array, "data", None)) else array
 
 
 def _with_gaps(array: Any) -> Any:

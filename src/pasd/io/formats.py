@@ -4,9 +4,8 @@ Each module that it names has `read(path, request) -> Source` and, unless the fo
 `write(path, array, like, packed)`. `like` is the source to imitate, of any format, or None. The
 array has its shape, except that a mask of a video has no channels. With `packed` the values are
 stored as the source's were (type, scale factor), by rounding and clipping; otherwise exactly.
-A format of pictures also has `is_exact(path, array)`: whether what it writes reads back the same.
-One that cannot hold every shape has `check_shape(path, shape)`, which is called before `write`,
-and by the command before the solve.
+A format that cannot hold every shape has `check_shape(path, shape)`, which is called before
+`write`, and by the command before the solve.
 One that `streams` heeds `Request.lazy`, and its writer may be given `Pieces` for an array.
 If its lazy array depends on other files than `path`, it lists them all in `Source._files`.
 """
@@ -45,6 +44,7 @@ _TABLE = ("variable", "index", "encoding", "separator", "decimal", "date_format"
 _VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")
 _OLD_VIDEOS = (".mpg", ".mpeg", ".wmv", ".ogv")
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
+_LOSSY = {".jpg", ".jpeg", *_VIDEOS} - {".mkv"}
 _CUBES = (".hdr", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq")
 
 FORMATS = {
@@ -110,11 +110,19 @@ def format_to_write(path: Path) -> Format:
     return entry
 
 
+def has_tiff_frames(source: Source) -> bool:
+    names = source.labels[0] if source.format == "frames" else ()
+    return bool(names) and all(suffix_of(Path(name)) in FORMATS["tiff"].suffixes for name in names)
+
+
 def holds_any_values(format: Format, like: Source) -> bool:
     """Formats of pictures hold only pixels, except a folder that is written as TIFF frames."""
-    if format.name == like.format == "frames":
-        return bool(format.load().has_tiff_frames(like))
-    return not format.pictures
+    return not format.pictures or (format.name == "frames" and has_tiff_frames(like))
+
+
+def keeps_pixels(suffix: str, is_mask: bool) -> bool:
+    """Whether pictures read back the same. GIF reduces the colours to 256 in each frame."""
+    return is_mask if suffix == ".gif" else suffix not in _LOSSY
 
 
 def visible_files(folder: Path) -> list[Path]:

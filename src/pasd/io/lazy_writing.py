@@ -69,16 +69,16 @@ class Pieces:
 @contextmanager
 def in_pieces(array: Any, folder: Path) -> Iterator[Pieces]:
     """Temporary files go in `folder`, since the system's own may be small, or held in memory."""
-    import dask
+    import dask.array as da
 
-    cells = zip(np.ndindex(array.numblocks), _grid(array.chunks), strict=True)
+    cells = zip(np.ndindex(array.numblocks), da.core.slices_from_chunks(array.chunks), strict=True)
     filled = {index: region for index, region in cells if all(_sides(region))}
     indices = list(filled)
 
     def values() -> Iterator[Array]:
         for start in range(0, len(indices), _AT_ONCE):
             blocks = [array.blocks[index] for index in indices[start : start + _AT_ONCE]]
-            yield from (np.asarray(block, array.dtype) for block in dask.compute(*blocks))
+            yield from (np.asarray(block, array.dtype) for block in da.compute(*blocks))
 
     with ExitStack() as files:
 
@@ -111,10 +111,6 @@ def anywhere(test: Callable[[Array], Any], array: Any) -> bool:
     return any(np.any(test(piece)) for piece in array.values())
 
 
-def has_gaps(array: Any) -> bool:
-    return array.dtype.kind in "fc" and anywhere(np.isnan, array)
-
-
 def in_order(array: Pieces, whole: int = 0) -> Pieces:
     """Pieces that follow one another in C order, and do not cut the last `whole` axes."""
     corners = np.array([[part.start for part in region] for region in array.regions]).T
@@ -129,7 +125,7 @@ def frames_of(array: Any) -> Iterator[Array]:
 
 def write_raw(file: IO[bytes], array: Any) -> None:
     """The values alone, in C order."""
-    runs = in_order(array).values() if isinstance(array, Pieces) else array
+    runs = in_order(array).values() if isinstance(array, Pieces) else np.atleast_2d(array)
     file.writelines(np.ascontiguousarray(run).data for run in runs)
 
 
@@ -143,10 +139,8 @@ def over_chunks(array: Pieces, wanted: Sequence[int] = ()) -> tuple[Pieces, tupl
     if any(0 < step < side for step, side in zip(steps, chunks, strict=True)):
         return over_chunks(_recut(array, 0), wanted)
     while math.prod(chunks) * array.dtype.itemsize > _STORED_CHUNK_BYTES:
-        halvable = [n for n, side in enumerate(chunks) if side % 2 == 0 or not steps[n]]
+        halvable = [n for n, s in enumerate(chunks) if s > 1 and (s % 2 == 0 or not steps[n])]
         if (axis := max(halvable, key=chunks.__getitem__, default=None)) is None:
-            break
-        if chunks[axis] == 1:
             break
         chunks[axis] = -(-chunks[axis] // 2)
     return array, tuple(chunks)
@@ -158,9 +152,11 @@ def _recut(array: Pieces, whole: int) -> Pieces:
     Written in place, a slab cut along the last axis would touch every page of the output. What a
     run shares with a kept piece is contiguous in that piece, so here each byte is read once.
     """
+    from dask.array.core import normalize_chunks, slices_from_chunks
+
     least = (1,) * (array.ndim - whole) + array.shape[array.ndim - whole :]
-    sides = zip(array.shape, chunk_shape(array.shape, array.dtype, least), strict=True)
-    runs = _grid([np.diff([*range(0, side, step), side]).tolist() for side, step in sides])
+    sides = chunk_shape(array.shape, array.dtype, least)
+    runs = slices_from_chunks(normalize_chunks(sides, array.shape))
     lows = np.array([[part.start for part in region] for region in array.regions])
     highs = np.array([[part.stop for part in region] for region in array.regions])
     starts = _starts(array.regions)
@@ -180,11 +176,6 @@ def _recut(array: Pieces, whole: int) -> Pieces:
 def _read(file: IO[bytes], dtype: np.dtype[Any], start: int, shape: Sequence[int]) -> Array:
     file.seek(start * dtype.itemsize)
     return np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
-
-
-def _grid(chunks: Sequence[Sequence[int]]) -> list[Region]:
-    edges = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks)
-    return list(itertools.product(*(itertools.starmap(slice, pairs) for pairs in edges)))
 
 
 def _sides(region: Region) -> tuple[int, ...]:

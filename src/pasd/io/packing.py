@@ -10,7 +10,7 @@ from pasd._casting import nearest
 from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy
 from pasd.io.lazy_reading import map_regions
-from pasd.io.lazy_writing import Region, anywhere, as_type, has_gaps, mapped
+from pasd.io.lazy_writing import Region, anywhere, as_type, mapped
 from pasd.io.source import Source, metadata_of, require_room
 
 
@@ -74,7 +74,8 @@ class Packing:
     def can_pack(self, values: Array) -> bool:
         if values.dtype.kind == "c" and self.dtype.kind != "c":
             return False
-        return self.dtype.kind in "fc" or self.marks.size > 0 or not has_gaps(values)
+        holds_gaps = self.dtype.kind in "fc" or self.marks.size > 0
+        return holds_gaps or values.dtype.kind != "f" or not anywhere(np.isnan, values)
 
     def pack(self, values: Array) -> Any:
         """Round and clip to the stored type, stepping aside from the numbers that mean missing."""

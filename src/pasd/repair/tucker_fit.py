@@ -6,11 +6,10 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
-from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.repair.passes import Verdict
 from pasd.repair.windows import other_axes
-from pasd.solvers.loop import Fit, iterate
+from pasd.solvers.loop import iterate
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.solver import Tucker
 
@@ -34,13 +33,11 @@ def tucker_fit(
         for start in _STARTS if data.size <= SMALL else _STARTS[:1]:
             solver = Tucker(problem, start)
             iterate(solver, _MAX_ITER, lambda step: poll())
-            fits += slabs.collect(_low_rank, [data.dtype], solver.finish())
+            fits += slabs.collect(
+                lambda slab, fit: fit.split(slab)[:1], [data.dtype], solver.finish()
+            )
     fitted: Array = np.median(fits, axis=0) * problem.unit + zero
     return fitted
-
-
-def _low_rank(slab: Slab, fit: Fit) -> list[Array]:
-    return [fit.split(slab)[0]]
 
 
 def agrees(data: Array, prediction: Array, among: Array) -> bool:

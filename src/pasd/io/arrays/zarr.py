@@ -26,8 +26,8 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
 
 
 class _Layout(NamedTuple):
-    version: Literal[2, 3]
-    chunks: tuple[int, ...]
+    version: Literal[2, 3] = 3
+    chunks: tuple[int, ...] = ()
 
 
 def read(path: Path, request: Request) -> Source:
@@ -61,9 +61,7 @@ def read(path: Path, request: Request) -> Source:
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     own = metadata_of(like, _Layout)
-    version, chunks = layout = (
-        _Layout(own.version, own.chunks[: array.ndim]) if own else _Layout(3, ())
-    )
+    version, chunks = layout = _Layout(own.version, own.chunks[: array.ndim]) if own else _Layout()
     labelled = (
         metadata_of(like, cf_dataset.Surroundings) if own else like and (like.axes or like.labels)
     )

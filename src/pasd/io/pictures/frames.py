@@ -8,7 +8,7 @@ from pathlib import Path
 import tifffile
 
 from pasd._types import Array
-from pasd.io.formats import FORMATS, suffix_of, visible_files
+from pasd.io.formats import FORMATS, has_tiff_frames, suffix_of, visible_files
 from pasd.io.lazy_writing import frames_of
 from pasd.io.pictures import image, rasters
 from pasd.io.read_errors import reading
@@ -54,16 +54,8 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             image.write(path / f"{name}.png", frame, None, packed)
 
 
-def has_tiff_frames(source: Source) -> bool:
-    return source.format == "frames" and all(suffix_of(Path(n)) in _TIFFS for n in source.labels[0])
-
-
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
     rasters.check_pictures(path, shape, clip=True, channels=(1, 2, 3, 4))
-
-
-def is_exact(path: Path, array: Array) -> bool:
-    return True
 
 
 def _read_frames(

@@ -61,11 +61,6 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
     rasters.check_pictures(path, shape, clip=len(shape) > 2, channels=(3,))
 
 
-def is_exact(path: Path, array: Array) -> bool:
-    """Colours are reduced to 256 in each frame."""
-    return array.dtype == bool
-
-
 def _encoded(frame: Image.Image, duration: float, first: bool) -> bytes:
     """A GIF of this frame with its own palette, less the trailer; if not `first`, less the head."""
     options = {"include_color_table": True, "interlace": False} | ({"loop": 0} if first else {})

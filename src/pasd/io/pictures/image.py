@@ -55,7 +55,3 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
     channels = {".png": (1, 2, 3, 4), ".webp": (3, 4), ".pgm": ()}.get(path.suffix.lower(), (3,))
     rasters.check_pictures(path, shape, clip=False, channels=channels)
-
-
-def is_exact(path: Path, array: Array) -> bool:
-    return path.suffix.lower() not in (".jpg", ".jpeg")

@@ -77,10 +77,6 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
     rasters.check_pictures(path, shape, clip=True, channels=(3,))
 
 
-def is_exact(path: Path, array: Array) -> bool:
-    return path.suffix.lower() == ".mkv"
-
-
 def _open(path: Path) -> Any:
     return av.open(str(path.absolute()), container_options=_CONTAINERS, **_ANY_TAGS)
 

@@ -1,5 +1,6 @@
 """DICOM files and series, through pydicom, as slices × rows × columns. Read only."""
 
+import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ def read(path: Path, request: Request) -> Source:
     name, files = _choose(path, _series(path), request.variable)
     _check_sizes(path, files)
     stack = arrange([Frame(file, n) for file in files for n in range(frame_count(file))])
+    if stack.flaw:
+        warnings.warn(stack.flaw, stacklevel=1)
     frames = {file.filename: frame_values(file) for file in files}
     array = np.stack([frames[frame.file.filename][frame.index] for frame in stack.frames])
     axes: tuple[str, ...] = (stack.axis, "row", "column")

@@ -1,6 +1,5 @@
 """The order of DICOM frames, and where they lie in the patient."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,7 +91,7 @@ def arrange(frames: list[Frame]) -> Stack:
     turned = np.abs(directions - np.median(directions, axis=0)).max(axis=1) > _SAME_DIRECTION
     if turned.any():
         flaw = f"{names[turned.argmax()]} is not parallel to the rest, so the stack has no position"
-        return Stack(*unplaced, flaw=_warned(flaw))
+        return Stack(*unplaced, flaw=flaw)
     if np.size(offsets := frames[0].get("GridFrameOffsetVector", [])) == len(frames) > 1:
         positions += np.outer(np.array(offsets, float) - float(offsets[0]), normal)  # a dose grid
 
@@ -108,7 +107,7 @@ def arrange(frames: list[Frame]) -> Stack:
     drift = np.linalg.norm(origins - origins[0] - np.outer(range(len(places)), step), axis=1).max()
     flaw = ""
     if drift > _OFF_GRID * np.linalg.norm(step):
-        flaw = _warned(
+        flaw = (
             f"slices are unevenly spaced, so the results' affine is up to {drift:.3g} mm off; "
             "check that no file is missing"
         )
@@ -134,8 +133,3 @@ def _repeats(places: list[Array], frames: list[Frame]) -> int:
                 "remove the duplicate or add the missing file"
             )
     return usual
-
-
-def _warned(flaw: str) -> str:
-    warnings.warn(flaw, stacklevel=2)
-    return flaw

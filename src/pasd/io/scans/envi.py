@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,7 +66,9 @@ def read(path: Path, request: Request) -> Source:
     if len(centres := _listed(header, "wavelength")) == bands:
         unit = header.get("wavelength units", "")
         facts["wavelengths"] = f"{centres[0]} to {centres[-1]} {unit}".strip()
-        labels[2] = _numbers_if_possible(centres)
+        labels[2] = centres
+        with suppress(ValueError):
+            labels[2] = list(map(float, centres))
     for key in ("map info", _IGNORE, "reflectance scale factor"):
         if key in header:
             facts[key] = ", ".join(_listed(header, key))
@@ -193,10 +196,3 @@ def _packed(stored: Array, header: dict[str, Any]) -> Packed:
 def _listed(header: dict[str, Any], key: str) -> list[str]:
     value = header.get(key, [])
     return [item for item in ([value] if isinstance(value, str) else value) if item]
-
-
-def _numbers_if_possible(words: list[str]) -> list[Any]:
-    try:
-        return [float(word) for word in words]
-    except ValueError:
-        return words

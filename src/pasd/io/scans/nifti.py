@@ -9,12 +9,11 @@ import nibabel
 import numpy as np
 from nibabel.fileholders import FileHolder
 from nibabel.openers import ImageOpener
-from numpy.lib.recfunctions import unstructured_to_structured
 
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
 from pasd.io.exact_types import USUAL_DTYPES, require_exact
-from pasd.io.lazy_writing import Pieces, as_type, write_raw
+from pasd.io.lazy_writing import as_type, write_raw
 from pasd.io.packing import Packed, Packing, packed_like
 from pasd.io.source import (
     STREAM_IT,
@@ -68,37 +67,25 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     header, colour = metadata_of(like, Voxels) or (None, False)
     values = packed_like(path, array, like, packed, "nifti")
     stored = require_exact(path, values.stored, USUAL_DTYPES)
-    pieces = stored if isinstance(stored, Pieces) else None
     colour = colour and values.stored.dtype == np.uint8
     colour = colour and like is not None and array.shape == like.array.shape
-    if pieces is not None:  # a stand-in that takes no memory, from which to make the header
-        stored = np.zeros(
-            (1,) * (array.ndim - 1) + (array.shape[-1] if colour else 1,), stored.dtype
-        )
-    stored = _as_colour(stored) if colour else stored
-    stored = np.broadcast_to(stored, array.shape[: stored.ndim])
+    voxel = [(channel, "u1") for channel in "RGBA"[: array.shape[-1]]] if colour else stored.dtype
+    # A stand-in that takes no memory, from which to make the header.
+    blank = np.broadcast_to(np.zeros((), voxel), array.shape[:-1] if colour else array.shape)
     wide = isinstance(header, nibabel.Nifti2Header) or max(array.shape) > _LONGEST_NIFTI1_SIDE
     kind: Any = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
     # With a header and no affine, NiBabel leaves the sform, the qform and their codes alone.
-    image = kind(stored, np.eye(4) if header is None else None, header, dtype=stored.dtype)
+    image = kind(blank, np.eye(4) if header is None else None, header, dtype=blank.dtype)
     image.header.set_slope_inter(values.packing.scale, values.packing.offset)
     if not packed:
         image.header["cal_min"] = image.header["cal_max"] = 0  # that window would hide a part
-    if pieces is None:
-        image.to_file_map({"image": FileHolder(str(path))})
-        return
     image.update_header()
     opened: Any = ImageOpener(str(path), "wb")
     with opened as file:
         image.header.write_to(file)
         file.write(bytes(image.header.get_data_offset() - file.tell()))
-        ordered = pieces.transpose([*range(stored.ndim)[::-1], *range(stored.ndim, array.ndim)])
-        write_raw(file.fobj, as_type(ordered, pieces.dtype.newbyteorder(image.header.endianness)))
-
-
-def affine_of(source: Source) -> Array:
-    voxels = metadata_of(source, Voxels)
-    return voxels.header.get_best_affine() if voxels else np.eye(4)
+        ordered = stored.transpose([*range(blank.ndim)[::-1], *range(blank.ndim, array.ndim)])
+        write_raw(file.fobj, as_type(ordered, stored.dtype.newbyteorder(image.header.endianness)))
 
 
 def scanner_header(affine: Array, seconds: float | None) -> Any:
@@ -169,8 +156,3 @@ def _units(header: Any) -> tuple[str, str]:
     except KeyError:  # some converters leave junk in this field
         return "", ""
     return _UNITS.get(space, ""), _UNITS.get(time, "")
-
-
-def _as_colour(array: Array) -> Array:
-    dtype = np.dtype([(channel, "u1") for channel in "RGBA"[: array.shape[-1]]])
-    return unstructured_to_structured(np.ascontiguousarray(array), dtype)

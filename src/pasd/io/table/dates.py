@@ -75,7 +75,7 @@ def _day_or_month_first(texts: Any, cells: Cells) -> Any:
     if by_day.count() == by_month.count() and differing.any():
         text = texts[differing].iloc[0]
         date, _, clock = uniform[differing].iloc[0].partition(" ")
-        time = next((form for form in _TIMES if _fits(clock, form.strip())), "") if clock else ""
+        time = next((form for form in _TIMES[1:] if pd.notna(_parse(clock, form.strip()))), "")
         end = mark + ("%Y" if date[-4:].isdigit() else "%y") + time
         raise cells.refusal(
             text,
@@ -92,10 +92,6 @@ def _in_order(texts: Any, order: str) -> Any:
         if stamps.isna().any():
             stamps = stamps.combine_first(_parse(texts[stamps.isna()], order + year + time))
     return stamps
-
-
-def _fits(text: str, form: str) -> bool:
-    return bool(form) and bool(pd.notna(_parse(text, form)))
 
 
 def _parse(texts: Any, form: str) -> Any:
