@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
+from pasd.motion.background import Background
 from pasd.motion.lighting import exposure
 from pasd.motion.morphology import blurred, local_range, majority, regions_with, solid
 from pasd.motion.nan_statistics import distance, observed_median, typical
-from pasd.motion.sample import Units
 from pasd.motion.temporal_mode import LEAST_NOISE, uncovered
 
 _OUTLINE, _CORE = 3.0, 8.0  # in median deviations of the pixel
@@ -31,14 +31,13 @@ class _Evidence(NamedTuple):
 class Detector:
     """Marks what differs from the background by more than `threshold` and than is usual there.
 
-    Frames, backgrounds, `noise` and `threshold` are all in the caller's units.
+    Frames, backgrounds and `threshold` are all in the caller's units.
     """
 
-    def __init__(
-        self, sample: Array, backgrounds: Array, units: Units, noise: float, threshold: float | None
-    ) -> None:
-        self._units = units
-        self._blur = min(_BLUR_PER_NOISE * noise / units.span, _MOST_BLUR)
+    def __init__(self, sample: Array, background: Background, threshold: float | None) -> None:
+        self._units = units = background.units
+        self._blur = min(_BLUR_PER_NOISE * background.noise / units.span, _MOST_BLUR)
+        backgrounds = background.behind(sample)
         scenes = units.inward(backgrounds)
         self._contrast = float(np.quantile([scene.std() for scene in scenes], 0.9))
         evidence = list(map(self._evidence, sample, backgrounds))

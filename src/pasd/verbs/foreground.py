@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -12,19 +12,17 @@ from pasd._types import Array
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
-from pasd.blocks.slabs import Scratch, Slab, Slabs
+from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
-from pasd.motion.background import Background
+from pasd.motion.background import Background, learnt_background
 from pasd.motion.detection import Detector
-from pasd.motion.sample import Units, sample_size, sampled_frames
+from pasd.motion.sample import sample_size, sampled_frames
 from pasd.results.foreground import Foreground
-from pasd.solvers.loop import Fit, Step, iterate
 from pasd.verbs.checks.options import Seed, checked_seed, checked_threads, positive_float
 from pasd.verbs.checks.tensors import Tensor, checked_tensor
 from pasd.verbs.support.labels import aligned_mask, relabelled
 from pasd.verbs.support.progress import progress_bar
 
-_MAX_ITER = 10
 _SAMPLE_COPIES, _FRAMES_AT_WORK = 8, 18
 _MOST_COLOURS, _THUMBNAIL = 4, 16
 _SHAPES = "(time, height, width) or (time, height, width, channels)"
@@ -68,15 +66,19 @@ def foreground(
     clip = _checked_clip(frames, aligned_mask(frames, mask))
     threshold = None if threshold is None else positive_float("threshold", threshold)
     n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
-    shape = clip.layout.shape
     if not clip.lazy:
         task = f"the foreground of shape {clip.values.shape}"
         require_memory(memory_needed(clip), task, f"use fewer or smaller frames, or {OUT_OF_CORE}")
 
     with progress_bar("foreground", progress) as show, _frames(clip, n_threads) as slabs:
-        fit, detector, steps = _learn(slabs, threshold, seed, show)
+        sample = sampled_frames(slabs, seed)
+        learnt = learnt_background(
+            sample, seed, lambda count: show(0.6 * (1 - 0.5**count), f"background, round {count}")
+        )
+        detector = Detector(sample, learnt, threshold)
+        del sample  # it is large, and so are the results
         show(0.7, "marking objects")
-        background, moving = slabs.collect(_separate, [clip.dtype, bool], fit, detector)
+        background, moving = slabs.collect(_separate, [clip.dtype, bool], learnt, detector)
         moving = moving[..., 0].copy()
         if clip.lazy:  # the mask is small and costly, and the background the opposite
             from pasd.blocks.keeping import kept
@@ -87,9 +89,9 @@ def foreground(
         mask=moving,
         background=background.reshape(clip.values.shape),
         threshold=detector.threshold,
-        rank=fit.ranks[0],
-        n_iter=len(steps),
-        warnings=fit.doubts + _doubts(steps[-1], shape[0]),
+        rank=learnt.rank,
+        n_iter=learnt.rounds,
+        warnings=tuple(_doubts(learnt, len(moving))),
         _input=clip.values,
         _observed=None if clip.observed is None else clip.observed.reshape(clip.values.shape),
     )
@@ -101,7 +103,7 @@ def foreground(
 def memory_needed(clip: Tensor) -> int:
     """Roughly the most bytes that `foreground` holds at once, beyond its input."""
     shape = clip.values.shape
-    frames = 2.5 * shape[0] + _FRAMES_AT_WORK + _SAMPLE_COPIES * sample_size((*shape, 1)[:4])
+    frames = 2.5 * shape[0] + _FRAMES_AT_WORK + _SAMPLE_COPIES * sample_size(shape)
     return int(frames * math.prod(shape[1:]) * clip.dtype.itemsize)
 
 
@@ -117,42 +119,25 @@ def _frames(clip: Tensor, n_threads: int) -> AbstractContextManager[Any]:
     return nullcontext(LazySlabs(data, rows, clip.layout))
 
 
-def _learn(
-    slabs: Slabs, threshold: float | None, seed: int, show: Callable[[float, str], None]
-) -> tuple[Fit, Detector, list[Step]]:
-    """All that frames have in common. With it, each frame is separated on its own."""
-    steps: list[Step] = []
-
-    def watch(step: Step) -> bool:
-        steps.append(step)
-        show(0.6 * (1 - 0.5 ** len(steps)), f"background, round {len(steps)}")
-        return False
-
-    sample = sampled_frames(slabs, seed)
-    units = Units.of(sample, seed)
-    solver = Background(sample, units, seed)
-    iterate(solver, _MAX_ITER, watch)
-    fit = solver.finish()
-    del solver
-    backgrounds, _ = fit.split(Slab(slice(0, len(sample)), {"data": sample}, Scratch()))
-    return fit, Detector(sample, backgrounds, units, fit.accuracy, threshold), steps
-
-
-def _separate(slab: Slab, fit: Fit, detector: Detector) -> tuple[Array, Array]:
-    backgrounds, _ = fit.split(slab)
+def _separate(slab: Slab, learnt: Background, detector: Detector) -> tuple[Array, Array]:
+    backgrounds = learnt.behind(slab["data"])
     masks = np.array(list(map(detector.mask, slab["data"], backgrounds)))
     return backgrounds, np.broadcast_to(masks[..., None], backgrounds.shape)
 
 
-def _doubts(last: Step, length: int) -> tuple[str, ...]:
-    if length == 2:
-        return ("two frames cannot show which of them holds an object; pass at least three",)
-    if not last.done:
-        return (
-            f"the background had not settled after {_MAX_ITER} rounds; "
-            "pass a longer clip from a fixed camera, in which objects uncover the scene",
+def _doubts(learnt: Background, length: int) -> Iterator[str]:
+    if learnt.unsteady:
+        yield (
+            "most of the picture never holds still, so the mask is unreliable; "
+            "if the camera moves, stabilise the clip, and if it has cuts, pass one shot at a time"
         )
-    return ()
+    if length == 2:
+        yield "two frames cannot show which of them holds an object; pass at least three"
+    elif not learnt.settled:
+        yield (
+            f"the background had not settled after {learnt.rounds} rounds; "
+            "pass a longer clip from a fixed camera, in which objects uncover the scene"
+        )
 
 
 def _checked_clip(frames: Any, mask: Any) -> Tensor:
