@@ -25,8 +25,9 @@ class Stencil:
             (2 if length > SHORT else 1) if axis in axes[:_MAX_AXES] else 0
             for axis, length in enumerate(shape)
         ]
-        self._sources = list(map(_padded_indices, shape, reaches))
-        self._padded_shape = tuple(map(len, self._sources))
+        margins, short = np.transpose([reaches, reaches]), np.array(shape)[:, None] <= SHORT
+        self._reflected, self._wrapped = margins * ~short, margins * short
+        self._padded_shape = tuple(margins.sum(axis=1) + shape)
         self._inside = tuple(slice(r, r + n) for r, n in zip(reaches, shape, strict=True))
 
         strides = np.cumprod((1, *self._padded_shape[:0:-1]))[::-1]
@@ -36,13 +37,8 @@ class Stencil:
         self.weights = np.zeros(len(self._shifts), np.float32)
 
     def padded(self, tensor: Array) -> Array:
-        padded = np.empty(self._padded_shape, np.float32)
-        padded[self._inside] = tensor
-        for axis, (sources, inside) in enumerate(zip(self._sources, self._inside, strict=True)):
-            rows = np.moveaxis(padded, axis, 0)
-            for row in (*range(inside.start), *range(inside.stop, len(rows))):
-                rows[row] = rows[inside.start + sources[row]]
-        return padded.ravel()
+        reflected = np.pad(tensor.astype(np.float32, copy=False), self._reflected, "reflect")
+        return np.pad(reflected, self._wrapped, "wrap").ravel()
 
     def fit(self, padded: Array, targets: Array, importance: Array) -> None:
         """Weighted least squares at the sample. The weights sum to 1, or holes would drift."""
@@ -58,10 +54,6 @@ class Stencil:
         sums = np.zeros_like(padded)
         _add_taps(padded, self._shifts, weights, sums)
         return sums.reshape(self._padded_shape)[self._inside]
-
-
-def _padded_indices(length: int, reach: int) -> Array:
-    return np.pad(np.arange(length), reach, "reflect" if length > SHORT else "wrap")
 
 
 def _nearest_offsets(shape: tuple[int, ...], reaches: Sequence[int], count: int) -> Array:

@@ -72,7 +72,8 @@ def common_window(parts: Parts, cuts: Sequence[Cut]) -> Window:
     if parts.verb != "foreground":  # where what is marked is not damage, but the subject
         believed = [values[~cut.marked.ravel()] for values, cut in zip(data, cuts, strict=True)]
     estimates = [_real(cut.estimate).ravel() for cut in cuts]
-    pools = [_finite(np.concatenate(pool)) for pool in (estimates, believed, data)]
+    joined = map(np.concatenate, (estimates, believed, data))
+    pools = [pool[np.isfinite(pool)].clip(-_HUGE, _HUGE) for pool in joined]
 
     inner = np.array([end for pool in pools[:2] if pool.size for end in _inner_range(pool)])
     # A flat scene has no range of its own, and then the outliers are all there is to see.
@@ -128,11 +129,6 @@ def _upright(array: Array, plane: Plane) -> Array:
 
 def _real(values: Array) -> Array:
     return np.abs(values) if np.iscomplexobj(values) else values
-
-
-def _finite(values: Array) -> Array:
-    kept: Array = np.clip(values[np.isfinite(values)], -_HUGE, _HUGE)
-    return kept
 
 
 def _inner_range(values: Array) -> tuple[float, float]:

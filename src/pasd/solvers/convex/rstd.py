@@ -71,15 +71,10 @@ def _clean(space: Subspace) -> str:
     return f"T-N{space.mode}"
 
 
-def _mean_clean(slab: Slab, subspaces: list[Subspace]) -> Array:
-    """T − S, as S is the mean of the N_n."""
-    mean: Array = np.mean([slab[_clean(space)] for space in subspaces], axis=0)
-    return mean
-
-
 def _descend(slab: Slab, subspaces: list[Subspace], threshold: float) -> tuple[Array, Any]:
     """Update each N_n, and leave (L + T − N_n)/2 as the matrix whose SVT is the next M_n."""
-    data, consensus = slab["data"], _mean_clean(slab, subspaces)
+    data = slab["data"]
+    consensus = np.mean([slab[_clean(space)] for space in subspaces], axis=0)  # T − S: S = mean N_n
     fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
     low_rank, sums = sum(fits) / len(fits), np.zeros(3)
     for space, fit in zip(subspaces, fits, strict=True):

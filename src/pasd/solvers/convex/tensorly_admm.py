@@ -95,17 +95,13 @@ class Consensus:
 
     def parts(self) -> list[Array]:
         """D and E, with the caller's axes."""
-        return self.slabs.collect(_parts, [self.slabs.dtype] * 2)
+        return self.slabs.collect(lambda slab: (slab["D"], slab["E"]), [self.slabs.dtype] * 2)
 
 
 def _start(slab: Slab, names: list[str], entry_weights: Array) -> None:
     slab["W"] = np.array(entry_weights[slab.rows], slab["data"].real.dtype, order="C")
     for name in names:
         slab[name][...] = 0
-
-
-def _parts(slab: Slab) -> tuple[Array, Array]:
-    return slab["D"], slab["E"]
 
 
 def _measure(slab: Slab, svts: list[Svt]) -> tuple[Array | list[Array], ...]:

@@ -1,7 +1,6 @@
 """The slices that the page holds: as many as its size allows, the most anomalous among them."""
 
 import math
-from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
@@ -34,20 +33,13 @@ class Slider(NamedTuple):
     start: int
 
 
-@dataclass(frozen=True)
-class Gallery:
+class Gallery(NamedTuple):
     """`keys` has a slice for each choice of stops, with the last slider running fastest."""
 
     sliders: list[Slider]
     keys: list[Key]
+    start: int
     notes: list[str]
-
-    @property
-    def start(self) -> int:
-        place = 0
-        for slider in self.sliders:
-            place = place * len(slider.stops) + slider.start
-        return place
 
 
 def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking]) -> Gallery:
@@ -64,9 +56,10 @@ def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking]) -> Galler
         room /= counts[axis]
     by_axis = {ranking.axis: ranking for ranking in ranked}
     sliders = [_slider(parts, axis, counts[axis], by_axis.get(axis)) for axis in axes]
-    choices = product(*(slider.stops for slider in sliders))
+    choices = list(product(*(slider.stops for slider in sliders)))
     keys = [slice_key(shape, plane, dict(zip(axes, at, strict=True)), side) for at in choices]
-    return Gallery(sliders, keys, _notes(parts, plane, sliders, keys[0]))
+    start = choices.index(tuple(slider.stops[slider.start] for slider in sliders))
+    return Gallery(sliders, keys, start, _notes(parts, plane, sliders, keys[0]))
 
 
 def drawn_frames(parts: Parts, plane: Plane, slices: list[Cut], usual: Window) -> list[Frame]:
