@@ -48,7 +48,10 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ranks_ : tuple of int
         One for each axis of `X`.
     noise_level_ : float
-        The estimated deviation of the dense noise, and at least 10⁻⁵ of a typical entry.
+        The estimated deviation of the dense noise at a typical entry, and at least 10⁻⁵ of
+        such an entry.
+    noise_scale_ : ndarray of shape X.shape[1:]
+        That deviation for each feature, in a typical sample. New samples are judged by it.
     n_iter_ : int
     n_features_in_ : int
         `X.shape[1]`, as everywhere in scikit-learn.
@@ -79,11 +82,13 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """Decompose `X`, and keep the subspace of its low-rank part. `y` is ignored."""
         X = self._checked(X, reset=True)
         if sum(size > 1 for size in X.shape) > 1:
-            result = decompose(X, **{name: getattr(self, name) for name in _OPTIONS})
+            result = self._decomposed(X)
             basis, noise = _sample_basis(result), result.noise_level
+            scale = np.median(result.noise_scale, axis=0)
             self.ranks_, self.n_iter_ = result.ranks, result.n_iter
         else:  # a single fibre has rank one as it stands, and nothing to tell its errors by
             basis, noise = orthonormal(np.nan_to_num(X[0]).reshape(-1, 1)).T, 0.0
+            scale = np.zeros(X.shape[1:])
             self.ranks_, self.n_iter_ = (1,) * X.ndim, 0
 
         # The largest entry of a component is positive, whichever sign LAPACK chose.
@@ -93,12 +98,13 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         moduli = np.abs(X[np.abs(X) > 0])
         typical = float(np.median(moduli)) if moduli.size else 1.0
         self.noise_level_ = max(noise, _LEAST_NOISE * typical)
+        self.noise_scale_ = scale if noise == self.noise_level_ else scale.clip(self.noise_level_)
         return self
 
     def transform(self, X: Any) -> Array:
         """Each sample's coordinates, found without regard to its gross errors and gaps."""
         samples = self._flat_samples(X)
-        return robust_coordinates(samples, self._basis).astype(samples.dtype)
+        return self._coordinates(samples).astype(samples.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
         """The clean samples that have the coordinates `X`."""
@@ -113,13 +119,13 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def score_samples(self, X: Any) -> Array:
         """The mean log density of each sample's residuals, under a Cauchy law of width
-        `noise_level_`. Higher is more normal; NaN if the sample has no observed entry.
+        `noise_scale_`. Higher is more normal; NaN if the sample has no observed entry.
 
         The heavy tails make a few wild entries cost less than a misfit everywhere.
         """
-        samples, width = self._flat_samples(X), self.noise_level_
-        residuals = samples - robust_coordinates(samples, self._basis) @ self._basis
-        densities = math.log(width / math.pi) - 2 * np.log(np.hypot(residuals, width))
+        samples, width = self._flat_samples(X), self._widths
+        residuals = samples - self._coordinates(samples) @ self._basis
+        densities = np.log(width / math.pi) - 2 * np.log(np.hypot(residuals, width))
         with np.errstate(invalid="ignore"):
             return np.asarray(np.nansum(densities, axis=1) / np.sum(~np.isnan(samples), axis=1))
 
@@ -136,6 +142,27 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     @property
     def _basis(self) -> Array:
         return self.components_.reshape(self.n_components_, -1)
+
+    @property
+    def _widths(self) -> Array:
+        """An estimator that was pickled before there was a `noise_scale_` has one for all."""
+        scale = getattr(self, "noise_scale_", self.noise_level_)
+        return np.broadcast_to(scale, self.components_.shape[1:]).ravel().astype(float)
+
+    def _coordinates(self, samples: Array) -> Array:
+        """The regression is on whitened features, so that none outvotes the rest by its units."""
+        weights = self._widths.min() / self._widths
+        basis, triangle = np.linalg.qr((self._basis * weights).T)
+        return np.linalg.solve(triangle, robust_coordinates(samples * weights, basis.T).T).T
+
+    def _decomposed(self, X: Array) -> Decomposition:
+        """If only a feature axis turns out low-rank, the samples still need few components."""
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        result = decompose(X, **options)
+        if self.method == "auto" and self.modes is None and len(X) > 1 and 0 not in result.modes:
+            options["method"] = "tucker"
+            return decompose(X, **options)
+        return result
 
     def _checked(self, X: Any, *, reset: bool) -> Array:
         if np.ma.isMaskedArray(X):  # scikit-learn would drop the mask

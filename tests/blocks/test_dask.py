@@ -64,6 +64,22 @@ def test_cluster_equals_memory(method, chunks, gappy, client):
     np.testing.assert_array_equal(lazy.observed, ~np.isnan(gappy))
 
 
+@pytest.mark.parametrize("engine", ["spilled", "cluster"])
+def test_the_search_runs_on_lazy_slabs(engine, request):
+    """Maps that are low-rank only in time, with lost patches and a stuck pixel."""
+    if engine == "cluster":
+        request.getfixturevalue("client")
+    rng = np.random.default_rng(0)
+    truth = np.tensordot(rng.random((14, 2)), rng.lognormal(0, 0.7, (2, 24, 5)), 1)
+    tensor = truth + rng.normal(0, 0.01, truth.shape)
+    tensor[3:5, 4:9] = np.nan
+    tensor[8, 10:16, 2] = 20
+    result = pasd.decompose(da.from_array(tensor, 5))
+    assert result.modes == (0,)
+    assert rse(result.low_rank, truth) < 0.005
+    np.testing.assert_array_equal(result.outliers, tensor == 20)
+
+
 def test_cluster_keeps_units_and_takes_a_lazy_mask(easy, client):
     tensor, mask = easy.tensor * 1e-12, easy.sparse < 0.5
     lazy = pasd.decompose(da.from_array(tensor, 17), mask=da.from_array(mask, 20), modes=(0, 2))

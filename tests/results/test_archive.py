@@ -31,6 +31,14 @@ def test_file_of_format_1_opens():
     assert np.argwhere(loaded.outliers).tolist() == [[1, 2, 3]]
     assert np.argwhere(~loaded.observed).tolist() == [[0, 0, 0]]
     assert loaded.certificate().gap < 1e-4
+    np.testing.assert_array_equal(loaded.noise_scale, np.full((4, 5, 6), loaded.noise_level))
+
+
+def test_file_of_format_2_opens():
+    loaded = pasd.load(Path(__file__).parents[1] / "data" / "format-2.npz")
+    assert (loaded.method, loaded.ranks) == ("tucker", (1, 1))
+    assert np.argwhere(loaded.outliers).tolist() == [[3, 2]]
+    np.testing.assert_allclose(np.median(loaded.noise_scale, 0), [0.1] * 5 + [10], rtol=0.3)
 
 
 def test_truncated_foreign_and_newer_files_are_refused(result, tmp_path):

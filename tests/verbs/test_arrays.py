@@ -15,7 +15,8 @@ def labelled(easy):
 
 
 def test_data_array_comes_back_with_its_labels(labelled, easy, tmp_path):
-    result = pasd.decompose(labelled, modes=("x", "time"), mask=labelled.y > 0)
+    with pytest.warns(pasd.ConvergenceWarning, match="do not determine"):  # the masked slice
+        result = pasd.decompose(labelled, modes=("x", "time"), mask=labelled.y > 0)
     assert result.modes == (0, 2)
     for part in (result.low_rank, result.sparse, result.noise, result.outliers, result.observed):
         assert part.dims == labelled.dims

@@ -26,11 +26,13 @@ class Scratch:
     def __init__(self) -> None:
         self._buffers: dict[str, Array] = {}
 
-    def like(self, array: Array, name: str) -> Array:
-        """An uninitialised array, valid until `name` is asked for again."""
-        if name not in self._buffers or len(self._buffers[name]) < array.nbytes:
-            self._buffers[name] = np.empty(array.nbytes, np.uint8)
-        return self._buffers[name][: array.nbytes].view(array.dtype).reshape(array.shape)
+    def like(self, array: Array, name: str, dtype: DTypeLike | None = None) -> Array:
+        """An uninitialised array of the same shape, valid until `name` is asked for again."""
+        dtype = array.dtype if dtype is None else np.dtype(dtype)
+        size = array.size * dtype.itemsize
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = np.empty(size, np.uint8)
+        return self._buffers[name][:size].view(dtype).reshape(array.shape)
 
 
 @dataclass

@@ -1,11 +1,14 @@
 """Products along one mode of a C-ordered array, as BLAS calls on views of it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
 from pasd._types import Array
+
+_MANY, _FEW = 1000, 32
 
 
 def adjoint(matrix: Array) -> Array:
@@ -16,6 +19,22 @@ def adjoint(matrix: Array) -> Array:
 def widened(array: Array) -> Array:
     """The array in double precision; itself if it already is."""
     return array.astype(np.result_type(array, np.float64), copy=False)
+
+
+def squared(array: Array) -> Array:
+    """The squared moduli."""
+    squares: Array = array.real**2 + array.imag**2 if array.dtype.kind == "c" else array * array
+    return squares
+
+
+def along(values: Array, mode: int, order: int) -> Array:
+    """A vector, shaped to broadcast along one mode of a tensor."""
+    return values.reshape([-1 if n == mode else 1 for n in range(order)])
+
+
+def outer(vectors: Sequence[Array]) -> Array:
+    product: Array = reduce(np.multiply.outer, vectors)
+    return product
 
 
 def fibres(tensor: Array, mode: int) -> Array:
@@ -38,6 +57,10 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
     source, product = fibres(tensor, mode), fibres(out, mode)
     if source.shape[2] == 1:
         np.matmul(source[:, :, 0], matrix.T, out=product[:, :, 0])
+    elif len(source) > _MANY and max(source[0].size, product[0].size) <= _FEW:
+        # One product of whole rows, in place of many that are too small for BLAS.
+        spread = np.kron(matrix, np.eye(source.shape[2], dtype=matrix.dtype))
+        product[...] = (source.reshape(len(source), -1) @ spread.T).reshape(product.shape)
     else:
         np.matmul(matrix, source, out=product)
     return out

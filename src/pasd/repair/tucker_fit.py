@@ -6,16 +6,16 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
+from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.repair.passes import Verdict
 from pasd.repair.windows import other_axes
-from pasd.solvers.loop import iterate
 from pasd.solvers.problem import Settings, survey
-from pasd.solvers.tucker.solver import Tucker
+from pasd.solvers.tucker.descent.solver import Descent
+from pasd.solvers.tucker.model import Tucker
 
 SMALL = 2**18  # up to this many entries fits are cheap, and differ enough to take a median
 _STARTS = (0.9, 1.0, 0.5)
-_MAX_ITER = 200
 _FAR = 10  # from a zero this many ranges away, single precision would lose the detail
 _EXACT = 1e-4
 _NEARLY_ALL = 0.95
@@ -31,13 +31,16 @@ def tucker_fit(
         problem = survey(slabs, Settings(modes, seed=seed))
         fits = []
         for start in _STARTS if data.size <= SMALL else _STARTS[:1]:
-            solver = Tucker(problem, start)
-            iterate(solver, _MAX_ITER, lambda step: poll())
-            fits += slabs.collect(
-                lambda slab, fit: fit.split(slab)[:1], [data.dtype], solver.finish()
-            )
+            descent = Descent(problem, start)
+            while not descent.step():
+                poll()
+            fits += slabs.collect(_low_rank, [data.dtype], descent.tucker(modes))
     fitted: Array = np.median(fits, axis=0) * problem.unit + zero
     return fitted
+
+
+def _low_rank(slab: Slab, model: Tucker) -> list[Array]:
+    return [model.rows(slab.rows).full()]
 
 
 def agrees(data: Array, prediction: Array, among: Array) -> bool:

@@ -13,12 +13,14 @@ from pasd.linalg.hosvd import truncated_hosvd
 from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
 from pasd.results.viewable import Viewable
+from pasd.solvers.noise_profile import NoiseProfile
 from pasd.views.result_parts import Parts, crossed, meaning
 from pasd.views.shown_slice import checked_position
 from pasd.views.slice_scores import slice_scores
 from pasd.views.thinning import Key, bare
 
 _ARRAYS = ("low_rank", "sparse", "noise", "observed")
+_NOTABLE = 2  # a variation of the noise that is worth reporting
 
 
 class Iteration(NamedTuple):
@@ -44,13 +46,14 @@ class Decomposition(Viewable):
     method : str
         The method that gave the answer.
     modes : tuple of int
-        The axes that were taken to be low-rank.
+        The axes that were taken, or found, to be low-rank.
     ranks : tuple of int
         One for each axis; its length if it is not among `modes`.
     noise_level : float
-        The estimated standard deviation of the dense noise.
+        The estimated standard deviation of the dense noise at a typical entry; 0 if the split is
+        exact. `noise_scale` has it for each entry.
     threshold : float
-        The distance from `low_rank` beyond which an entry is an outlier.
+        The distance from `low_rank` beyond which a typical entry is an outlier.
     converged : bool
     history : tuple of Iteration
     warnings : tuple of str
@@ -70,6 +73,7 @@ class Decomposition(Viewable):
     history: tuple[Iteration, ...]
     warnings: tuple[str, ...]
     _weights: dict[int, float] = field(default_factory=dict)
+    _profile: dict[str, Array] | None = None  # of the noise, as plain arrays that pickles can keep
 
     @property
     def n_iter(self) -> int:
@@ -78,7 +82,19 @@ class Decomposition(Viewable):
     @cached_property
     def outliers(self) -> Any:
         """True at the entries of `sparse` that neither noise nor numerical error explains."""
-        return (self.sparse != 0) & (abs(self.sparse + self.noise) > self.threshold)
+        return self._marked(self.sparse, self.noise)
+
+    @cached_property
+    def noise_scale(self) -> Any:
+        """The estimated standard deviation of the dense noise at each entry, gaps included."""
+        low_rank = bare(self.low_rank)
+        if self._profile:
+            scale = NoiseProfile.from_arrays(self._profile, low_rank.shape).of(low_rank)
+        elif is_lazy(low_rank):
+            scale = np.full_like(low_rank.real, self.noise_level)
+        else:
+            scale = np.broadcast_to(low_rank.real.dtype.type(self.noise_level), low_rank.shape)
+        return scale if low_rank is self.low_rank else self.low_rank.copy(deep=False, data=scale)
 
     def scores(self, axis: int | str = 0) -> Array:
         """For each slice along `axis`, the root mean square distance of its observed entries from
@@ -117,8 +133,26 @@ class Decomposition(Viewable):
         _require_fit(self.low_rank, "save()")
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays = {name: values.pop(name) for name in _ARRAYS}
+        arrays |= values.pop("_profile") or {}
         values["weights"] = list(values.pop("_weights").items())
         write_archive(path, values, arrays)
+
+    def _marked(self, sparse: Any, noise: Any) -> Any:
+        if self.method == "tucker":  # which has judged each entry by its own noise
+            return sparse != 0
+        return (sparse != 0) & (abs(sparse + noise) > self.threshold)
+
+    def _noise_in_words(self) -> str:
+        words = f"{self.noise_level:.3g}"
+        if not self._profile:
+            return words
+        profile = NoiseProfile.from_arrays(self._profile, self.low_rank.shape)
+        names = getattr(self.low_rank, "dims", [f"axis {n}" for n in range(len(self.ranks))])
+        causes = [f"along {name}" for name in names] + ["with the signal"]
+        for cause, factors in zip(causes, [*profile.scales, profile.gains], strict=True):
+            if (ratio := factors.max() / factors.min()) >= _NOTABLE:
+                words += f"; varies {ratio:,.0f}-fold {cause}"
+        return words
 
     def _distance(self, key: Key) -> Any:
         return abs(bare(self.sparse)[key] + bare(self.noise)[key])
@@ -131,8 +165,9 @@ class Decomposition(Viewable):
             "method": self.method,
             "ranks": crossed(self.ranks),
             "low-rank axes": ", ".join(map(str, self.modes)),
-            "noise level": f"{self.noise_level:.3g}",
-            "outlier threshold": f"{self.threshold:.3g}",
+            "noise level": self._noise_in_words(),
+            "outlier threshold": f"{self.threshold:.3g}"
+            + " at a typical entry" * bool(self._profile),
             "iterations": f"{self.n_iter}, {'converged' if self.converged else 'not converged'}",
         }
         return Parts(
@@ -140,9 +175,7 @@ class Decomposition(Viewable):
             terms=(self.low_rank, self.noise, self.sparse),
             estimate=self.low_rank,
             observed=self.observed,
-            marked=lambda key: (
-                (bare(self.sparse)[key] != 0) & (self._distance(key) > self.threshold)
-            ),
+            marked=lambda key: self._marked(bare(self.sparse)[key], bare(self.noise)[key]),
             distance=self._distance,
             facts=facts,
             ranks={axis: self.ranks[axis] for axis in self.modes},
@@ -172,6 +205,7 @@ def load(path: StrPath) -> Decomposition:
             noise=arrays["noise"],
             observed=arrays.get("observed"),
             history=tuple(Iteration(k, r, c, tuple(ranks)) for k, r, c, ranks in values["history"]),
+            _profile={k: v for k, v in arrays.items() if k.startswith("noise_")} or None,
             _weights=dict(values["weights"]),
             modes=tuple(values["modes"]),
             ranks=tuple(values["ranks"]),
@@ -190,6 +224,8 @@ def _require_consistent(loaded: Decomposition) -> None:
         part, kinds = getattr(loaded, name), "b" if name == "observed" else "fc"
         if part is not None and (part.shape != shape or part.dtype.kind not in kinds):
             raise ValueError(f"{name} is {part.dtype} of shape {part.shape}, in a {shape} result")
+    if loaded._profile:
+        NoiseProfile.from_arrays(loaded._profile, shape)
     axes = {*loaded.modes, *loaded._weights}
     if len(loaded.ranks) != len(shape) or not axes <= set(range(len(shape))):
         raise ValueError(f"its ranks or modes do not fit the shape {shape}")

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
+from pasd.solvers.noise_profile import NoiseProfile
 
 
 class Step(NamedTuple):
@@ -21,11 +22,12 @@ class Step(NamedTuple):
 class Fit:
     """A solver's answer.
 
-    `split` gives a slab's low-rank and sparse parts. `accuracy` is the size of an entry's
+    `split` gives a slab's low-rank and sparse parts, and `ranks` has the low-rank modes.
+    `accuracy` is the size of an entry's
     numerical error. `weights` are the λ_n of the convex problem that was solved, if one was.
     `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
     is true if a rank bound was reached. `doubts` become warnings. A solver that models dense noise
-    gives its deviation and the `threshold` beyond which an entry is an outlier.
+    gives a typical entry's deviation and `threshold` for outliers, and a `profile` if they vary.
     """
 
     split: Callable[[Slab], tuple[Array, Array]]
@@ -34,6 +36,7 @@ class Fit:
     weights: dict[int, float] = field(default_factory=dict)
     noise: float | None = None
     threshold: float = 0.0
+    profile: NoiseProfile | None = None
     converged: bool = True
     saturated: bool = False
     method: str | None = None  # what to report, if it may differ from the method asked for

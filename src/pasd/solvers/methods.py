@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pasd.solvers.auto import Auto
 from pasd.solvers.convex.horpca import horpca
 from pasd.solvers.convex.malm import Malm
 from pasd.solvers.convex.pasd import pasd
@@ -12,7 +11,7 @@ from pasd.solvers.convex.rstd import Rstd
 from pasd.solvers.convex.snn import snn
 from pasd.solvers.loop import Solver
 from pasd.solvers.problem import Problem
-from pasd.solvers.tucker.solver import Tucker
+from pasd.solvers.tucker.solver import TuckerSolver
 
 
 class Method(NamedTuple):
@@ -28,9 +27,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(Auto, ("rank",), 0, 0, streams=True, joins_axes=True),
+    "auto": Method(TuckerSolver, ("rank",), 0, 0, streams=True, joins_axes=True),
     "pasd": Method(pasd, ("rank", "weights", "schedule"), 1, 1, streams=True),
-    "tucker": Method(Tucker, ("rank",), 0, 0, streams=True, joins_axes=True),
+    "tucker": Method(TuckerSolver, ("rank",), 0, 0, streams=True, joins_axes=True),
     "snn": Method(snn, ("weights", "schedule"), 1, 1),
     "horpca": Method(horpca, ("weights",), 1, 1),
     "rpca": Method(rpca, ("weights",), 1, 1),

@@ -59,18 +59,3 @@ def outlier_threshold(residuals: Array, level: float, entries: int) -> float:
             threshold = -level * NormalDist().inv_cdf(chance / 2)
         share = max(np.count_nonzero(moduli > threshold) / max(moduli.size, 1), 1 / entries)
     return threshold
-
-
-def past_the_tail(residuals: Array, threshold: float, signal: float) -> float:
-    """Real noise has heavier tails. Follow them for as long as they are thick and still thinning.
-
-    On a logarithmic scale, gross errors that spread over a range grow denser instead. An error
-    that is about half the deviation of the `signal` is gross, whatever the noise.
-    """
-    moduli = np.abs(residuals)
-    while 0 < threshold < 0.35 * signal:
-        below, beyond, further = np.histogram(moduli, threshold * 1.4 ** np.arange(-1, 3))[0]
-        if not below > beyond > max(further, 0.01 * moduli.size, 5):
-            break
-        threshold *= 1.4
-    return threshold

@@ -11,6 +11,7 @@ from pasd.blocks.slabs import Slab, Slabs, as_data
 from pasd.linalg.products import widened
 
 _SAMPLE = 20_000
+_WIDEST = 1e6  # from a typical entry to the top
 _SAFE_EXPONENT = 16  # within 2^±16 of one, fourth powers of sums are safe in single precision
 
 
@@ -24,6 +25,7 @@ class Settings:
     schedule: str = "adaptive"
     tol: float | None = None
     seed: int = 0
+    finds_modes: bool = False  # whether fewer of the `modes` may turn out to be low-rank
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Problem:
     """A tensor ready to be solved.
 
     `unit` is the power of two by which the caller's values were divided. `typical` is the median
-    modulus of the nonzero entries after that, and 0 if there are none. `sample` holds the
+    modulus of the nonzero entries after that, and 0 if there are none; the endless tails of clean
+    peaks do not pull it far below `top`, the largest modulus that is not wild. `sample` holds the
     observed entries among those at the flat `positions`.
     """
 
@@ -39,6 +42,7 @@ class Problem:
     settings: Settings
     unit: float
     typical: float
+    top: float
     observed: int
     positions: Array
     sample: Array
@@ -56,6 +60,28 @@ class Problem:
         """Solvers start from data cut at this modulus, so that no wild entry sets their scale."""
         return 1000 * self.typical
 
+    @property
+    def contrast(self) -> float:
+        """The values' spread over their size, at most 1. It is small if there is an offset."""
+        values = self.sample[self.sample != 0]
+        distances = np.abs(values - np.median(values.real)) if values.size else values
+        if not distances.any():
+            return 1.0
+        return min(float(np.median(distances[distances > 0]) / np.median(np.abs(values))), 1.0)
+
+    @property
+    def quantum(self) -> float:
+        """The step between the values if they lie on a grid, as counts do, and otherwise 0."""
+        values = np.unique(self.sample.real) * self.unit
+        if values.size < 2 or 2 * values.size > self.sample.size:
+            return 0.0
+        if np.all(values == np.round(values)):
+            return 1 / self.unit
+        steps = np.diff(values)
+        misfits = np.abs(steps / steps.min() - np.round(steps / steps.min()))
+        on_grid = values.size > 2 and np.quantile(misfits, 0.9) < 0.01
+        return float(steps.min()) / self.unit if on_grid else 0.0
+
     def rng(self, *key: int) -> np.random.Generator:
         """The generator for one draw. No state is carried from one draw to the next."""
         return np.random.default_rng([self.settings.seed, *key])
@@ -69,7 +95,7 @@ class Problem:
         return self.settings.tol or max(default, 16 * self.epsilon)
 
 
-def survey(slabs: Slabs, settings: Settings) -> Problem:
+def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
     """Check the values, and rescale them if their squares would overflow or underflow."""
     positions = sample_positions(slabs.shape, _SAMPLE, settings.seed)
     missing, infinite, samples = slabs.sum(_inspect, positions)
@@ -82,12 +108,23 @@ def survey(slabs: Slabs, settings: Settings) -> Problem:
     if not np.any(moduli > 0):  # the sample missed the few nonzero entries, if there are any
         moduli = np.array(slabs.sum(_peak))
     typical = float(np.quantile(moduli[moduli > 0], 0.5, method="lower")) if moduli.any() else 0.0
+    top = summit(moduli[moduli >= typical])
+    typical = max(typical, top / _WIDEST)
     exponent = math.frexp(typical)[1] - 1
     unit = 1.0
-    if abs(exponent) > _SAFE_EXPONENT:
+    if rescale and abs(exponent) > _SAFE_EXPONENT:
         unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
         slabs.sum(_rescale, unit)
-    return Problem(slabs, settings, unit, typical / unit, observed, positions, sample / unit)
+    return Problem(
+        slabs, settings, unit, typical / unit, top / unit, observed, positions, sample / unit
+    )
+
+
+def summit(moduli: Array) -> float:
+    """The largest that is reached from the least with no tenfold step, as a peak is."""
+    rising = np.sort(moduli)
+    steps = np.flatnonzero(rising[1:] / 10 > rising[:-1])
+    return float(rising[steps[0] if steps.size else -1])
 
 
 def require_finite(infinite: int) -> None:

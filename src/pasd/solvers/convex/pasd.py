@@ -114,6 +114,7 @@ class Pasd:
             weights=self.weights,
             converged=self.schedule.settled(),
             saturated=any(self._at_bound(ranks)),
+            doubts=self.schedule.doubts(self.problem.typical),
         )
 
     def _widen(self) -> None:

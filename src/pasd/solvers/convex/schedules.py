@@ -40,6 +40,10 @@ class Schedule:
         """Whether a stop means that the iterate is near a solution, and not merely feasible."""
         return True
 
+    def doubts(self, typical: float) -> tuple[str, ...]:
+        """Warnings, given the modulus of a typical entry."""
+        return ()
+
 
 @dataclass
 class Entrywise(Schedule):
@@ -47,6 +51,15 @@ class Entrywise(Schedule):
 
     def record(self, residuals: Residuals) -> bool:
         return not residuals.violations
+
+    def doubts(self, typical: float) -> tuple[str, ...]:
+        if self.tol < typical / 10:
+            return ()
+        return (
+            f"the paper's schedule stops at an absolute error of `tol`, which is "
+            f"{self.tol / typical:.2g} times a typical entry, so it may have stopped at zero; "
+            "scale the data up, lower `tol`, or leave `schedule` out",
+        )
 
 
 @dataclass

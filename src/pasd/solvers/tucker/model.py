@@ -1,131 +1,105 @@
-"""A Tucker model with spare directions, and its update. All of it is small and dense."""
+"""A Tucker model, some of whose modes may be free."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, cross_gram, gram, mode_product, multi_product, widened
-from pasd.linalg.spectral import graded_spectrum, orthonormal
+from pasd.linalg.products import adjoint, along, gram, mode_product, multi_product, squared
+from pasd.linalg.spectral import graded_spectrum
+
+BYTES_PER_PARAMETER = 200  # with the spare directions, the gradients and an update's temporaries
 
 
-@dataclass(frozen=True)
-class Model:
-    """L = core ×_n U_n, where U_n is the first `ranks[n]` columns of the orthonormal `bases[n]`.
-
-    The other columns are spare: they look for what the model lacks.
-    """
+class Tucker(NamedTuple):
+    """L = core ×_n factors[n]. A mode with no factor is free: the core has its whole length."""
 
     core: Array
-    bases: list[Array]
+    factors: dict[int, Array]
+
+    @classmethod
+    def empty(cls, shape: Sequence[int], modes: Iterable[int]) -> Self:
+        """L = 0, with rank 0 in these modes."""
+        factors = {n: np.zeros((shape[n], 0)) for n in modes}
+        return cls(np.zeros([0 if n in factors else side for n, side in enumerate(shape)]), factors)
 
     @property
-    def ranks(self) -> tuple[int, ...]:
-        return self.core.shape
+    def shape(self) -> tuple[int, ...]:
+        sides = enumerate(self.core.shape)
+        return tuple(len(self.factors[n]) if n in self.factors else side for n, side in sides)
 
     @property
-    def factors(self) -> list[Array]:
-        return [basis[:, :rank] for basis, rank in zip(self.bases, self.ranks, strict=True)]
+    def ranks(self) -> dict[int, int]:
+        return {n: self.core.shape[n] for n in sorted(self.factors)}
+
+    @property
+    def free(self) -> list[int]:
+        return [n for n in range(self.core.ndim) if n not in self.factors]
 
     @property
     def parameters(self) -> int:
-        return parameters([len(basis) for basis in self.bases], self.ranks)
+        return parameters(self.shape, self.core.shape)
 
-    def truncated(self, ranks: Sequence[int]) -> "Model":
-        return Model(self.core[tuple(map(slice, ranks))].copy(), self.bases)
+    def rows(self, rows: slice) -> "Tucker":
+        """The model of some rows along mode 0."""
+        if 0 in self.factors:
+            return Tucker(self.core, self.factors | {0: self.factors[0][rows]})
+        return Tucker(self.core[rows], self.factors)
 
-    def rescaled(self, scales: Sequence[Array]) -> "Model":
+    def at(self, chosen: list[Array]) -> "Tucker":
+        """The model of the chosen slices of every mode."""
+        core = self.core
+        for n in self.free:
+            core = core.take(chosen[n], n)
+        return Tucker(core, {n: u[chosen[n]] for n, u in self.factors.items()})
+
+    def squared(self) -> "Tucker":
+        """|L|², if the terms of L had independent signs."""
+        return Tucker(squared(self.core), {n: squared(u) for n, u in self.factors.items()})
+
+    def astype(self, dtype: np.dtype) -> "Tucker":
+        factors = {n: u.astype(dtype, copy=False) for n, u in self.factors.items()}
+        return Tucker(np.ascontiguousarray(self.core, dtype), factors)
+
+    def full(self, out: Array | None = None) -> Array:
+        """L, into the contiguous array `out` if one is given."""
+        last = max(self.factors)
+        return mode_product(self.factors[last], self.without(last), last, out)
+
+    def projected(self, tensor: Array) -> Array:
+        """The product of a tensor with the adjoint of every factor."""
+        return multi_product({n: adjoint(u) for n, u in self.factors.items()}, tensor)
+
+    def without(self, mode: int) -> Array:
+        """The product of the core with every factor but one."""
+        return multi_product({n: u for n, u in self.factors.items() if n != mode}, self.core)
+
+    def times(self, scales: Sequence[Array]) -> "Tucker":
         """The model of L with each slice of each mode multiplied by its scale."""
-        pairs = zip(scales, self.bases, strict=True)
-        bases, triangles = zip(*(np.linalg.qr(d[:, None] * b) for d, b in pairs), strict=True)
-        turns = {
-            n: triangles[n][:rank, :rank].astype(self.core.dtype)
-            for n, rank in enumerate(self.ranks)
-        }
-        return Model(multi_product(turns, self.core), list(bases))
+        core = self.core
+        for n in self.free:
+            core = core * along(scales[n], n, core.ndim)
+        return Tucker(core, {n: scales[n][:, None] * u for n, u in self.factors.items()})
 
-    def without_spares(self) -> "Model":
-        return Model(self.core, self.factors)
+    def over(self, scales: Sequence[Array]) -> "Tucker":
+        return self.times([1 / scale for scale in scales])
 
-    def with_spares(self, widths: Sequence[int], rng: np.random.Generator) -> "Model":
-        """Drop spare columns, or append random ones, to reach `widths` where that is possible."""
-        sizes = [min(width, len(basis)) for width, basis in zip(widths, self.bases, strict=True)]
-        core, bases = self.core, []
-        for mode, (width, basis) in enumerate(zip(attainable(sizes), self.bases, strict=True)):
-            if width > basis.shape[1]:
-                fresh = rng.standard_normal((len(basis), width - basis.shape[1]))
-                wider = orthonormal(np.hstack([basis, fresh]))
-                basis = np.hstack([basis, wider[:, basis.shape[1] :]])
-            bases.append(basis[:, : max(width, self.ranks[mode])])
-        return Model(core, bases)
+    def ordered(self) -> "Tucker":
+        """The same L as its higher-order SVD: orthonormal factors, strongest directions first."""
+        bases = {n: np.linalg.qr(u) for n, u in self.factors.items()}
+        core = multi_product({n: basis.R for n, basis in bases.items()}, self.core)
+        turns = {n: graded_spectrum(gram(core, n))[1] for n in bases}
+        core = multi_product({n: adjoint(turn) for n, turn in turns.items()}, core)
+        return Tucker(core, {n: basis.Q @ turns[n] for n, basis in bases.items()})
 
-    @classmethod
-    def constant(cls, shape: Sequence[int], value: float, dtype: np.dtype) -> Self:
-        rank = int(value != 0)
-        core = np.full([rank] * len(shape), value * math.sqrt(math.prod(shape)), dtype)
-        return cls(core, [np.full((size, rank), size**-0.5, dtype) for size in shape])
+    def truncated(self, ranks: Mapping[int, int]) -> "Tucker":
+        corner = tuple(slice(ranks.get(n)) for n in range(self.core.ndim))
+        factors = {n: u[:, corner[n]] for n, u in self.factors.items()}
+        return Tucker(np.ascontiguousarray(self.core[corner]), factors)
 
 
 def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
     """The dimension of the set of tensors that have these ranks."""
     return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))
-
-
-def attainable(ranks: Sequence[int]) -> list[int]:
-    """No mode's rank can exceed the product of the others."""
-    ranks = list(ranks)
-    return [min(rank, math.prod(ranks[:n] + ranks[n + 1 :])) for n, rank in enumerate(ranks)]
-
-
-def advanced(
-    model: Model, gradients: Sequence[Array], step: float, slice_steps: Sequence[Array]
-) -> tuple[Model, list[Array]]:
-    """Move along a correction Ψ, known through gradients[n] = Ψ ×_{m≠n} B_mᴴ.
-
-    The part of Ψ inside all the bases updates the core, and the part outside B_n alone turns B_n,
-    with its own step for each slice. Their sum is brought back to the bases' widths by one step of
-    subspace iteration. Returns that model, spare directions included and ordered by singular
-    value, and the singular values of each mode. The core takes the gradients' precision.
-    """
-    old, like = model.bases, gradients[0].dtype
-    core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
-    core[tuple(map(slice, model.ranks))] += model.core
-
-    new, moved = [], core
-    turns: dict[int, Array] = {}
-    for n, (basis, gradient, steps) in enumerate(zip(old, gradients, slice_steps, strict=True)):
-        pull = _outside(basis, steps[:, None] * cross_gram(gradient, core, n))
-        new.append(orthonormal(basis @ cross_gram(core, core, n) + pull))
-        # In Horner's way: the modes still to come turn this mode's term along with the sum.
-        reach = adjoint(steps[:, None] * _outside(basis, new[n])).astype(like)
-        term = multi_product(turns | {n: reach}, gradient)
-        turns[n] = (adjoint(new[n]) @ basis).astype(like)
-        moved = mode_product(turns[n], moved, n)
-        moved += term
-
-    wide = widened(moved)
-    values, vectors = zip(*(graded_spectrum(gram(wide, n)) for n in range(len(new))), strict=True)
-    ordered = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, moved)
-    bases = [basis @ turn for basis, turn in zip(new, vectors, strict=True)]
-    return Model(ordered, bases), list(values)
-
-
-def _outside(basis: Array, columns: Array) -> Array:
-    rest: Array = columns - basis @ (adjoint(basis) @ columns)
-    return rest
-
-
-def distance(first: Model, second: Model) -> float:
-    """‖L₁ − L₂‖ to first order, without the cancellation of expanding the square."""
-    pairs = list(zip(first.factors, second.factors, strict=True))
-    turns = {n: adjoint(theirs) @ ours for n, (ours, theirs) in enumerate(pairs)}
-    like = first.core.dtype
-    inside = multi_product({n: turn.astype(like) for n, turn in turns.items()}, first.core)
-    parts = [inside - second.core]
-    for n, (ours, theirs) in enumerate(pairs):
-        triangle = np.linalg.qr(ours - theirs @ turns[n], mode="r")
-        parts.append(mode_product(np.asarray(triangle, like), first.core, n))
-    return math.hypot(*(np.linalg.norm(part) for part in parts))

@@ -13,6 +13,7 @@ from pasd.solvers.problem import Settings
 _TUCKER_WIDTH = 4  # columns of a factor of small rank, with its spares
 # Measured: the copies of a factor that are alive while it is updated and made orthonormal.
 _TUCKER_FACTORS, _CONVEX_FACTORS = 12, 10
+_TUCKER_SCRATCH = 8
 _GRAMS = 6  # a whole Gram matrix, its eigenvectors and LAPACK's workspace
 
 
@@ -25,6 +26,8 @@ def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settin
     results = 3 + state - entry.per_mode * len(settings.modes)  # built once most state is gone
     at_work = min(16 * usable_cores() / shape[0], 1)  # the share of the rows in threads' hands
     working_copy, scratch = 1, at_work * (1 + entry.per_mode * len(settings.modes))
+    if not state:  # the Tucker model, whose checks hold several arrays of a slab at once
+        scratch *= _TUCKER_SCRATCH
     unfolding = 0 if entry.streams else 1
     copies = working_copy + scratch + projected + unfolding + max(state, results)
 

@@ -52,6 +52,7 @@ def checked_settings(
         schedule=schedule or "adaptive",
         tol=None if tol is None else positive_float("tol", tol),
         seed=checked_seed(random_state),
+        finds_modes=method == "auto" and modes is None and rank is None,
     )
 
 

@@ -41,13 +41,14 @@ def assemble(
         noise=noise,
         observed=observed,
         method=fit.method or method,
-        modes=tuple(sorted(layout.axes[n] for n in problem.settings.modes)),
+        modes=tuple(sorted(layout.axes[n] for n in fit.ranks)),
         ranks=ranks_by_axis(fit.ranks, layout),
-        noise_level=level * unit,
-        threshold=threshold * unit,
+        noise_level=float(level * unit),
+        threshold=float(threshold * unit),
         converged=done and fit.converged,
         history=tuple(history),
         warnings=_warnings(fit, done, history, max_iter),
+        _profile=fit.profile and fit.profile.outward(layout, unit).as_arrays(),
         _weights={layout.axes[n]: weight for n, weight in fit.weights.items()},
     )
 

@@ -11,7 +11,7 @@ from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import adjoint, mode_product, multi_product, widened
 from pasd.linalg.sweeps import clip_sweep
-from pasd.solvers.tucker.model import Model
+from pasd.solvers.tucker.descent.tangent import Model
 
 
 class SliceSums(NamedTuple):
@@ -62,7 +62,7 @@ class Estimate(NamedTuple):
 class Probe(NamedTuple):
     """An entry's residual is multiplied by `weights[n]` at each of its indices, then clipped.
 
-    The residuals at the flat `watched` positions are reported, and if `withheld` not used.
+    The residuals at the flat `watched` positions are reported.
     """
 
     estimate: Estimate
@@ -70,7 +70,6 @@ class Probe(NamedTuple):
     weights: list[Array]
     reach: float
     watched: Array
-    withheld: bool
 
 
 def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
@@ -105,8 +104,6 @@ def _reduce(slab: Slab, probe: Probe) -> tuple[Any, ...]:
         probe.weights[last],
         row_weights.dtype.type(probe.reach),
     )
-    if probe.withheld:
-        fit.ravel()[watched] = 0
     by_row = by_row.reshape(4, *row_weights.shape)
     sums = [by_row.sum(tuple(1 + m for m in range(last) if m != n)) for n in range(last)]
 

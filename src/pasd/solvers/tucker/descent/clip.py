@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pasd._types import Array
-from pasd.solvers.tucker.residual import SliceSums
+from pasd.solvers.tucker.descent.residual import SliceSums
 
 _SPREAD = 0.27  # the mean square inside the clip, over its square; 1/3 if it is far too small
+_NARROWEST = 0.3**2 * _SPREAD  # so no clip falls to less than 0.3 of what it was
 _PRIOR = 30  # entries' worth of the overall figure, added to each slice's own
 _PROFILE = 0.3, 1e8  # with no floor, a slice that is fitted well would come to dictate the fit
 
@@ -36,13 +37,13 @@ class Clip:
         noise it rests near 1.2 deviations.
         """
         spread = float(sums[0].spread.sum() + _SPREAD) / float(sums[0].counted.sum() + 1)
-        profiles = []
+        spread, profiles = max(spread, _NARROWEST), []
         for profile, mode, seen in zip(self.profiles, sums, observed, strict=True):
-            own = (mode.spread + _PRIOR * spread) / (mode.counted + _PRIOR)
+            own = np.maximum((mode.spread + _PRIOR * spread) / (mode.counted + _PRIOR), _NARROWEST)
             lack = (_expected_inside(mode, seen) + _PRIOR) / (mode.inside + _PRIOR)
             moved = profile * (own / spread) ** 0.4 * lack**0.5
             profiles.append(np.clip(moved / np.median(moved), *_PROFILE))
-        return Clip(max(self.level * max(math.sqrt(spread / _SPREAD), 0.3), least), profiles)
+        return Clip(max(self.level * math.sqrt(spread / _SPREAD), least), profiles)
 
 
 def step_sizes(sums: Sequence[SliceSums], parameters: int) -> tuple[float, list[Array]]:

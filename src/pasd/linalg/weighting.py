@@ -1,0 +1,150 @@
+"""Fused entrywise sweeps for reweighted least squares, real or complex.
+
+Tables are indexed by the leading bits of a float, which are its logarithm, so that no entry needs
+a logarithm or an exponential.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.compiling import kernel
+
+# Squared errors fall in four bins to an octave from 2⁻⁸, and squared signals in one from 2⁻¹⁶.
+_ERRORS, _SIGNALS = (2, -8, 512), (0, -16, 28)
+_MOST_INFLATION = 50.0  # of a residual by its own leverage
+
+
+def _edges(bits: int, lowest: int, count: int) -> Array:
+    octaves, steps = np.divmod(np.arange(count + 1), 2**bits)
+    return np.asarray(2.0 ** (lowest + octaves) * (1 + steps / 2**bits))
+
+
+ERROR_EDGES, SIGNAL_EDGES = _edges(*_ERRORS), _edges(*_SIGNALS)
+
+
+class Variances(NamedTuple):
+    """Of a matrix: v_ij = rows[i] · columns[j] · by_signal[bin of |L_ij|² / size_ij].
+
+    No error is taken to have a variance below `resolution` · max(size, |L|²), or below `least`.
+    `quantum` is the step of the grid on which the data lies, or 0.
+    """
+
+    rows: Array
+    columns: Array
+    by_signal: Array
+    row_sizes: Array
+    column_sizes: Array
+    resolution: float
+    least: float
+    quantum: float
+
+
+@kernel
+def _square(value: Any) -> Any:
+    return np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
+
+
+@kernel
+def _bin(value: float, bits: int, lowest: int, count: Any) -> Any:
+    index: Any = (np.float64(value).view(np.int64) >> (52 - bits)) - ((1023 + lowest) << bits)
+    return np.uint64(min(max(index, 0), count - 1))
+
+
+@kernel
+def _rough_log(value: float) -> Any:
+    """To within 0.01, from the bits and a parabola; unlike `log`, this vectorises."""
+    bits = np.float64(value).view(np.int64)
+    fraction = (bits & (2**52 - 1)) * 2.0**-52
+    return ((bits >> 52) - 1023 + fraction * (1.346 - 0.346 * fraction)) * np.log(2)
+
+
+@kernel
+def weigh_residual(data: Array, fit: Array, weights: Array) -> None:
+    """fit ← weights ∘ (data − fit), with zeros where there is no weight."""
+    for i in range(len(data)):
+        pull = weights[i] * (data[i] - fit[i])
+        fit[i] = pull if weights[i] > 0 else 0
+
+
+@kernel
+def _row_variances(fit: Array, i: int, law: Variances, bins: Array, out: Array) -> None:
+    """For row i: each entry's bin of signal, its variance, and its rounding error's."""
+    for j in range(len(bins)):
+        size, signal = law.row_sizes[i] * law.column_sizes[j], _square(fit[i, j])
+        bins[j] = _bin(signal / size, *_SIGNALS)
+        out[1, j] = law.resolution * max(size, signal)
+    for j in range(len(bins)):
+        out[0, j] = law.rows[i] * law.columns[j] * law.by_signal[bins[j]]
+
+
+@kernel
+def standardise(law: Variances, data: Array, fit: Array, variances: Array, squares: Array) -> None:
+    """Write each entry's variance, and its squared error in units of that, as `reweigh` has it."""
+    bins, own = np.empty(fit.shape[1], np.uint64), np.empty((2, fit.shape[1]))
+    for i in range(len(fit)):
+        _row_variances(fit, i, law, bins, own)
+        for j in range(len(bins)):
+            error = _square(data[i, j] - fit[i, j])
+            variances[i, j] = variance = max(own[0, j], own[1, j], law.least)
+            squares[i, j] = error / (variance + law.quantum / 3 * np.sqrt(error))
+
+
+@kernel
+def reweigh(
+    law: Variances, table: Array, zeros: bool, data: Array, fit: Array, doubt: Array, weights: Array
+) -> tuple[Array, Array, Array, Array, float, float]:
+    """The E step: weights ← table[bin of the squared, standardised error] / variance.
+
+    `doubt` is the variance of the fit. With h = weights · doubt the leverage of an entry, the fit
+    without it would have the error r / (1 − h) and the variance doubt / (1 − h). These are what is
+    judged, so no entry vouches for itself, and none is given up where the fit is uncertain.
+
+    Data on a grid has the exponential tails of Bernstein's inequality. Unless `zeros`, exact zeros
+    count as missing.
+
+    Returns the two sums whose ratio corrects the variance, by row, by column and by bin of signal;
+    the histogram of the errors; the sum of the weights in units of the slices' variances; and the
+    sum of the logarithms of the variances.
+    """
+    height, width = data.shape
+    by_row, by_column = np.zeros((2, height)), np.zeros((2, width))
+    by_signal, histogram = np.zeros((2, len(law.by_signal))), np.zeros(len(table) + 1)
+    table, missing = np.append(table, 0.0), np.uint64(len(table))
+    total = volume = 0.0
+    signals, errors = np.empty(width, np.uint64), np.empty(width, np.uint64)
+    own, terms = np.empty((2, width)), np.empty((3, width))
+    for i in range(height):
+        _row_variances(fit, i, law, signals, own)
+        for j in range(width):  # this loop vectorises, and the next, with its look-ups, does not
+            variance, rounding = own[0, j], own[1, j]
+            floored = max(variance, rounding, law.least)
+            inflation = 1 / max(1 - weights[i, j] * max(doubt[i, j], 0.0), 1 / _MOST_INFLATION)
+            unsure = max(doubt[i, j], 0.0) * inflation
+            error = _square(data[i, j] - fit[i, j]) * inflation**2
+            seen = (error < np.inf) & (zeros | (data[i, j] != 0))
+            error = error if seen else 0.0
+            squared = error / (floored + unsure + law.quantum / 3 * np.sqrt(error))
+            errors[j] = _bin(squared, *_ERRORS) if seen else missing
+            volume += _rough_log(floored + unsure) if seen else 0.0
+            inverse = 1 / (variance + unsure)
+            terms[1, j] = variance * inverse
+            # A little of the rounding error keeps the variance of exact data from falling for ever.
+            terms[0, j] = terms[1, j] * min((error + rounding / 100) * inverse, ERROR_EDGES[-1])
+            terms[2, j] = 1 / floored
+        energy = count = weight = 0.0
+        for j in range(width):
+            trust = table[errors[j]]
+            histogram[errors[j]] += 1
+            own_energy, own_count = trust * terms[0, j], trust * terms[1, j]
+            weights[i, j] = trust * terms[2, j]
+            weight += trust * terms[2, j] * law.columns[j]
+            energy, count = energy + own_energy, count + own_count
+            by_column[0, j] += own_energy
+            by_column[1, j] += own_count
+            by_signal[0, signals[j]] += own_energy
+            by_signal[1, signals[j]] += own_count
+        by_row[0, i], by_row[1, i] = energy, count
+        total += weight * law.rows[i]
+    return by_row, by_column, by_signal, histogram[:-1], total, volume

@@ -1,0 +1,182 @@
+"""Clipped gradient steps on a Tucker model, with the ranks and the clip unknown.
+
+    minimise  Σ ρ((T − L) / τ)   over  L = C ×_1 U_1 ⋯ ×_N U_N,
+
+where ρ is quadratic up to 1, linear up to 3 and flat beyond: Hampel's estimate. Each iteration
+clips the residual at τ, steps along it as if the Hessian were a multiple of the identity, keeps the
+directions that stand out from its noise, and moves τ with the errors. If the tensor is exactly
+low-rank, τ and the errors fall to zero together.
+
+An iteration is one pass over the data, and no state is of the tensor's size.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.products import mode_product, widened
+from pasd.solvers.problem import Problem
+from pasd.solvers.tucker.descent import edges as choose
+from pasd.solvers.tucker.descent.clip import Clip, lagging, step_sizes
+from pasd.solvers.tucker.descent.residual import Estimate, Probe, Reduced, reduce_residual
+from pasd.solvers.tucker.descent.tangent import Model, advanced, attainable, distance
+from pasd.solvers.tucker.model import Tucker
+
+REACH = 3.0
+_FIRST_WIDTH = 8
+_PATIENCE, _MOST_ITERATIONS = 6, 200
+_PRICE = 2.5  # nats for each parameter, in the estimate of the code length
+_MARGIN = 0.4, 1.2
+
+
+class Descent:
+    """`margin` is the factor by which a direction must beat noise. Structure that the model lacks
+    looks like noise, so the margin falls while the code gets no shorter.
+
+    `whole` is the share of the entries that the first clip leaves as they are.
+    """
+
+    def __init__(self, problem: Problem, whole: float = 0.9) -> None:
+        self.problem, low_rank = problem, problem.settings.modes
+        order = len(problem.slabs.shape)
+        runs = itertools.groupby(range(order), lambda n: n if n in low_rank else -1)
+        self.modes = [list(run) for _, run in runs]  # those that are not low-rank count as one
+        self.shape = [math.prod(problem.slabs.shape[n] for n in group) for group in self.modes]
+        self.bounds = [problem.settings.bounds.get(g[0], problem.entries) for g in self.modes]
+
+        centre, level = _first_guess(problem, whole)
+        constant = Model.constant(self.shape, centre, np.result_type(problem.slabs.dtype, float))
+        self.model = constant.with_spares([_FIRST_WIDTH] * len(self.shape), problem.rng(0))
+        # An offset is no reason to be less accurate about the rest.
+        self.spread = level * math.sqrt(problem.entries) if centre else math.inf
+        self.clip = Clip(level, [np.ones(size) for size in self.shape])
+        self.margin, self.earlier_ranks = _MARGIN[1], self.model.ranks
+        self.best = self.model, self.clip
+        self.shortest = self.length = self.level = math.inf
+        self.iteration = self.stale = self.largest = 0
+        self.exact, self.error, self.size = False, 0.0, problem.typical
+
+        self.observed = [np.full(size, problem.entries / size) for size in self.shape]
+        if problem.observed < problem.entries:  # with no weight, all that is observed is inside
+            unweighted = self._reduce([np.zeros(size) for size in self.shape])
+            self.observed = [mode.inside for mode in unweighted.sums]
+
+    def step(self) -> bool:
+        """Returns whether the fit is exact, or has stopped improving."""
+        self.iteration += 1
+        before, clip, root = self.model, self.clip, math.sqrt(self.problem.entries)
+        reduced = self._reduce(clip.weights())
+        step, slice_steps = step_sizes(reduced.sums, before.parameters)
+        step, slice_steps = step * clip.level, [s * clip.level for s in slice_steps]
+        # Single precision serves for a large core while the errors are far above its rounding.
+        noisy = self.error > 1e-4 * np.linalg.norm(before.core) and before.core.size > 2**15
+        gradients = reduced.gradients if noisy else list(map(widened, reduced.gradients))
+        moved, values = advanced(before, gradients, step, slice_steps)
+
+        self.size = max(float(np.linalg.norm(moved.core)), self.problem.typical)
+        rounding = 8 * self.problem.epsilon * self.size
+        edges = choose.noise_edges(reduced.sums, moved.bases)
+        edges = [np.maximum(self.margin * step * edge, rounding) for edge in edges]
+        self.model = self._with_ranks(moved, values, edges)
+        self.error = max(distance(before, self.model), rounding)
+
+        tol = max(self.problem.tolerance(1e-7) * min(self.size, self.spread), rounding)
+        if max(self.error, clip.level * root / 30) <= tol and not lagging(
+            reduced.sums, self.observed
+        ):
+            ranks = choose.ranks_above(values, [10 * tol] * len(self.shape))
+            self.model = moved.truncated(attainable(list(map(min, ranks, self.model.ranks))))
+            self.exact, self.error = True, tol
+            return True
+
+        # Exact zeros are mostly padding or an empty background, which is no measure of the noise.
+        errors = np.sort(np.abs(reduced.residuals[np.abs(reduced.values) > 0]))
+        errors = errors[int(len(errors) * before.parameters / self.problem.observed) :]
+        if not errors.size or not self._improving(before, errors + rounding / root):
+            self.model, self.clip = self.best
+            return True
+        least = max(self.error / root, errors[int(0.15 * len(errors))])
+        self.clip = clip.adapted(reduced.sums, self.observed, least)
+        pairs = zip(clip.profiles, self.clip.profiles, strict=True)
+        self.model = self.model.rescaled([old / new for old, new in pairs])
+        return False
+
+    def ranks(self) -> dict[int, int]:
+        pairs = zip(self.modes, self.model.ranks, strict=True)
+        return {group[0]: rank for group, rank in pairs if group[0] in self.problem.settings.modes}
+
+    def tucker(self, modes: tuple[int, ...]) -> Tucker:
+        """The model in the data's units and modes, with all but these `modes` free."""
+        core, factors, shape = widened(self.model.core), {}, []
+        parts = zip(self.modes, self.model.factors, self.clip.profiles, strict=True)
+        for n, (group, factor, profile) in enumerate(parts):
+            if group[0] in modes:
+                factors[group[0]] = profile[:, None] * factor
+                shape.append(factor.shape[1])
+            else:
+                core = mode_product(profile[:, None] * factor, core, n)
+                shape += [self.problem.slabs.shape[mode] for mode in group]
+        return Tucker(core.reshape(shape), factors)
+
+    def log_variances(self) -> list[Array]:
+        """For each slice of each of the tensor's modes, its term in the logarithm of τ²."""
+        terms = []
+        for group, profile in zip(self.modes, self.clip.profiles, strict=True):
+            logs = 2 * np.log(profile).reshape([self.problem.slabs.shape[n] for n in group])
+            for axis in range(logs.ndim):
+                mean = logs.mean(tuple(set(range(logs.ndim)) - {axis}))
+                terms.append(mean - logs.mean() * (axis > 0))
+        return [term + 2 * math.log(self.clip.level) / len(terms) for term in terms]
+
+    def _reduce(self, weights: list[Array]) -> Reduced:
+        slabs, model = self.problem.slabs, self.model
+        estimate = Estimate.of(model, self.clip.profiles, slabs.dtype)
+        probe = Probe(estimate, model.bases, weights, REACH, self.problem.positions)
+        return reduce_residual(slabs, probe)
+
+    def _with_ranks(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
+        problem, ranks = self.problem, choose.ranks_above(values, edges)
+        ranks = choose.allowed(ranks, self.bounds, self.shape, problem.observed, problem.slabs.room)
+        widths = choose.widths(ranks, self.earlier_ranks)
+        if self.iteration < 3:  # random directions need a step or two to find anything
+            widths = [max(width, _FIRST_WIDTH) for width in widths]
+        self.earlier_ranks = self.model.ranks
+        kept = choose.shrunk(moved, values, edges).truncated(ranks)
+        return kept.with_spares(widths, problem.rng(self.iteration))
+
+    def _improving(self, model: Model, errors: Array) -> bool:
+        """Judge by a code length from sorted errors, which outliers shift but do not dominate."""
+        length = float(np.log(errors + errors[len(errors) // 4]).mean())
+        length += _PRICE * model.parameters / self.problem.observed
+        growing = self.model.parameters > 1.2 * self.largest
+        if growing:
+            self.largest = self.model.parameters
+        gain, self.length = self.length - length, length
+        if gain > 0.05:
+            self.margin = min(1.05 * self.margin, _MARGIN[1])
+        elif not growing and gain < 0.01 and length < self.shortest + 0.05:
+            self.margin = max(0.88 * self.margin, _MARGIN[0])
+        closing, self.level = self.clip.level < 0.95 * self.level, self.clip.level
+        bloated = model.parameters > self.best[0].parameters + 0.05 * self.problem.observed
+        if length < self.shortest - 0.005:
+            self.best, self.shortest, self.stale = (model, self.clip), length, 0
+        elif bloated and gain < -0.01 and not growing:
+            self.stale += _PATIENCE // 2
+        # Directions of equal strength pay off only when most are in, and the outliers are clipped.
+        elif gain < 0.02 and not ((growing or closing) and length < self.shortest + 0.3):
+            self.stale += 1
+        return self.stale < _PATIENCE and self.iteration < _MOST_ITERATIONS
+
+
+def _first_guess(problem: Problem, whole: float) -> tuple[float, float]:
+    """A constant, if the data has an offset, and a clip that leaves this share of it `whole`."""
+    centre = float(np.median(problem.sample.real)) if problem.sample.size else 0.0
+    if centre and abs(centre) <= np.median(np.abs(problem.sample - centre)):
+        centre = 0.0
+    distances = np.abs(problem.sample - centre)
+    if not distances.any():
+        return centre, problem.typical
+    median, wide = np.quantile(distances[distances > 0], [0.5, whole])
+    return centre, float(np.clip(wide, 2 * median, 1e6 * median))

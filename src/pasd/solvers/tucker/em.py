@@ -1,0 +1,106 @@
+"""Expectation maximisation: weigh the entries, solve for each block of L, refit the noise.
+
+The weights are the slabs' array "weights", which lasts for one step of the search.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg import weighting
+from pasd.solvers.problem import Problem
+from pasd.solvers.tucker.blocks import blocks_of
+from pasd.solvers.tucker.length import data_length
+from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.noise import Evidence, Noise
+from pasd.solvers.tucker.pruning import pruned
+from pasd.solvers.tucker.regression import Posterior, fit_variance, regress
+
+_MOST_SWEEPS = 10
+_NEGLIGIBLE = 0.15  # nats for each parameter, or of what the sweeps of a start have gained
+
+
+class Candidate(NamedTuple):
+    """A fit and its code length. `clustered` counts the outliers that lie together."""
+
+    model: Tucker
+    noise: Noise
+    posteriors: list[Posterior]
+    length: float = math.inf
+    clustered: int = 0
+    settled: bool = False
+
+    @property
+    def overhead(self) -> float:
+        """The part of the length that states L and the noise."""
+        return self.noise.length + sum(posterior.length for posterior in self.posteriors)
+
+
+@contextmanager
+def weighted(slabs: Slabs) -> Iterator[None]:
+    slabs.allocate("weights", dtype=np.finfo(slabs.dtype).dtype)
+    yield
+    slabs.release("weights")
+
+
+def settle(problem: Problem, model: Tucker, noise: Noise) -> Candidate:
+    """Sweep until the fit stands still, dropping directions that do not pay for themselves.
+
+    Tails with no share of gross errors are a start, and are held fixed.
+    """
+    slabs, starting = problem.slabs, not noise.tails.share
+    evidence, surprises = reweigh(slabs, model, noise, []), []
+    for sweep in range(_MOST_SWEEPS):
+        scales = noise.scales
+        white = model.over(scales).ordered()
+        model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
+        posteriors = []
+        for block in blocks_of(model):
+            model, posterior = regress(slabs, model, block, scales)
+            posteriors.append(posterior)
+
+        evidence = reweigh(slabs, model, noise, posteriors)
+        least_squares = noise.tails.freedom == math.inf
+        noise = noise.releveled(evidence) if least_squares else noise.refitted(evidence)
+        if not starting:
+            noise = replace(noise, tails=noise.tails.refitted(evidence.histogram))
+        surprises.append(evidence.surprise)
+        tol = _NEGLIGIBLE * max(model.parameters, starting * (surprises[0] - surprises[-1]))
+        settled = sweep > 0 and abs(surprises[-2] - surprises[-1]) < tol + problem.observed / 1000
+        if settled:
+            break
+    length, clustered = data_length(slabs, model, noise)
+    fit = Candidate(model, noise, posteriors, length, clustered, settled)
+    return fit._replace(length=length + fit.overhead)
+
+
+def reweigh(
+    slabs: Slabs, model: Tucker, noise: Noise, posteriors: list[Posterior], zeros: bool = True
+) -> Evidence:
+    """The E step. `posteriors` are those of the sweep that gave the model and used the weights."""
+    arguments = model.astype(slabs.dtype), noise, posteriors, noise.tails.weights(), zeros
+    first, others, signal, histogram, weight, volume = slabs.sum(_reweigh, *arguments)
+    surprise = noise.tails.cost(histogram) + noise.tails.dimension / 2 * volume
+    weight /= math.prod(slabs.shape)
+    return Evidence([np.hstack(first), *others], signal, histogram, weight, surprise)
+
+
+def _reweigh(
+    slab: Slab, model: Tucker, noise: Noise, posteriors: list[Posterior], table: Array, zeros: bool
+) -> tuple[Any, ...]:
+    data, weights = slab["data"], slab["weights"]
+    if not posteriors:
+        weights[...] = 0
+    doubt = fit_variance(slab, model, posteriors)
+    fit = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
+    matrices = [array.reshape(-1, data.shape[-1]) for array in (data, fit, doubt, weights)]
+    by_row, by_column, *rest = weighting.reweigh(noise.on(slab), table, zeros, *matrices)
+    by_row, axes = by_row.reshape(2, *data.shape[:-1]), set(range(1, data.ndim))
+    first, *middle = (by_row.sum(tuple(axes - {axis})) for axis in sorted(axes))
+    return [first], (*middle, by_column), *rest

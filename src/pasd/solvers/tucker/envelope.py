@@ -1,0 +1,52 @@
+"""The size of the data, slice by slice: the unit of the noise, the signal and exactness."""
+
+import math
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.weighting import ERROR_EDGES, SIGNAL_EDGES
+from pasd.solvers.problem import Problem, summit
+from pasd.solvers.tucker.em import reweigh, weighted
+from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.noise import Noise, pooled
+from pasd.solvers.tucker.tails import Tails
+
+_MOST_PASSES, _REACH, _SETTLED = 20, 10.0, 0.3
+_PEAKED = 1e4  # times the size of its slices
+_WIDEST = 2 * math.log(1e12)  # from the largest size to the smallest, over all modes together
+
+
+def noise_of_nothing(problem: Problem) -> Noise:
+    """The noise if L = 0, with Cauchy's tails: a robust size of each slice's nonzero values."""
+    slabs, shape = problem.slabs, problem.slabs.shape
+    tails = Tails(2 if slabs.dtype.kind == "c" else 1, freedom=1.0, share=0.0)
+    sizes = [np.full(side, 2 * math.log(problem.typical) / len(shape)) for side in shape]
+    flat, nothing = np.zeros(len(SIGNAL_EDGES) - 1), Tucker.empty(shape, range(len(shape)))
+    with weighted(slabs):
+        for _ in range(_MOST_PASSES):
+            noise = Noise(sizes, flat, sizes, 0.0, 0.0, tails)
+            evidence = reweigh(slabs, nothing, noise, [], zeros=False)
+            shift = math.log(evidence.excess / tails.scale) / len(shape)
+            sizes = [
+                pooled(logs, sums / [[evidence.excess], [1]], 0 * logs, _REACH)[0] + shift
+                for logs, sums in zip(sizes, evidence.slices, strict=True)
+            ]
+            if np.abs(np.concatenate(sizes) - np.concatenate(noise.sizes)).max() < _SETTLED:
+                break
+    slices = sizes = _narrowed(sizes)
+    met = ERROR_EDGES[1:][(evidence.histogram > 0) & (ERROR_EDGES[1:] > 1)]
+    if met.size and summit(np.sqrt(met)) > _PEAKED:  # then no slice has a size of its own
+        sizes = [np.full(side, 2 * math.log(problem.top / 30) / len(shape)) for side in shape]
+    resolution = max(problem.tolerance(1e-7) * problem.contrast, 16 * problem.epsilon)
+    return Noise(slices, flat, sizes, resolution, problem.quantum, tails)
+
+
+def _narrowed(sizes: list[Array]) -> list[Array]:
+    """The tails of a clean peak fall without end, and no fit can follow them in proportion."""
+    spare = _WIDEST
+    ranges = sorted(map(np.ptp, sizes))
+    for done, own in enumerate(ranges):  # what the narrow modes leave goes to the wide ones
+        widest = min(own, spare / (len(ranges) - done))
+        spare -= widest
+    return [np.maximum(logs, logs.max() - widest) for logs in sizes]

@@ -1,0 +1,69 @@
+"""Smaller models: without what does not pay for itself, or without what may not be structure."""
+
+import math
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.products import adjoint, along, gram, multi_product, squared
+from pasd.linalg.spectral import spectrum
+from pasd.solvers.tucker.model import Tucker
+
+_SMALL = 0.6  # of the entries that a component with Gaussian factors covers
+_STEEP = 10.0  # from one singular value to the next
+
+
+def pruned(white: Tucker, weight: float) -> Tucker:
+    """The leading part of an ordered, whitened model that has the shortest code.
+
+    In half nats, k numbers of total energy E cost k · (log(1 + E/k) + 1) to state, and save E.
+    Running sums give the balance for every choice of the ranks at once.
+    """
+    energy = (weight * squared(white.core)).sum(tuple(white.free))
+    balance = _price(energy, white.core.size // energy.size) - energy
+    for axis in range(energy.ndim):
+        balance = balance.cumsum(axis)
+    for axis, (n, rank) in enumerate(white.ranks.items()):
+        strengths, length = np.moveaxis(energy, axis, 0).reshape(rank, -1).sum(1), white.shape[n]
+        prices = _price(strengths, length) * (1 - np.arange(1, rank + 1) / length)
+        balance = balance + along(prices.cumsum(), axis, energy.ndim)
+    last = np.unravel_index(balance.argmin(), balance.shape)
+    return white.truncated({n: int(k) + 1 for n, k in zip(white.ranks, last, strict=True)})
+
+
+def without_a_small_component(white: Tucker) -> list[Tucker]:
+    """For each component of an ordered model that covers few entries, the model without it."""
+    ranks = white.ranks
+    mode = max(ranks, key=ranks.__getitem__)
+    models = []
+    for column in range(ranks[mode] if ranks[mode] > 1 else 0):
+        # Turn each factor so that its first column is the one that goes with this direction.
+        part = white.core.take([column], mode)
+        turns = {n: spectrum(gram(part, n))[1] for n in ranks}
+        turns[mode] = np.roll(np.eye(ranks[mode]), -column, 1)
+        covered = math.prod(_covered(white.factors[n] @ turns[n][:, 0]) for n in ranks)
+        if covered * (_covered(part) if white.free else 1) < _SMALL:
+            rest = {n: turn[:, min(ranks[n] - 1, 1) :] for n, turn in turns.items()}
+            core = multi_product({n: adjoint(turn) for n, turn in rest.items()}, white.core)
+            models.append(Tucker(core, {n: white.factors[n] @ rest[n] for n in ranks}))
+    return models
+
+
+def without_faint_directions(white: Tucker) -> list[Tucker]:
+    """An ordered model cut at the last steep fall of each mode's singular values, if any."""
+    ranks = {}
+    for n in white.factors:
+        values = np.sqrt(np.diag(gram(white.core, n)).real)
+        if (falls := np.flatnonzero(values[:-1] > _STEEP * values[1:])).size:
+            ranks[n] = int(falls[-1]) + 1
+    return [white.truncated(ranks)] if ranks else []
+
+
+def _price(energy: Array, count: int) -> Array:
+    return np.asarray(count * (np.log1p(energy / count) + 1))
+
+
+def _covered(values: Array) -> float:
+    """The share of the values that hold the energy, over that share for Gaussian ones."""
+    energy = squared(values / max(np.abs(values).max(), 1e-300))
+    return float(3 * energy.sum() ** 2 / max(np.sum(energy**2), 1) / energy.size)

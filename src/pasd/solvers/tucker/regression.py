@@ -1,0 +1,150 @@
+"""The M step for one block of L: weighted least squares, under a prior that its own rows suggest.
+
+In the whitened tensor each column of a block has a Gaussian prior, with the column's mean and
+variance. It leaves alone what the data determines, and keeps the rest from growing into the gaps.
+
+Small Hessians are formed and inverted. For large ones, conjugate gradients start from the step that
+takes them to be diagonal, and so stop at once where that is valid.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.products import squared, widened
+from pasd.linalg.weighting import weigh_residual
+from pasd.solvers.tucker.blocks import Block, Factor
+from pasd.solvers.tucker.model import Tucker
+
+_EXACT_WORK = 200  # products for each entry, up to which Hessians are formed and inverted
+_MOST_STEPS, _REDUCTION = 5, 0.2  # of conjugate gradients, and of their squared residual
+
+
+class Posterior(NamedTuple):
+    """Each row's covariance, or its diagonal, and the nats that it takes to state the block."""
+
+    block: Block
+    covariances: Array
+    length: float
+
+
+def regress(
+    slabs: Slabs, model: Tucker, block: Block, scales: list[Array]
+) -> tuple[Tucker, Posterior]:
+    rows, units = block.rows(model), block.units(model, scales)[:, None]
+    count, width = rows.shape
+    forming = min(width, max(model.ranks.values())) ** 2
+    exact = forming + count * width**3 / math.prod(slabs.shape) <= _EXACT_WORK
+    exact = exact and 64 * count * width**2 < slabs.room
+    low = model.astype(slabs.dtype)
+    sums = slabs.sum(_normal_equations, low, None if exact else low.squared(), block)
+    gradient, hessians = (widened(joined(part)) for part in sums)
+    diagonal = np.einsum("ijj->ij", hessians).real if exact else hessians
+
+    typical = np.maximum(np.mean(diagonal * units**2, 0), 1e-30)
+    centre, precision = _prior(rows, units, typical)
+    gradient = gradient - precision * (rows - centre * units)
+
+    if exact:
+        damping = precision + 16 * np.finfo(slabs.dtype).eps * diagonal
+        covariances = np.linalg.inv(hessians + damping[:, :, None] * np.eye(width))
+        rows = rows + (covariances @ gradient[:, :, None])[:, :, 0]
+    else:
+
+        def curved(direction: Array) -> Array:
+            moved = block.with_rows(low, direction.astype(slabs.dtype))
+            product: Array = joined(slabs.sum(_hessian_product, moved, block))
+            return np.asarray(product + precision * direction)
+
+        covariances = 1 / (diagonal + precision)
+        rows = rows + _conjugate_gradients(curved, covariances, gradient)
+
+    # Laplace's approximation, and the means. Column r of a factor is orthogonal to those before it.
+    centre, precision = _prior(rows, units, typical)
+    costs = np.sum(precision * squared(rows - centre * units) + np.log1p(diagonal / precision), 0)
+    costs += np.log1p(count * squared(centre) * typical)
+    if isinstance(block, Factor):
+        costs *= 1 - np.arange(1, width + 1) / count
+    length = float(costs.sum()) / (1 if slabs.dtype.kind == "c" else 2)
+    # Moves within a factor's own span are the core's.
+    covariances *= 1 - width / count if isinstance(block, Factor) else 1
+    low_covariances = covariances.astype(slabs.dtype if exact else np.finfo(slabs.dtype).dtype)
+    return block.with_rows(model, rows), Posterior(block, low_covariances, length)
+
+
+def _prior(rows: Array, units: Array, typical: Array) -> tuple[Array, Array]:
+    """Each column's whitened mean, and each entry's precision.
+
+    A `typical` row's uncertainty is added to the variance, so that this cannot collapse.
+    """
+    white = rows / units
+    centre = white.mean(0) * (len(rows) > 1)
+    return centre, 1 / ((np.mean(squared(white - centre), 0) + 1 / typical) * units**2)
+
+
+def fit_variance(slab: Slab, model: Tucker, posteriors: list[Posterior]) -> Array:
+    """The posterior variance of each entry of L, with the blocks taken to be independent."""
+    data = slab["data"]
+    total = slab.scratch.like(data, "doubt", data.real.dtype)
+    total[...] = 0
+    squares = model.rows(slab.rows).squared()
+    for block, covariances, _ in posteriors:
+        each, out = block.rows_per_slice(model), slab.scratch.like(data, "Z0", covariances.dtype)
+        own = covariances[slab.rows.start * each : slab.rows.stop * each] if each else covariances
+        if own.ndim == 3:
+            total += block.variances(block.on(model, slab.rows), own, out).real
+        else:
+            total += block.with_rows(squares, own).full(out)
+    return total
+
+
+def joined(part: Any) -> Array:
+    """What `slabs.sum` gives for a list is the slabs' rows, and for an array their sum."""
+    return np.concatenate(part) if isinstance(part, list) else part
+
+
+def _normal_equations(
+    slab: Slab, model: Tucker, squares: Tucker | None, block: Block
+) -> tuple[Any, ...]:
+    """With the `squares` of the model's numbers, only the Hessians' diagonals, roughly."""
+    part, weights = block.on(model, slab.rows), slab["weights"]
+    pull = part.full(slab.scratch.like(slab["data"], "Z0"))
+    weigh_residual(slab["data"].ravel(), pull.ravel(), weights.ravel())
+    if squares is None:
+        results = block.pull(part, pull), block.hessians(part, weights)
+    else:
+        results = block.pull(part, pull), block.pull(block.on(squares, slab.rows), weights)
+    return tuple([result] if block.rows_per_slice(model) else result for result in results)
+
+
+def _hessian_product(slab: Slab, moved: Tucker, block: Block) -> Any:
+    part = block.on(moved, slab.rows)
+    change = part.full(slab.scratch.like(slab["data"], "Z0"))
+    change *= slab["weights"]
+    product = block.pull(part, change)
+    return [product] if block.rows_per_slice(moved) else product
+
+
+def _conjugate_gradients(
+    curved: Callable[[Array], Array], preconditioner: Array, gradient: Array
+) -> Array:
+    """Solves one system for each row."""
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.asarray(np.vecdot(a, b).real[:, None] + 1e-300)
+
+    step, residual, direction = 0 * gradient, gradient, preconditioner * gradient
+    size = first = dot(residual, direction)
+    for _ in range(_MOST_STEPS):
+        product = curved(direction)
+        length = size / np.abs(dot(direction, product))
+        step, residual = step + length * direction, residual - length * product
+        size, before = dot(residual, preconditioner * residual), size
+        if size.sum() < _REDUCTION * first.sum():
+            break
+        direction = preconditioner * residual + size / before * direction
+    return step

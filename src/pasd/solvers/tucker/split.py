@@ -1,0 +1,42 @@
+"""The low-rank part and the outliers of a slab, once the model is chosen."""
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab
+from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.noise import Noise
+from pasd.solvers.tucker.regression import Posterior, fit_variance
+
+_LONGEST_BRIDGE = 12
+
+
+def by_threshold(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Array]:
+    low_rank = model.rows(slab.rows).full()
+    sparse = slab["data"] - low_rank
+    sparse *= np.abs(sparse) > threshold
+    return low_rank, sparse
+
+
+def by_noise(
+    slab: Slab, model: Tucker, noise: Noise, posteriors: list[Posterior]
+) -> tuple[Array, Array]:
+    """An outlier is more likely a gross error than the noise and the fit's own error together."""
+    data, unsure = slab["data"], fit_variance(slab, model, posteriors)
+    fit, variances, squares = noise.errors(slab, model)
+    damaged = with_stuck_runs(squares > noise.tails.cut() * (1 + unsure / variances), data)
+    return fit.copy(), np.where(damaged, data - fit, 0)
+
+
+def with_stuck_runs(damaged: Array, data: Array) -> Array:
+    """A run of one value that is damaged at both ends is stuck, also where L passes through it."""
+    for mode in range(data.ndim):
+        flags, values = np.moveaxis(damaged, mode, 0), np.moveaxis(data, mode, 0)
+        same = values[1:] == values[:-1]
+        if np.any(same & flags[:-1] & ~flags[1:]):
+            after, before = flags.copy("K"), flags.copy("K")
+            for _ in range(_LONGEST_BRIDGE):
+                after[1:] |= after[:-1] & same
+                before[:-1] |= before[1:] & same
+            flags |= after & before
+    return damaged

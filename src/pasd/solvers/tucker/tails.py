@@ -1,0 +1,102 @@
+"""The law of an error, in units of the noise: Student's t, or with some probability a gross error.
+
+Gross errors have Cauchy's law, which is many times wider than the noise and has no largest value.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.weighting import ERROR_EDGES
+
+_FREEDOMS = (3.0, 4.0, 6.0, 10.0, 20.0, 1e6)  # with fewer, noise would have no variance to speak of
+_WIDTHS = tuple(8.0 * 2.0**k for k in range(56))
+_SQUARES = (ERROR_EDGES[:-1] + ERROR_EDGES[1:]) / 2
+
+
+class Tails(NamedTuple):
+    """`dimension` is 1 for real data and 2 for complex. `share` of the errors are gross."""
+
+    dimension: int
+    freedom: float = 4.0
+    share: float = 0.01
+    width: float = _WIDTHS[0]
+
+    @property
+    def scale(self) -> float:
+        """The squared scale at which this t law best fits a standard normal one, nearly.
+
+        So a change of `freedom` does not call for a change of the variances.
+        """
+        return 1 / (1 + 1.75 / self.freedom)
+
+    def noise_cost(self, squares: Array) -> Array:
+        """−log density, at errors of these squared moduli."""
+        return _student_cost(squares, self.scale, self.freedom, self.dimension)
+
+    def damage_cost(self, squares: Array) -> Array:
+        return _student_cost(squares, self.width**2, 1.0, self.dimension)
+
+    def cost(self, histogram: Array) -> float:
+        """−log likelihood of the binned errors."""
+        costs = self.noise_cost(_SQUARES)
+        if self.share:
+            costs = costs - math.log1p(-self.share) - np.logaddexp(0, self._log_odds())
+        return float(histogram @ costs)
+
+    def weights(self) -> Array:
+        """For each bin: the probability of noise, times the weight that the t law gives it."""
+        k = self.dimension
+        weights = (1 + k / self.freedom) / (self.scale + k / self.freedom * _SQUARES)
+        if self.share:
+            weights = weights / (1 + np.exp(np.minimum(self._log_odds(), 100)))
+        return np.where(weights > 1e-20, weights, 0)
+
+    def cut(self) -> float:
+        """The squared error beyond which a gross error is the likelier."""
+        beyond = self._log_odds() > 0 if self.share else np.zeros(1, bool)
+        return float(_SQUARES[beyond.argmax()]) if beyond.any() else math.inf
+
+    def refitted(self, histogram: Array) -> "Tails":
+        """Raise the likelihood of the binned errors, one parameter at a time.
+
+        Errors below one deviation are left out. Exact zeros pile up there, and would pass for the
+        sharp peak of a law with heavy tails.
+        """
+        used = np.flatnonzero(histogram * (_SQUARES > 1))
+        counts, (noise, damage) = histogram[used], (d[:, used] for d in _chances(self.dimension))
+        large, total = counts.sum() + 1, histogram.sum() + 1
+        share = float(np.clip(self.share * total / large, 1e-3, 0.999))
+        wide, tail = _WIDTHS.index(self.width), _FREEDOMS.index(self.freedom)
+        for _ in range(2 if used.size else 0):
+            wide = int(np.argmax(np.log((1 - share) * noise[tail] + share * damage) @ counts))
+            tail = int(np.argmax(np.log((1 - share) * noise + share * damage[wide]) @ counts))
+            for _ in range(3):
+                gross = share * damage[wide]
+                share = (counts @ (gross / (gross + (1 - share) * noise[tail])) + 0.1) / large
+        return Tails(self.dimension, _FREEDOMS[tail], float(share * large / total), _WIDTHS[wide])
+
+    def _log_odds(self) -> Array:
+        prior = math.log(self.share / (1 - self.share))
+        return prior + self.noise_cost(_SQUARES) - self.damage_cost(_SQUARES)
+
+
+def _student_cost(squares: Array, scale: float, freedom: float, k: int) -> Array:
+    if freedom == math.inf:
+        return k / 2 * (squares / scale + math.log(2 * math.pi * scale / k))
+    constant = math.lgamma(freedom / 2) - math.lgamma((freedom + k) / 2)
+    constant += k / 2 * math.log(freedom * math.pi * scale / k)
+    return constant + (freedom + k) / 2 * np.log1p(squares * (k / freedom / scale))
+
+
+@cache
+def _chances(k: int) -> tuple[Array, Array]:
+    """For each law of noise, and of damage, the chance of each bin among those above 1."""
+    noise = [Tails(k, freedom).noise_cost(_SQUARES) for freedom in _FREEDOMS]
+    damage = [Tails(k, width=width).damage_cost(_SQUARES) for width in _WIDTHS]
+    volumes = np.diff(ERROR_EDGES ** (k / 2)) * (_SQUARES > 1)
+    first, second = (volumes * np.exp(-np.array(costs)) for costs in (noise, damage))
+    return first / first.sum(1, keepdims=True), second / second.sum(1, keepdims=True)

@@ -1,0 +1,62 @@
+"""Whether the descent can be trusted: it takes every part of the tensor to be like every other.
+
+Two things break that. Gaps or outliers that lie together make the Hessian uneven, and such outliers
+may be structure. A direction that lives in a few slices may be damage.
+"""
+
+import math
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.products import adjoint, outer
+from pasd.linalg.spectral import orthonormal
+from pasd.solvers.tucker.model import Tucker
+
+_DEVIATIONS = 5.0
+_WINDOWS = 7  # of a third of an axis each
+
+
+def is_even(slabs: Slabs, model: Tucker, limits: list[Array]) -> bool:
+    """The outliers are the entries further from L than the outer product of `limits`."""
+    if not model.core.any() or any(map(_is_localised, model.factors.values())):
+        return False
+    pairs, gaps, outliers = slabs.sum(_neighbours, model.astype(slabs.dtype), limits)
+    for count, *both in (gaps, outliers):
+        share = count / math.prod(slabs.shape)
+        deviation = 1 + np.sqrt(pairs) * share * (1 - share)
+        if np.any(np.abs(both - pairs * share**2) > _DEVIATIONS * deviation):
+            return False
+    return True
+
+
+def _is_localised(factor: Array) -> bool:
+    """Whether a direction has far more of its energy in one window than a random subspace would."""
+    basis, (length, rank) = orthonormal(factor), factor.shape
+    width = max(length // 3, 1)
+    a, b = rank / length, width / length
+    if a + b >= 1:
+        return False
+    by_chance = (math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a))) ** 2  # the edge of Wachter's law
+    starts = np.linspace(0, length - width, _WINDOWS, dtype=int)
+    windows = (basis[start : start + width] for start in starts)
+    most = max(np.linalg.eigvalsh(adjoint(window) @ window)[-1] for window in windows)
+    return bool(most > (2 + by_chance) / 3)
+
+
+def _neighbours(slab: Slab, model: Tucker, limits: list[Array]) -> tuple[Array, Array, Array]:
+    """The pairs of neighbours along each mode, and the counts of the gaps and of the outliers."""
+    data = slab["data"]
+    errors = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
+    errors -= data
+    errors *= 1 / outer([limits[0][slab.rows], *limits[1:-1]])[..., None]
+    outliers = np.abs(errors, out=errors).real > limits[-1]
+    return data.size - data.size // np.array(data.shape), _counts(np.isnan(data)), _counts(outliers)
+
+
+def _counts(flags: Array) -> Array:
+    """Of the flags, and then of the pairs of neighbouring flags along each mode."""
+    count, fronts = np.count_nonzero(flags), [(slice(None),) * n for n in range(flags.ndim)]
+    both = [count and np.count_nonzero(flags[*f, 1:] & flags[*f, :-1]) for f in fronts]
+    return np.array([count, *both])
