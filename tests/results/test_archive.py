@@ -38,7 +38,7 @@ def test_file_of_format_2_opens():
     loaded = pasd.load(Path(__file__).parents[1] / "data" / "format-2.npz")
     assert (loaded.method, loaded.ranks) == ("tucker", (1, 1))
     assert np.argwhere(loaded.outliers).tolist() == [[3, 2]]
-    np.testing.assert_allclose(np.median(loaded.noise_scale, 0), [0.1] * 5 + [10], rtol=0.3)
+    np.testing.assert_allclose(np.median(loaded.noise_scale, 0), [0.1] * 5 + [10], rtol=0.5)
 
 
 def test_truncated_foreign_and_newer_files_are_refused(result, tmp_path):

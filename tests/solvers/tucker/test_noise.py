@@ -40,6 +40,13 @@ def test_the_units_of_a_channel_change_nothing(channels, result, factor):
     np.testing.assert_allclose(scaled.noise_scale / units, result.noise_scale, rtol=0.1)
 
 
+def test_the_fit_does_not_pass_through_one_large_channel_of_a_small_table():
+    deviation = np.array([0.1] * 5 + [10])
+    noise = deviation * np.random.default_rng(0).normal(size=(40, 6))
+    result = pasd.decompose(np.outer(np.arange(1, 41), [1, 2, 3, 4, 5, 600]) + noise)
+    np.testing.assert_allclose(np.median(result.noise_scale, 0), deviation, rtol=0.5)
+
+
 @pytest.mark.parametrize("mean", [0.4, 300])
 def test_the_noise_of_counts_follows_the_signal(mean):
     rng = np.random.default_rng(1)

@@ -30,6 +30,15 @@ def test_clean_peaks_come_back_whole(rng, width, dtype):
     assert (result.noise_level, result.outliers.sum()) == (0, 0)
 
 
+@pytest.mark.parametrize("kind", ["constant", "peaks"])
+def test_fill_values_do_not_overflow_single_precision(rng, kind):
+    truth = peaks(rng, 20, 0.12) if kind == "peaks" else np.full((20, 20), 3.7)
+    hit = rng.random(truth.shape) < 0.05
+    result = pasd.decompose(np.where(hit, 1e25, truth).astype(np.float32))
+    assert rse(result.low_rank, truth) < 1e-5
+    np.testing.assert_array_equal(result.outliers, hit)
+
+
 def test_complex_data_with_lost_fibres(rng):
     truth = cp(*(rng.normal(size=(3, 22, 2)) + 1j * rng.normal(size=(3, 22, 2))))
     hit = rng.random(truth.shape) < 0.04

@@ -66,7 +66,7 @@ def settle(problem: Problem, model: Tucker, noise: Noise) -> Candidate:
             posteriors.append(posterior)
 
         evidence = reweigh(slabs, model, noise, posteriors)
-        least_squares = noise.tails.freedom == math.inf
+        least_squares = noise.tails.is_gaussian
         noise = noise.releveled(evidence) if least_squares else noise.refitted(evidence)
         if not starting:
             noise = replace(noise, tails=noise.tails.refitted(evidence.histogram))

@@ -199,7 +199,9 @@ def pooled(logs: Array, sums: Array, covariate: Array, reach: float) -> tuple[Ar
     the empirical Bayes estimate of Fay and Herriot.
     """
     energy, count = sums + 1e-9
-    raw = logs + np.log(energy / count).clip(-reach, reach) + 1 / (count + 1)  # a log is biased
+    raw = logs + np.log(energy / count).clip(-reach, reach)
+    count = np.maximum(count, energy)  # errors far out in the tails have no weight, but they tell
+    raw += 1 / (count + 1)  # a logarithm is biased
     chance, real = _CHANCE / count * (1 + 1 / count), 0.0
     for _ in range(3):
         weights = 1 / (chance + real)

@@ -91,7 +91,7 @@ class Path:
     def _grown(self, problem: Problem) -> Tucker | None:
         model, noise = self.last.model, self.last.noise
         weight = reweigh(problem.slabs, model, noise, []).weight
-        larger = grown(problem, model, noise.scales, weight)
+        larger = grown(problem, model, noise.scales, max(weight, 1e-30))
         return larger if np.any(np.greater(larger.core.shape, model.core.shape)) else None
 
     def _take(self, found: Candidate) -> None:

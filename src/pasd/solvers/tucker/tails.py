@@ -14,11 +14,15 @@ from pasd.linalg.weighting import ERROR_EDGES
 
 _FREEDOMS = (3.0, 4.0, 6.0, 10.0, 20.0, 1e6)  # with fewer, noise would have no variance to speak of
 _WIDTHS = tuple(8.0 * 2.0**k for k in range(56))
+_WILD = 1e10  # squared: even least squares leaves out such errors, which fill values give
 _SQUARES = (ERROR_EDGES[:-1] + ERROR_EDGES[1:]) / 2
 
 
 class Tails(NamedTuple):
-    """`dimension` is 1 for real data and 2 for complex. `share` of the errors are gross."""
+    """`dimension` is 1 for real data and 2 for complex. `share` of the errors are gross.
+
+    Tails with no such share are those of a start.
+    """
 
     dimension: int
     freedom: float = 4.0
@@ -33,6 +37,10 @@ class Tails(NamedTuple):
         """
         return 1 / (1 + 1.75 / self.freedom)
 
+    @property
+    def is_gaussian(self) -> bool:
+        return self.freedom == math.inf
+
     def noise_cost(self, squares: Array) -> Array:
         """−log density, at errors of these squared moduli."""
         return _student_cost(squares, self.scale, self.freedom, self.dimension)
@@ -42,7 +50,7 @@ class Tails(NamedTuple):
 
     def cost(self, histogram: Array) -> float:
         """−log likelihood of the binned errors."""
-        costs = self.noise_cost(_SQUARES)
+        costs = self.noise_cost(np.minimum(_SQUARES, _WILD) if self.is_gaussian else _SQUARES)
         if self.share:
             costs = costs - math.log1p(-self.share) - np.logaddexp(0, self._log_odds())
         return float(histogram @ costs)
@@ -51,13 +59,17 @@ class Tails(NamedTuple):
         """For each bin: the probability of noise, times the weight that the t law gives it."""
         k = self.dimension
         weights = (1 + k / self.freedom) / (self.scale + k / self.freedom * _SQUARES)
-        if self.share:
+        if self.is_gaussian:
+            weights[_SQUARES > _WILD] = 0
+        elif self.share:
             weights = weights / (1 + np.exp(np.minimum(self._log_odds(), 100)))
         return np.where(weights > 1e-20, weights, 0)
 
     def cut(self) -> float:
         """The squared error beyond which a gross error is the likelier."""
-        beyond = self._log_odds() > 0 if self.share else np.zeros(1, bool)
+        if not self.share:
+            return _WILD if self.is_gaussian else math.inf
+        beyond = self._log_odds() > 0
         return float(_SQUARES[beyond.argmax()]) if beyond.any() else math.inf
 
     def refitted(self, histogram: Array) -> "Tails":

@@ -26,6 +26,7 @@ from pasd.solvers.tucker.model import Tucker
 
 REACH = 3.0
 _FIRST_WIDTH = 8
+_WILD = 1000  # times the top of the data
 _PATIENCE, _MOST_ITERATIONS = 6, 200
 _PRICE = 2.5  # nats for each parameter, in the estimate of the code length
 _MARGIN = 0.4, 1.2
@@ -176,7 +177,8 @@ def _first_guess(problem: Problem, whole: float) -> tuple[float, float]:
     if centre and abs(centre) <= np.median(np.abs(problem.sample - centre)):
         centre = 0.0
     distances = np.abs(problem.sample - centre)
-    if not distances.any():
+    distances = distances[(distances > 0) & (distances < _WILD * problem.top)]
+    if not distances.size:
         return centre, problem.typical
-    median, wide = np.quantile(distances[distances > 0], [0.5, whole])
+    median, wide = np.quantile(distances, [0.5, whole])
     return centre, float(np.clip(wide, 2 * median, 1e6 * median))
