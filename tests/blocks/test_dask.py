@@ -15,7 +15,7 @@ import pytest
 import skimage.data
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 import pasd
 from helpers import rse, run_pasd
@@ -40,8 +40,15 @@ def cluster():
 @pytest.fixture
 def client(cluster):
     with Client(cluster) as client:
-        client.wait_for_workers(2)
+        wait_for_both(client)
         yield client
+
+
+def wait_for_both(client):
+    """A nanny does not restart a worker that dies before the nanny has seen it start."""
+    nannies = client.cluster.workers.values()
+    wait_until(lambda: {nanny.worker_address for nanny in nannies} == set(client.nthreads()))
+    wait_until(lambda: all(nanny.process.status == Status.running for nanny in nannies))
 
 
 def assert_same(lazy, eager):
@@ -148,7 +155,7 @@ def test_results_outlive_one_worker_and_report_the_loss_of_all(easy, client):
     kill_workers(client, 1)
     assert rse(rebuilt.low_rank, easy.low_rank) < 1e-6
     np.testing.assert_array_equal(held.sparse, before)
-    client.wait_for_workers(2)
+    wait_for_both(client)
     kill_workers(client, 2)
     with pytest.raises(ConnectionError, match="run the solve again"):
         client.compute(held.low_rank).result(timeout=60)

@@ -25,7 +25,7 @@ def _flag(help: str, metavar: str | None = None, default: str | None = None) -> 
 class Fitting:
     method: str = _flag("auto, tucker, pasd, snn, horpca, rpca, malm or rstd.", default="auto")
     rank: str | None = _flag("An upper bound, such as 40 or 40,40,10. Default: found.")
-    modes: str | None = _flag("The low-rank axes, by number from 0 or by name. Default: all.")
+    modes: str | None = _flag("The low-rank axes, by number from 0 or by name. Default: found.")
     weights: str | None = _flag("Weights of the nuclear norms: one, or one per mode.")
     schedule: str | None = _flag("adaptive (the default) or paper.")
     tol: float | None = _flag("The residual at which to stop.")

@@ -54,8 +54,8 @@ def decompose(
     rank : int or sequence of int, optional
         An upper bound on the rank: one for all modes, or one for each. By default it is found.
     modes : int, str or sequence of these, optional
-        The axes (or dims) along which the tensor is low-rank. By default all; for "rpca"
-        the longest.
+        The axes (or dims) along which the tensor is low-rank. By default "auto" finds them,
+        "rpca" takes the longest, and the others take all.
     mask : array_like of bool, optional
         True where an entry is observed.
     weights : float or sequence of float, optional
@@ -81,7 +81,8 @@ def decompose(
     Warns
     -----
     ConvergenceWarning
-        If the run did not converge, or reached a rank bound.
+        If the run did not converge or reached a rank bound, or the data does not support the
+        result: gaps that it does not determine, rival fits, or structure left in the residual.
     """
     streams = checked_method(method).streams
     checked = checked_tensor(tensor, mask, streams)
