@@ -12,7 +12,7 @@ from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise, pooled
 from pasd.solvers.tucker.tails import Tails
 
-_MOST_PASSES, _REACH, _SETTLED = 20, 10.0, 0.3
+_MOST_PASSES, _REACH, _SETTLED = 20, (-10.0, 10.0), 0.3
 _PEAKED = 1e4  # times the size of its slices
 _WIDEST = 2 * math.log(1e12)  # from the largest size to the smallest, over all modes together
 

@@ -19,14 +19,15 @@ from pasd.linalg.weighting import SIGNAL_EDGES, Variances, standardise
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.noise_profile import NoiseProfile
 from pasd.solvers.tucker.model import Tucker
-from pasd.solvers.tucker.tails import Tails
+from pasd.solvers.tucker.tails import ODDS, Tails
 
 # No variance is further than this below the usual one. The likelihood has no bound if a slice is
 # fitted exactly, and that slice would come to dictate the fit.
 _QUIETEST = math.log(0.02)
 _LOUD = math.log(4)  # above the usual: such a slice may be damaged, and not noisy
 _CHANCE = 3.0  # n times the variance of log v from n errors: 2 if they are Gaussian
-_REACH = 2.0  # the most that a term moves at once, since all terms correct the same errors
+# The most that a term falls and rises at once, since all terms correct the same large errors.
+_SLICE_REACH, _SIGNAL_REACH = (-math.inf, 2.0), (-1.0, 1.0)
 
 
 class Evidence(NamedTuple):
@@ -104,8 +105,8 @@ class Noise:
 
     @property
     def threshold(self) -> float:
-        """The error at which a typical entry is as likely a gross one as noise."""
-        cut = self.tails.cut()
+        """The error at which a typical entry is called an outlier."""
+        cut = self.tails.cut(ODDS)
         variance = max(self.typical, self.floor) ** 2
         half = cut * self.quantum / 6
         return half + math.sqrt(half**2 + cut * variance)
@@ -166,12 +167,12 @@ class Noise:
         excess, k = evidence.excess, self.tails.dimension
         slices, length = [], 0.0
         for logs, sizes, sums in zip(self.slices, self.sizes, evidence.slices, strict=True):
-            logs, cost = pooled(logs, sums / [[excess], [1]] * k, sizes, _REACH)
+            logs, cost = pooled(logs, sums / [[excess], [1]] * k, sizes, _SLICE_REACH)
             slices.append(np.maximum(logs, np.minimum(*_usual(logs, sizes)) + _QUIETEST))
             length += cost
 
         sums, bins = evidence.signal / [[excess], [1]] * k, np.arange(len(self.signal))
-        signal, cost = pooled(self.signal, sums, bins, _REACH / 2)
+        signal, cost = pooled(self.signal, sums, bins, _SIGNAL_REACH)
         signal, shares = (self.signal + signal) / 2, (sums[1] + 1e-300) / np.sum(sums[1] + 1e-300)
         met = signal[shares > 1e-6 * shares.max()]
         lowest = max(met.min(), math.log(shares @ np.exp(signal)) + _QUIETEST)
@@ -192,14 +193,16 @@ def _usual(logs: Array, sizes: Array) -> tuple[Any, Array]:
     return np.median(logs), np.median(logs - sizes) + sizes
 
 
-def pooled(logs: Array, sums: Array, covariate: Array, reach: float) -> tuple[Array, float]:
+def pooled(
+    logs: Array, sums: Array, covariate: Array, reach: tuple[float, float]
+) -> tuple[Array, float]:
     """Groups' log variances, corrected by their sums, and the nats that it takes to state them.
 
     They are drawn towards a line in the covariate by as much of their spread as chance explains:
     the empirical Bayes estimate of Fay and Herriot.
     """
     energy, count = sums + 1e-9
-    raw = logs + np.log(energy / count).clip(-reach, reach)
+    raw = logs + np.log(energy / count).clip(*reach)
     count = np.maximum(count, energy)  # errors far out in the tails have no weight, but they tell
     raw += 1 / (count + 1)  # a logarithm is biased
     chance, real = _CHANCE / count * (1 + 1 / count), 0.0

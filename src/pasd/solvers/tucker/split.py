@@ -7,6 +7,7 @@ from pasd.blocks.slabs import Slab
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.regression import Posterior, fit_variance
+from pasd.solvers.tucker.tails import ODDS
 
 _LONGEST_BRIDGE = 12
 
@@ -21,10 +22,10 @@ def by_threshold(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Ar
 def by_noise(
     slab: Slab, model: Tucker, noise: Noise, posteriors: list[Posterior]
 ) -> tuple[Array, Array]:
-    """An outlier is more likely a gross error than the noise and the fit's own error together."""
+    """An outlier stands out from the noise and the fit's own error together."""
     data, unsure = slab["data"], fit_variance(slab, model, posteriors)
     fit, variances, squares = noise.errors(slab, model)
-    damaged = with_stuck_runs(squares > noise.tails.cut() * (1 + unsure / variances), data)
+    damaged = with_stuck_runs(squares > noise.tails.cut(ODDS) * (1 + unsure / variances), data)
     return fit.copy(), np.where(damaged, data - fit, 0)
 
 

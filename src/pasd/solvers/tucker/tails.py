@@ -12,6 +12,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.weighting import ERROR_EDGES
 
+ODDS = 3.0  # on a gross error, from which an entry is called an outlier
 _FREEDOMS = (3.0, 4.0, 6.0, 10.0, 20.0, 1e6)  # with fewer, noise would have no variance to speak of
 _WIDTHS = tuple(8.0 * 2.0**k for k in range(56))
 _WILD = 1e10  # squared: even least squares leaves out such errors, which fill values give
@@ -65,11 +66,11 @@ class Tails(NamedTuple):
             weights = weights / (1 + np.exp(np.minimum(self._log_odds(), 100)))
         return np.where(weights > 1e-20, weights, 0)
 
-    def cut(self) -> float:
-        """The squared error beyond which a gross error is the likelier."""
+    def cut(self, odds: float = 1.0) -> float:
+        """The squared error beyond which a gross error has these odds."""
         if not self.share:
             return _WILD if self.is_gaussian else math.inf
-        beyond = self._log_odds() > 0
+        beyond = self._log_odds() > math.log(odds)
         return float(_SQUARES[beyond.argmax()]) if beyond.any() else math.inf
 
     def refitted(self, histogram: Array) -> "Tails":
