@@ -22,12 +22,14 @@ from pasd.solvers.tucker.noise import Evidence, Noise
 from pasd.solvers.tucker.pruning import pruned
 from pasd.solvers.tucker.regression import Posterior, fit_variance, regress
 
-_MOST_SWEEPS = 10
 _NEGLIGIBLE = 0.15  # nats for each parameter, or of what the sweeps of a start have gained
 
 
 class Candidate(NamedTuple):
-    """A fit and its code length. `clustered` counts the outliers that lie together."""
+    """A fit and its code length. `clustered` counts the outliers that lie together.
+
+    `pace` is the nats that the last sweep gained.
+    """
 
     model: Tucker
     noise: Noise
@@ -35,6 +37,7 @@ class Candidate(NamedTuple):
     length: float = math.inf
     clustered: int = 0
     settled: bool = False
+    pace: float = math.inf
 
     @property
     def overhead(self) -> float:
@@ -49,14 +52,14 @@ def weighted(slabs: Slabs) -> Iterator[None]:
     slabs.release("weights")
 
 
-def settle(problem: Problem, model: Tucker, noise: Noise) -> Candidate:
+def settle(problem: Problem, model: Tucker, noise: Noise, most: int = 10) -> Candidate:
     """Sweep until the fit stands still, dropping directions that do not pay for themselves.
 
     Tails with no share of gross errors are a start, and are held fixed.
     """
     slabs, starting = problem.slabs, not noise.tails.share
     evidence, surprises = reweigh(slabs, model, noise, []), []
-    for sweep in range(_MOST_SWEEPS):
+    for sweep in range(most):
         scales = noise.scales
         white = model.over(scales).ordered()
         model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
@@ -72,11 +75,12 @@ def settle(problem: Problem, model: Tucker, noise: Noise) -> Candidate:
             noise = replace(noise, tails=noise.tails.refitted(evidence.histogram))
         surprises.append(evidence.surprise)
         tol = _NEGLIGIBLE * max(model.parameters, starting * (surprises[0] - surprises[-1]))
-        settled = sweep > 0 and abs(surprises[-2] - surprises[-1]) < tol + problem.observed / 1000
+        pace = surprises[-2] - surprises[-1] if sweep else math.inf
+        settled = abs(pace) < tol + problem.observed / 1000
         if settled:
             break
     length, clustered = data_length(slabs, model, noise)
-    fit = Candidate(model, noise, posteriors, length, clustered, settled)
+    fit = Candidate(model, noise, posteriors, length, clustered, settled, pace)
     return fit._replace(length=length + fit.overhead)
 
 

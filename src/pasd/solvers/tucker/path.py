@@ -15,6 +15,8 @@ from pasd.solvers.tucker.tails import Tails
 
 CAUCHY, GAUSS = 1.0, math.inf  # degrees of freedom
 HIGHEST_RIVAL = 16  # a path that has not taken the lead by this rank is given up
+_FIRST_SWEEPS = 3  # under the full model, after which most paths show that they have lost
+_HORIZON = 20  # sweeps, within which a path must promise to reach the leader
 _ALIKE = 0.1, 3.0  # nats for each parameter, and in all, that do not tell two fits apart
 
 
@@ -52,7 +54,7 @@ class Path:
         """Make the first move that is worth it. Returns false if there is none."""
         last = self.last
         behind = last.length - leader.length if leader else -math.inf
-        unsettled = not (last.settled or self.starting or behind > 3 * self.gain)
+        unsettled = not (last.settled or self.starting or behind > _HORIZON * last.pace)
         with weighted(problem.slabs):
             if (last.model.core.size and not self.fitted) or unsettled:
                 self._take(settle(problem, last.model, last.noise))
@@ -60,7 +62,7 @@ class Path:
                 self._take(settle(problem, larger, last.noise))
             elif self.starting and self.fitted:
                 noise = replace(last.noise, tails=Tails(last.noise.tails.dimension))
-                self.last = settle(problem, last.model, noise)
+                self.last = settle(problem, last.model, noise, _FIRST_SWEEPS)
                 self.gain, self.added = problem.observed / 10, 0
             else:
                 return False
@@ -73,17 +75,21 @@ class Path:
         if self.gain <= 0 or not leader or last.length <= leader.length:
             return self.gain > 0
 
-        def size(ranks: list[int]) -> int:
-            return parameters(model.shape, np.minimum(ranks, model.shape).tolist())
+        def size(ranks: dict[int, int]) -> int:
+            sides = [min(ranks.get(n, side), side) for n, side in enumerate(model.shape)]
+            return parameters(model.shape, sides)
 
-        modes = [n in model.factors for n in range(model.core.ndim)]
-        budget = 2 * (leader.model.parameters + leader.clustered)
-        highest = max(model.core.shape[n] for n in model.factors)
-        if highest >= HIGHEST_RIVAL or size(np.add(model.core.shape, modes).tolist()) > budget:
+        budget, highest = (
+            2 * (leader.model.parameters + leader.clustered),
+            max(model.ranks.values()),
+        )
+        if highest >= HIGHEST_RIVAL or size({n: r + 1 for n, r in model.ranks.items()}) > budget:
             return False
         if self.added <= 0:
             return True
-        budget = min(budget, size(np.where(modes, HIGHEST_RIVAL, model.shape).tolist()))
+        budget = min(
+            budget, size({n: r * HIGHEST_RIVAL // highest for n, r in model.ranks.items()})
+        )
         per_nat = 2 / (problem.observed * last.noise.tails.dimension)
         fall = math.expm1(min(per_nat * self.gain, 1.0)) * (budget - model.parameters) / self.added
         return fall >= -math.expm1(per_nat * (leader.length - last.length))

@@ -9,7 +9,7 @@ from pasd.linalg.products import adjoint, along, gram, multi_product, squared
 from pasd.linalg.spectral import spectrum
 from pasd.solvers.tucker.model import Tucker
 
-_SMALL = 0.6  # of the entries that a component with Gaussian factors covers
+_SMALL = 0.35  # of the entries that a component with Gaussian factors covers
 _STEEP = 10.0  # from one singular value to the next
 
 

@@ -1,8 +1,8 @@
 """The search for the shortest code, over starts, ranks and low-rank modes.
 
 The likelihood has rival optima: large entries may be peaks or gross errors. So after the descent's
-fit, the ranks grow from nothing twice: with Cauchy's tails, which believe only the majority, and by
-least squares, which believes every entry. Last, the leader is challenged. What it takes for
+fit, the ranks grow from nothing twice: by least squares, which believes every entry, and with
+Cauchy's tails, which believe only the majority. Last, the leader is challenged. What it takes for
 structure or for noise is tried as damage, and what may live only in the gaps is tried as nothing.
 """
 

@@ -9,8 +9,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
@@ -94,21 +92,19 @@ class TuckerSolver:
     def _first_search(self) -> Search | None:
         """None if the descent's fit needs no more."""
         problem, descent = self.problem, self.descent
-        model, logs = descent.tucker(self.modes), descent.log_variances()
-        # An exact fit is judged as it will be split, with one threshold for all slices.
-        limits = [np.ones(len(terms)) if descent.exact else np.exp(terms / 2) for terms in logs]
-        limits[0] *= self._threshold() if descent.exact else REACH
+        model = descent.tucker(self.modes)
         valid = _REDUNDANCY * model.parameters < problem.observed
-        valid = valid and is_even(problem.slabs, model, limits)
+        valid = valid and is_even(problem.slabs, model, self._threshold())
         if valid and descent.exact and not problem.quantum:  # on a grid, many entries fit by chance
             return None
 
         structures = [] if valid else [self.modes]
         if problem.settings.finds_modes and len(model.shape) > 2:
             structures += [(n,) for n in self.modes]
-        starts = [Start(modes, freedom) for modes in structures for freedom in (CAUCHY, GAUSS)]
+        starts = [Start(modes, freedom) for modes in structures for freedom in (GAUSS, CAUCHY)]
         nothing = noise_of_nothing(problem)
-        noise = replace(nothing, slices=logs, tails=Tails(nothing.tails.dimension))
+        tails = Tails(nothing.tails.dimension)
+        noise = replace(nothing, slices=descent.log_variances(), tails=tails)
         path = Path(Candidate(model, noise, [])) if model.core.any() else None
         return Search(nothing, path, starts, doubt=not valid)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint, outer
+from pasd.linalg.products import adjoint
 from pasd.linalg.spectral import orthonormal
 from pasd.solvers.tucker.model import Tucker
 
@@ -18,11 +18,14 @@ _DEVIATIONS = 5.0
 _WINDOWS = 7  # of a third of an axis each
 
 
-def is_even(slabs: Slabs, model: Tucker, limits: list[Array]) -> bool:
-    """The outliers are the entries further from L than the outer product of `limits`."""
+def is_even(slabs: Slabs, model: Tucker, threshold: float) -> bool:
+    """The outliers are the entries further from L than `threshold`.
+
+    It is the same for all slices, since one with much noise may really have much damage.
+    """
     if not model.core.any() or any(map(_is_localised, model.factors.values())):
         return False
-    pairs, gaps, outliers = slabs.sum(_neighbours, model.astype(slabs.dtype), limits)
+    pairs, gaps, outliers = slabs.sum(_neighbours, model.astype(slabs.dtype), threshold)
     for count, *both in (gaps, outliers):
         share = count / math.prod(slabs.shape)
         deviation = 1 + np.sqrt(pairs) * share * (1 - share)
@@ -45,13 +48,12 @@ def _is_localised(factor: Array) -> bool:
     return bool(most > (2 + by_chance) / 3)
 
 
-def _neighbours(slab: Slab, model: Tucker, limits: list[Array]) -> tuple[Array, Array, Array]:
+def _neighbours(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Array, Array]:
     """The pairs of neighbours along each mode, and the counts of the gaps and of the outliers."""
     data = slab["data"]
     errors = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
     errors -= data
-    errors *= 1 / outer([limits[0][slab.rows], *limits[1:-1]])[..., None]
-    outliers = np.abs(errors, out=errors).real > limits[-1]
+    outliers = np.abs(errors, out=errors).real > threshold
     return data.size - data.size // np.array(data.shape), _counts(np.isnan(data)), _counts(outliers)
 
 
