@@ -237,8 +237,8 @@ def test_cluster_result_refuses_an_overwritten_input(opened, easy, client, tmp_p
 
 @pytest.mark.parametrize("method", ["pasd", "auto"])
 @pytest.mark.parametrize("limit", ["1GB", "2MB"])
-def test_out_of_core_equals_memory(method, limit, easy, tmp_path):
-    tensor = np.tile(easy.tensor, (1, 4, 1))
+def test_out_of_core_equals_memory(method, limit, tmp_path):
+    tensor = pasd.synthetic((36, 160, 32), 3, 0.03).tensor
     with dask.config.set({"pasd.memory-limit": limit, "temporary-directory": str(tmp_path)}):
         lazy = pasd.decompose(da.from_array(tensor, (10, 70, 9)), method=method)
     assert any(tmp_path.glob("*/*.npy")) == (limit == "2MB")
