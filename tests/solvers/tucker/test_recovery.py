@@ -159,3 +159,13 @@ def test_real_data_gets_a_useful_split(load):
     assert result.outliers[hit].mean() > 0.95
     assert result.outliers[~hit].mean() < 0.1
     assert np.prod(result.ranks) < clean.size / 5
+
+
+@pytest.mark.parametrize("shape", [(6, 9, 7), (30, 20), (20, 20, 20)])
+@pytest.mark.parametrize(("value", "odd"), [(1, 2), (1, 3), (100, 90), (7, 200)])
+def test_whole_numbers_with_one_odd_entry(shape, value, odd):
+    tensor = np.full(shape, value, np.uint8)
+    tensor.flat[100] = odd
+    result = pasd.decompose(tensor)
+    np.testing.assert_allclose(result.low_rank, value, rtol=1e-5)
+    assert (result.noise_level, np.flatnonzero(result.outliers).tolist()) == (0, [100])

@@ -82,6 +82,17 @@ def test_a_square_moves_over_a_still_background(rng, dtype):
     np.testing.assert_array_equal(result.outliers, hit)
 
 
+def test_whole_numbers_are_not_exact_at_the_price_of_false_outliers():
+    rng = np.random.default_rng(5)
+    truth = np.repeat(np.round(120 * rng.random((1, 24, 24))), 30, 0)
+    frames = truth.astype(np.uint8)
+    for frame, picture in enumerate(frames):
+        picture[8:13, frame * 19 // 29 :][:, :5] = rng.integers(0, 256, (5, 5))
+    result = pasd.decompose(frames)
+    assert rse(result.low_rank, truth) < 1e-5
+    np.testing.assert_array_equal(result.outliers, frames != truth)
+
+
 def test_the_low_rank_axis_is_found_unless_it_is_given(rng):
     truth = np.tensordot(rng.random((30, 2)), rng.lognormal(0, 0.7, (2, 12, 14)), 1)
     tensor = np.moveaxis(truth + rng.normal(0, 0.02, truth.shape), 0, 1)

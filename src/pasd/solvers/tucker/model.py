@@ -1,7 +1,7 @@
 """A Tucker model, some of whose modes may be free."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -93,6 +93,11 @@ class Tucker(NamedTuple):
         turns = {n: graded_spectrum(gram(core, n))[1] for n in bases}
         core = multi_product({n: adjoint(turn) for n, turn in turns.items()}, core)
         return Tucker(core, {n: basis.Q @ turns[n] for n, basis in bases.items()})
+
+    def freed(self, modes: Collection[int]) -> "Tucker":
+        """The same L, with these modes free."""
+        core = multi_product({n: self.factors[n] for n in modes}, self.core)
+        return Tucker(core, {n: u for n, u in self.factors.items() if n not in modes})
 
     def truncated(self, ranks: Mapping[int, int]) -> "Tucker":
         corner = tuple(slice(ranks.get(n)) for n in range(self.core.ndim))

@@ -130,9 +130,10 @@ class Noise:
         return replace(self, slices=list(map(np.minimum, self.slices, usual)))
 
     def off_the_grid(self) -> "Noise":
-        """Without the quantum, and with noise of about its size to start from."""
-        raised = self.level + 2 * math.log(self.quantum / 100 / self.typical)
-        return replace(self, quantum=0.0)._at_level(raised)
+        """Without the quantum, and with even noise well below it to start from."""
+        each = 2 * math.log(self.quantum / 100) / len(self.slices)
+        slices = [np.full_like(logs, each) for logs in self.slices]
+        return replace(self, slices=slices, signal=0 * self.signal, quantum=0.0)
 
     def on(self, slab: Slab) -> Variances:
         """The variances of the slab, as a matrix whose columns are the last mode."""
@@ -164,7 +165,7 @@ class Noise:
 
     def refitted(self, evidence: Evidence) -> "Noise":
         """The M step for every term."""
-        excess, k = evidence.excess, self.tails.dimension
+        excess, k = min(evidence.excess, math.exp(_SLICE_REACH[1])), self.tails.dimension
         slices, length = [], 0.0
         for logs, sizes, sums in zip(self.slices, self.sizes, evidence.slices, strict=True):
             logs, cost = pooled(logs, sums / [[excess], [1]] * k, sizes, _SLICE_REACH)

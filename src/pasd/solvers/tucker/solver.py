@@ -21,7 +21,7 @@ from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.path import CAUCHY, GAUSS, Path, Start
 from pasd.solvers.tucker.search import Search
 from pasd.solvers.tucker.tails import Tails
-from pasd.solvers.tucker.validity import is_even
+from pasd.solvers.tucker.validity import is_even, is_exact_by_chance
 
 _REDUNDANCY = 3  # observed entries for each parameter, below which an exact fit may be chance
 
@@ -95,7 +95,7 @@ class TuckerSolver:
         model = descent.tucker(self.modes)
         valid = _REDUNDANCY * model.parameters < problem.observed
         valid = valid and is_even(problem.slabs, model, self._threshold())
-        if valid and descent.exact and not problem.quantum:  # on a grid, many entries fit by chance
+        if valid and descent.exact and not is_exact_by_chance(problem, model):
             return None
 
         structures = [] if valid else [self.modes]
@@ -121,13 +121,14 @@ class TuckerSolver:
 
 
 def _polished(problem: Problem, fit: Candidate) -> Candidate:
-    """Noise well below that of rounding shows that L lies on the data's grid, and may be exact.
-
-    Errors of a step or two are then gross too, unless they are so many that they must be counts.
-    """
-    noise = fit.noise
-    if not noise.typical < noise.floor / 2 or not noise.quantum:
+    """Noise well below that of rounding shows that L lies on the data's grid, and may be exact."""
+    if not problem.quantum or fit.noise.typical > fit.noise.floor / 2:
         return fit
-    exact = Path(Candidate(fit.model, noise.off_the_grid(), [])).followed(problem, None)
-    few = (exact.noise.tails.share - 1.2 * noise.tails.share) * problem.observed < 3
-    return exact if exact.noise.is_exact and few else fit
+    # A mode of nearly full rank has lost only its directions that are fainter than a step.
+    model = fit.model
+    full = [n for n, rank in model.ranks.items() if rank > 0.75 * model.shape[n]]
+    if problem.settings.finds_modes and len(full) < len(model.ranks):
+        model = model.freed(full)
+    exact = Path(Candidate(model, fit.noise.off_the_grid(), [])).followed(problem, None)
+    found = exact.noise.is_exact and not is_exact_by_chance(problem, exact.model)
+    return exact if found else fit

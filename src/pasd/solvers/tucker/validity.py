@@ -12,6 +12,8 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import adjoint
 from pasd.linalg.spectral import orthonormal
+from pasd.solvers.noise import ERROR_PEAK
+from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import Tucker
 
 _DEVIATIONS = 5.0
@@ -32,6 +34,22 @@ def is_even(slabs: Slabs, model: Tucker, threshold: float) -> bool:
         if np.any(np.abs(both - pairs * share**2) > _DEVIATIONS * deviation):
             return False
     return True
+
+
+def is_exact_by_chance(problem: Problem, model: Tucker) -> bool:
+    """On a grid, noise is often exactly 0. Errors of a step or two are noise unless they are few,
+    or just the smallest of the gross errors."""
+    slabs, quantum = problem.slabs, problem.quantum
+    if not quantum:
+        return False
+    limits = max(quantum / 1000, ERROR_PEAK * problem.epsilon * problem.top), 2.5 * quantum
+    errors, gross = slabs.sum(_errors_beyond, model.astype(slabs.dtype), limits)
+    return bool(errors > 1.2 * gross + 2)
+
+
+def _errors_beyond(slab: Slab, model: Tucker, limits: tuple[float, ...]) -> Array:
+    errors = np.abs(slab["data"] - model.rows(slab.rows).full())
+    return np.array([np.count_nonzero(errors > limit) for limit in limits])
 
 
 def _is_localised(factor: Array) -> bool:
