@@ -40,6 +40,15 @@ def test_the_units_of_a_channel_change_nothing(channels, result, factor):
     np.testing.assert_allclose(scaled.noise_scale / units, result.noise_scale, rtol=0.1)
 
 
+@pytest.mark.parametrize("factor", [1e-9, 1e6])
+def test_exact_data_is_exact_in_every_channel(easy, factor):
+    units = np.where(np.arange(32) == 5, factor, 1)
+    result = pasd.decompose(easy.tensor * units)
+    assert rse(result.low_rank / units, easy.low_rank) < 1e-5
+    assert result.outliers[abs(easy.sparse) > 1e-3].all()
+    assert not result.outliers[easy.sparse == 0].any()
+
+
 def test_the_fit_does_not_pass_through_one_large_channel_of_a_small_table():
     deviation = np.array([0.1] * 5 + [10])
     noise = deviation * np.random.default_rng(0).normal(size=(40, 6))

@@ -21,7 +21,7 @@ from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.path import CAUCHY, GAUSS, Path, Start
 from pasd.solvers.tucker.search import Search
 from pasd.solvers.tucker.tails import Tails
-from pasd.solvers.tucker.validity import is_even, is_exact_by_chance
+from pasd.solvers.tucker.validity import has_faint_slices, is_even, is_exact_by_chance
 
 _REDUNDANCY = 3  # observed entries for each parameter, below which an exact fit may be chance
 
@@ -95,7 +95,8 @@ class TuckerSolver:
         model = descent.tucker(self.modes)
         valid = _REDUNDANCY * model.parameters < problem.observed
         valid = valid and is_even(problem.slabs, model, self._threshold())
-        if valid and descent.exact and not is_exact_by_chance(problem, model):
+        exact = descent.exact and not has_faint_slices(model)
+        if valid and exact and not is_exact_by_chance(problem, model):
             return None
 
         structures = [] if valid else [self.modes]

@@ -10,13 +10,14 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint
+from pasd.linalg.products import adjoint, fibres, squared
 from pasd.linalg.spectral import orthonormal
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import Tucker
 
 _DEVIATIONS = 5.0
+_FAINT = 1e-3
 _WINDOWS = 7  # of a third of an axis each
 
 
@@ -34,6 +35,17 @@ def is_even(slabs: Slabs, model: Tucker, threshold: float) -> bool:
         if np.any(np.abs(both - pairs * share**2) > _DEVIATIONS * deviation):
             return False
     return True
+
+
+def has_faint_slices(model: Tucker) -> bool:
+    """Whether some slice is so small that an error relative to the whole says nothing of it."""
+    core, factors = model.ordered()
+    for n in range(core.ndim):
+        energy = squared(fibres(core, n)).sum((0, 2))
+        energy = squared(factors[n]) @ energy if n in factors else energy
+        if energy.min() < _FAINT**2 * energy.mean():
+            return True
+    return False
 
 
 def is_exact_by_chance(problem: Problem, model: Tucker) -> bool:

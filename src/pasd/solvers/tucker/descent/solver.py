@@ -20,6 +20,7 @@ from pasd.linalg.products import mode_product, widened
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent import edges as choose
 from pasd.solvers.tucker.descent.clip import Clip, lagging, step_sizes
+from pasd.solvers.tucker.descent.progress import Progress
 from pasd.solvers.tucker.descent.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.descent.tangent import Model, advanced, attainable, distance
 from pasd.solvers.tucker.model import Tucker
@@ -27,17 +28,11 @@ from pasd.solvers.tucker.model import Tucker
 REACH = 3.0
 _FIRST_WIDTH = 8
 _WILD = 1000  # times the top of the data
-_PATIENCE, _MOST_ITERATIONS = 6, 200
-_PRICE = 2.5  # nats for each parameter, in the estimate of the code length
-_MARGIN = 0.4, 1.2
+_MOST_ITERATIONS = 200
 
 
 class Descent:
-    """`margin` is the factor by which a direction must beat noise. Structure that the model lacks
-    looks like noise, so the margin falls while the code gets no shorter.
-
-    `whole` is the share of the entries that the first clip leaves as they are.
-    """
+    """`whole` is the share of the entries that the first clip leaves as they are."""
 
     def __init__(self, problem: Problem, whole: float = 0.9) -> None:
         self.problem, low_rank = problem, problem.settings.modes
@@ -53,10 +48,8 @@ class Descent:
         # An offset is no reason to be less accurate about the rest.
         self.spread = level * math.sqrt(problem.entries) if centre else math.inf
         self.clip = Clip(level, [np.ones(size) for size in self.shape])
-        self.margin, self.earlier_ranks = _MARGIN[1], self.model.ranks
-        self.best = self.model, self.clip
-        self.shortest = self.length = self.level = math.inf
-        self.iteration = self.stale = self.largest = 0
+        self.progress, self.best = Progress(), (self.model, self.clip)
+        self.iteration, self.earlier_ranks = 0, self.model.ranks
         self.exact, self.error, self.size = False, 0.0, problem.typical
 
         self.observed = [np.full(size, problem.entries / size) for size in self.shape]
@@ -79,14 +72,13 @@ class Descent:
         self.size = max(float(np.linalg.norm(moved.core)), self.problem.typical)
         rounding = 8 * self.problem.epsilon * self.size
         edges = choose.noise_edges(reduced.sums, moved.bases)
-        edges = [np.maximum(self.margin * step * edge, rounding) for edge in edges]
+        edges = [np.maximum(self.progress.margin * step * edge, rounding) for edge in edges]
         self.model = self._with_ranks(moved, values, edges)
         self.error = max(distance(before, self.model), rounding)
 
         tol = max(self.problem.tolerance(1e-7) * min(self.size, self.spread), rounding)
-        if max(self.error, clip.level * root / 30) <= tol and not lagging(
-            reduced.sums, self.observed
-        ):
+        converged = max(self.error, clip.level * root / 30) <= tol
+        if converged and not lagging(reduced.sums, self.observed):
             ranks = choose.ranks_above(values, [10 * tol] * len(self.shape))
             self.model = moved.truncated(attainable(list(map(min, ranks, self.model.ranks))))
             self.exact, self.error = True, tol
@@ -94,8 +86,13 @@ class Descent:
 
         # Exact zeros are mostly padding or an empty background, which is no measure of the noise.
         errors = np.sort(np.abs(reduced.residuals[np.abs(reduced.values) > 0]))
-        errors = errors[int(len(errors) * before.parameters / self.problem.observed) :]
-        if not errors.size or not self._improving(before, errors + rounding / root):
+        sizes = [model.parameters / self.problem.observed for model in (before, self.model)]
+        errors = errors[int(len(errors) * sizes[0]) :]  # a fit passes through about so many
+        if errors.size and self.progress.record(
+            errors + rounding / root, sizes[0], sizes[1], clip.level
+        ):
+            self.best = before, clip
+        if not errors.size or self.progress.stalled or self.iteration == _MOST_ITERATIONS:
             self.model, self.clip = self.best
             return True
         least = max(self.error / root, errors[int(0.15 * len(errors))])
@@ -146,29 +143,6 @@ class Descent:
         self.earlier_ranks = self.model.ranks
         kept = choose.shrunk(moved, values, edges).truncated(ranks)
         return kept.with_spares(widths, problem.rng(self.iteration))
-
-    def _improving(self, model: Model, errors: Array) -> bool:
-        """Judge by a code length from sorted errors, which outliers shift but do not dominate."""
-        length = float(np.log(errors + errors[len(errors) // 4]).mean())
-        length += _PRICE * model.parameters / self.problem.observed
-        growing = self.model.parameters > 1.2 * self.largest
-        if growing:
-            self.largest = self.model.parameters
-        gain, self.length = self.length - length, length
-        if gain > 0.05:
-            self.margin = min(1.05 * self.margin, _MARGIN[1])
-        elif not growing and gain < 0.01 and length < self.shortest + 0.05:
-            self.margin = max(0.88 * self.margin, _MARGIN[0])
-        closing, self.level = self.clip.level < 0.95 * self.level, self.clip.level
-        bloated = model.parameters > self.best[0].parameters + 0.05 * self.problem.observed
-        if length < self.shortest - 0.005:
-            self.best, self.shortest, self.stale = (model, self.clip), length, 0
-        elif bloated and gain < -0.01 and not growing:
-            self.stale += _PATIENCE // 2
-        # Directions of equal strength pay off only when most are in, and the outliers are clipped.
-        elif gain < 0.02 and not ((growing or closing) and length < self.shortest + 0.3):
-            self.stale += 1
-        return self.stale < _PATIENCE and self.iteration < _MOST_ITERATIONS
 
 
 def _first_guess(problem: Problem, whole: float) -> tuple[float, float]:
