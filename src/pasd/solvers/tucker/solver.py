@@ -42,12 +42,13 @@ class TuckerSolver:
             done = stopped and not self.search
             return Step(residual, descent.error / descent.size, descent.ranks(), done)
 
-        done, change = not search.advance(problem), 1.0
-        if done:
-            search.finalists[0], change = _polished(problem, search.finalists[0]), 0.0
-        elif search.path:
-            change = min(max(search.path.gain, 0) / problem.observed, 1.0)
+        before, done = self._best(search), not search.advance(problem)
         fit = self._best(search)
+        change = (
+            min((before.length - fit.length) / problem.observed, 1.0) if before and fit else 1.0
+        )
+        if done:
+            fit = search.finalists[0] = _polished(problem, search.finalists[0])
         residual = min(fit.noise.typical / problem.typical, 1.0) if fit else 1.0
         return Step(residual, change, self._ranks(fit.model) if fit else descent.ranks(), done)
 
