@@ -70,6 +70,14 @@ def test_damage_of_low_rank_is_not_structure(rng, kind):
     assert result.outliers[~hit].mean() < 0.001
 
 
+def test_a_large_raised_block_is_damage_too(rng):
+    truth, hit = cp(*rng.normal(size=(3, 44, 2))), np.zeros((44, 44, 44), bool)
+    hit[5:19, 20:34, 12:26] = True
+    result = pasd.decompose(truth + rng.normal(0, 0.05, truth.shape) + 6 * hit)
+    assert result.outliers[hit].all()
+    assert result.outliers[~hit].mean() < 0.001
+
+
 @pytest.mark.parametrize("dtype", [float, np.uint8])
 def test_a_square_moves_over_a_still_background(rng, dtype):
     truth = np.repeat(rng.integers(0, 150, (1, 16, 18)), 24, 0)

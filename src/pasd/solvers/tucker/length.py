@@ -21,6 +21,7 @@ from pasd.solvers.tucker.split import with_stuck_runs
 _MOST_NEIGHBOURS = 7  # a context and its entry's own flag fill a byte
 # A repeat is exact, and could save any number of nats. An empty background would then be damage.
 _SHARPEST_REPEAT = 4.0
+_COMMON = 100  # linked errors, among which one offset is too cheap to count
 
 
 def data_length(slabs: Slabs, model: Tucker, noise: Noise) -> tuple[float, int]:
@@ -77,10 +78,14 @@ def _damage_costs(
         neighbours = at[chosen] - math.prod(data.shape[n + 1 :])
         total[chosen] += errors(neighbours)
         repeats[chosen] |= values[neighbours] == values[at[chosen]]
-    spread = 1 + 1 / np.maximum(count, 1)
+    expected, spread = total / np.maximum(count, 1), 1 + 1 / np.maximum(count, 1)
+    if np.sum(count > 0) > _COMMON:  # neighbours that show the commonest offset stand for it
+        common = np.median(own[count > 0].real)
+        shared = np.abs(expected - common) < 3 * np.sqrt(variances)
+        expected[shared], spread[shared] = common, 1
     with np.errstate(over="ignore"):
         afresh = tails.damage_cost(np.minimum(squared(own) / variances, 1e300))
-        offsets = squared(own - total / np.maximum(count, 1)) / (variances * spread)
+        offsets = squared(own - expected) / (variances * spread)
         shifted = tails.noise_cost(offsets) + tails.dimension / 2 * np.log(spread)
     sharper = np.clip(noise.typical / noise.floor, 1, _SHARPEST_REPEAT)
     repeated = tails.noise_cost(np.ones(1)) - tails.dimension * math.log(sharper)
