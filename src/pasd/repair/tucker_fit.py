@@ -1,6 +1,7 @@
 """The joint Tucker model as a second opinion: it needs no neighbours, and can be exact."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +11,16 @@ from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.repair.passes import Verdict
 from pasd.repair.windows import other_axes
-from pasd.solvers.problem import Settings, survey
+from pasd.solvers.problem import Problem, Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
+from pasd.solvers.tucker.em import settle, weighted
+from pasd.solvers.tucker.envelope import noise_of_nothing
 from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.tails import Tails
 
 SMALL = 2**18  # up to this many entries fits are cheap, and differ enough to take a median
 _STARTS = (0.9, 1.0, 0.5)
+_SWEEPS = 3
 _FAR = 10  # from a zero this many ranges away, single precision would lose the detail
 _EXACT = 1e-4
 _NEARLY_ALL = 0.95
@@ -34,9 +39,20 @@ def tucker_fit(
             descent = Descent(problem, start)
             while not descent.step():
                 poll()
-            fits += slabs.collect(_low_rank, [data.dtype], descent.tucker(modes))
+            fits += slabs.collect(_low_rank, [data.dtype], _refitted(problem, descent))
     fitted: Array = np.median(fits, axis=0) * problem.unit + zero
     return fitted
+
+
+def _refitted(problem: Problem, descent: Descent) -> Tucker:
+    """The descent shrinks an inexact fit, and lags in lost fibres; a few exact sweeps mend both."""
+    model = descent.tucker(problem.settings.modes)
+    if descent.exact or not model.core.any():
+        return model
+    noise = noise_of_nothing(problem)
+    noise = replace(noise, slices=descent.log_variances(), tails=Tails(1))
+    with weighted(problem.slabs):
+        return settle(problem, model, noise, _SWEEPS).model
 
 
 def _low_rank(slab: Slab, model: Tucker) -> list[Array]:
