@@ -13,9 +13,15 @@ ERRORS = {"horpca": 0.7, "rpca": 0.15, "malm": 0.15, "rstd": 0.15}
 pytestmark = pytest.mark.parametrize("method", METHODS)
 
 
+@pytest.fixture
+def easy(easy, method):
+    """With longer tubes, a Tucker tensor is not the tubal model's optimum; see test_tnn.py."""
+    return type(easy)(*(part[..., :2] for part in easy)) if METHODS[method].tubal else easy
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 def test_parts_sum_to_the_input_and_recover_the_truth(method, dtype, easy):
-    phase = np.exp(1j * np.arange(32)) if dtype == np.complex128 else 1
+    phase = np.exp(1j * np.arange(easy.tensor.shape[-1])) if dtype == np.complex128 else 1
     tensor = (easy.tensor * phase).astype(dtype)
     tensor[np.random.default_rng(0).random(tensor.shape) < 0.01] = np.nan
     before, seen = tensor.copy(), []
@@ -45,7 +51,8 @@ def test_equivariance_under_scale_sign_and_axis_order(method, easy):
     for scale in (-1, 1e-200, 3e150):
         scaled = pasd.decompose(scale * easy.tensor, method=method).low_rank
         assert rse(scaled / scale, plain) < 1e-8
-    turned = pasd.decompose(easy.tensor.transpose(2, 0, 1), method=method).low_rank
+    tubes = 0 if METHODS[method].tubal else None
+    turned = pasd.decompose(easy.tensor.transpose(2, 0, 1), method=method, modes=tubes).low_rank
     assert rse(turned.transpose(1, 2, 0), plain) < 1e-8
 
 
@@ -62,6 +69,8 @@ def test_degenerate_tensors_give_finite_parts(method):
     lone = np.zeros((40, 40, 40))
     lone[1, 2, 3] = 5
     for tensor in (lone, np.ones((2, 2)), rng.random((2, 1, 3)), rng.random((50, 2, 2)), np.eye(9)):
+        if METHODS[method].tubal:
+            tensor = np.atleast_3d(tensor)
         result = pasd.decompose(tensor, method=method, max_iter=150)
         np.testing.assert_allclose(
             result.low_rank + result.sparse + result.noise, tensor, atol=1e-9

@@ -9,6 +9,7 @@ from pasd.solvers.convex.pasd import pasd
 from pasd.solvers.convex.rpca import rpca
 from pasd.solvers.convex.rstd import Rstd
 from pasd.solvers.convex.snn import snn
+from pasd.solvers.convex.tnn import tnn
 from pasd.solvers.loop import Solver
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.solver import TuckerSolver
@@ -24,6 +25,7 @@ class Method(NamedTuple):
     per_mode: int
     streams: bool = False  # whether what it gathers from the slabs is small
     joins_axes: bool = False  # whether it treats the axes outside `modes` as one
+    tubal: bool = False  # whether it takes three axes as a matrix of tubes
 
 
 METHODS = {
@@ -35,4 +37,5 @@ METHODS = {
     "rpca": Method(rpca, ("weights",), 1, 1),
     "malm": Method(Malm, ("weights",), 0, 2),
     "rstd": Method(Rstd, ("weights",), 0, 2),
+    "tnn": Method(tnn, ("rank", "weights"), 3, 0, tubal=True),
 }

@@ -49,17 +49,20 @@ def decompose(
         DataArray gives DataArrays; PyTorch and JAX arrays give NumPy arrays. A Dask or Zarr
         array, an HDF5 dataset or a memory-mapped file gives lazy Dask arrays, and is solved on
         the current `distributed.Client` if there is one.
-    method : {"auto", "tucker", "pasd", "snn", "horpca", "rpca", "malm", "rstd"}
+    method : {"auto", "tucker", "pasd", "snn", "horpca", "rpca", "malm", "rstd", "tnn"}
         An option that the method does not use is an error.
     rank : int or sequence of int, optional
         An upper bound on the rank: one for all modes, or one for each. By default it is found.
+        For "tnn", on the tubal rank.
     modes : int, str or sequence of these, optional
         The axes (or dims) along which the tensor is low-rank. By default "auto" finds them,
-        "rpca" takes the longest, and the others take all.
+        "rpca" takes the longest, and the others take all. For "tnn", the one axis that holds the
+        tubes, by default the last, or else the other two.
     mask : array_like of bool, optional
         True where an entry is observed.
     weights : float or sequence of float, optional
-        The λ_n of  Σ_n λ_n ‖X_(n)‖_* + ‖E‖₁.  Larger weights give lower ranks.
+        The λ_n of  Σ_n λ_n ‖X_(n)‖_* + ‖E‖₁.  Larger weights give lower ranks. For "tnn",
+        the one weight of its norm, which is 1/λ in the terms of Lu et al.
     schedule : {"adaptive", "paper"}, optional
         For "pasd" and "snn". "paper" is Algorithm 1 as printed, which depends on the units.
     tol : float, optional
@@ -102,7 +105,7 @@ def decompose(
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}")
     if checked.lazy and not streams:
         raise ValueError(
-            f"method {method!r} needs whole unfoldings in memory; pass tensor.compute(), "
+            f"method {method!r} needs the whole tensor in memory; pass tensor.compute(), "
             "or use 'auto', 'tucker' or 'pasd'"
         )
     if not checked.lazy:

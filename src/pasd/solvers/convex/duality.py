@@ -6,6 +6,7 @@ its large penalty favours the primal iterate. So a separate run of the full-rank
 penalty set for the dual, supplies them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +18,16 @@ from pasd.linalg.products import gram
 from pasd.linalg.spectral import spectrum
 from pasd.solvers.convex.pasd import Pasd, full_ranks
 from pasd.solvers.convex.schedules import Residuals, Schedule
+from pasd.solvers.loop import Solver
 from pasd.solvers.problem import Problem
 
 _CHECK_EVERY = 10
 
 
 @dataclass
-class _Balanced(Schedule):
+class Balanced(Schedule):
+    """μ keeps the primal and dual residuals within a factor of 3."""
+
     def record(self, residuals: Residuals) -> bool:
         lagging, leading = residuals.primal, residuals.dual
         self.rho = 1.3 if lagging > 3 * leading else 1 / 1.3 if leading > 3 * lagging else 1.0
@@ -42,12 +46,17 @@ def lower_bound(problem: Problem, goal: float, max_iter: int) -> float:
     """The best dual value found, stopping once it reaches `goal`. Slabs must be in memory."""
     if not problem.typical:
         return 0.0
-    solver = Pasd(problem, problem.settings.weights, full_ranks(problem), _Balanced(1e-10))
+    solver = Pasd(problem, problem.settings.weights, full_ranks(problem), Balanced(1e-10))
+    return best_dual(solver, lambda: problem.unit * _dual_value(solver), goal, max_iter)
+
+
+def best_dual(solver: Solver, dual_value: Callable[[], float], goal: float, max_iter: int) -> float:
+    """Step the solver, and keep the best of the values that its multipliers give."""
     best = 0.0
     for iteration in range(1, max_iter + 1):
         last = solver.step().done or iteration == max_iter
         if last or iteration % _CHECK_EVERY == 0:
-            best = max(best, problem.unit * _dual_value(solver))
+            best = max(best, dual_value())
             if last or best >= goal:
                 break
     return best

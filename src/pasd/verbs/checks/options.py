@@ -9,8 +9,10 @@ import numpy as np
 
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import usable_cores
+from pasd.solvers.convex.fourier_slices import tubal_layout
 from pasd.solvers.methods import METHODS, Method
 from pasd.solvers.problem import Settings
+from pasd.verbs.checks.tubes import require_one_value, slice_sides, three_axes
 
 Value = TypeVar("Value")
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -38,14 +40,8 @@ def checked_settings(
     if schedule not in (None, "adaptive", "paper"):
         raise ValueError(f"unknown schedule {schedule!r}; choose 'adaptive' or 'paper'")
 
-    if method == "rpca" and modes is None:
-        modes = layout.axes[0]  # the longest axis has the squarest unfolding
-    axes = _checked_axes(modes, layout)
-    if method == "rpca" and len(axes) > 1:
-        raise ValueError("method 'rpca' unfolds along one axis; give one in `modes`, or use 'malm'")
-    if entry.joins_axes:
-        layout = Layout.of(layout.outer_shape, together=set(layout.axes) - set(axes))
-    return layout, Settings(
+    layout, axes = _low_rank_axes(method, modes, layout)
+    settings = Settings(
         modes=tuple(mode for mode, axis in enumerate(layout.axes) if axis in axes),
         bounds=_per_mode("rank", rank, positive_int, axes, layout),
         weights=_per_mode("weights", weights, positive_float, axes, layout),
@@ -54,6 +50,10 @@ def checked_settings(
         seed=checked_seed(random_state),
         finds_modes=method == "auto" and modes is None and rank is None,
     )
+    if entry.tubal:
+        require_one_value("rank", settings.bounds)
+        require_one_value("weights", settings.weights)
+    return layout, settings
 
 
 def checked_method(method: Any) -> Method:
@@ -100,6 +100,25 @@ def _is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
+def _low_rank_axes(method: str, modes: Any, layout: Layout) -> tuple[Layout, list[int]]:
+    """The layout that the method needs, and the axes that it takes to be low-rank."""
+    entry, shape = METHODS[method], layout.outer_shape
+    if entry.tubal:
+        three = three_axes(layout)
+        sides = slice_sides(three[-1:] if modes is None else _checked_axes(modes, layout), three)
+        return tubal_layout(shape, sides), sides
+    if method == "rpca" and modes is None:
+        modes = layout.axes[0]  # the longest axis has the squarest unfolding
+    axes = _checked_axes(modes, layout)
+    if not set(axes) & set(layout.axes):
+        raise ValueError(f"`modes` must include an axis longer than 1, and is {modes!r}")
+    if method == "rpca" and len(axes) > 1:
+        raise ValueError("method 'rpca' unfolds along one axis; give one in `modes`, or use 'malm'")
+    if entry.joins_axes:
+        layout = Layout.of(shape, together=set(layout.axes) - set(axes))
+    return layout, axes
+
+
 def _checked_axes(modes: Any, layout: Layout) -> list[int]:
     order = len(layout.outer_shape)
     if modes is None:
@@ -110,8 +129,6 @@ def _checked_axes(modes: Any, layout: Layout) -> list[int]:
     axes = [int(axis) % order for axis in given]
     if len(set(axes)) < len(axes):
         raise ValueError(f"`modes` names an axis twice: {modes!r}")
-    if not set(axes) & set(layout.axes):
-        raise ValueError(f"`modes` must include an axis longer than 1, and is {modes!r}")
     return axes
 
 
