@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pasd.blocks.keeping import kept
-from pasd.repair.tiles import tile_grid
+from pasd.repair.tiles import DENOISING, REPAIRING, tile_grid
 
 _ENTRIES = 2**21
 _THINNEST = 24
@@ -38,16 +38,17 @@ def by_tiles(
     values: Any,
     observed: Any,
     n_threads: int,
+    denoise: bool = False,
 ) -> tuple[list[Any], list[Any]]:
     """The tiles joined, and the notes.
 
     `function(values, observed, report)` returns a tile of each of `dtypes`, and then a small note.
     It calls `report` often, and that raises if the work has been abandoned.
     """
-    grid, alarm = _counts(values), _Alarm()
+    grid, alarm = (_joined_counts if denoise else _counts)(values), _Alarm()
     task = dask.delayed(function, nout=len(dtypes) + 1)
     wholes, notes = [np.empty(grid, object) for _ in dtypes], []
-    cut = tile_grid(values.shape, grid)
+    cut = tile_grid(values.shape, grid, DENOISING if denoise else REPAIRING)
     for index, (reads, writes, inner) in zip(np.ndindex(*grid), cut, strict=True):
         *tiles, note = task(values[reads], observed[reads], alarm)
         shape = [side.stop - side.start for side in writes]
@@ -69,4 +70,19 @@ def _counts(values: Any) -> list[int]:
         math.prod(sides := [n // k for n, k in zip(values.shape, counts, strict=True)]) > _ENTRIES
     ):
         counts[sides.index(max(sides))] += 1
+    return counts
+
+
+def _joined_counts(values: Any) -> list[int]:
+    """The shortest sides grow while there is room, since a small tile has little to average."""
+    counts = _counts(values)
+    while cut := [axis for axis, count in enumerate(counts) if count > 1]:
+        fewer = counts.copy()
+        fewer[min(cut, key=lambda axis: values.shape[axis] / counts[axis])] -= 1
+        if (
+            math.prod(-(-n // k) for n, k in zip(values.shape, fewer, strict=True))
+            > DENOISING.entries
+        ):
+            break
+        counts = fewer
     return counts

@@ -6,9 +6,17 @@ from typing import NamedTuple
 
 from pasd.blocks.slabs import even_slices
 
-_MAX_ENTRIES = 1_200_000
-_MAX_GRAM = 600  # beyond this order an eigendecomposition costs more than the rest of a pass
-_OVERLAP = 4
+
+class Limits(NamedTuple):
+    """How large a tile may be, and how far it reads into its neighbours."""
+
+    entries: int
+    gram: int  # beyond this order an eigendecomposition costs more than the rest of a pass
+    overlap: int
+
+
+REPAIRING = Limits(1_200_000, 600, 4)
+DENOISING = Limits(5_000_000, 800, 12)  # every band and every similar patch helps to average
 
 
 class Tile(NamedTuple):
@@ -23,29 +31,30 @@ class Tile(NamedTuple):
         return math.prod(side.stop - side.start for side in self.reads)
 
 
-def cut_tiles(shape: tuple[int, ...]) -> list[Tile]:
+def cut_tiles(shape: tuple[int, ...], limits: Limits = REPAIRING) -> list[Tile]:
     """The cut depends on the shape alone, so the answer is the same for any number of threads."""
     counts = [1] * len(shape)
     while True:
         sides = [-(-length // count) for length, count in zip(shape, counts, strict=True)]
         entries = math.prod(sides)
-        if entries <= _MAX_ENTRIES and all(min(n, entries // n) <= _MAX_GRAM for n in sides):
+        if entries <= limits.entries and all(min(n, entries // n) <= limits.gram for n in sides):
             break
         counts[sides.index(max(sides))] += 1
-    return tile_grid(shape, counts)
+    return tile_grid(shape, counts, limits)
 
 
-def tile_grid(shape: tuple[int, ...], counts: list[int]) -> list[Tile]:
+def tile_grid(shape: tuple[int, ...], counts: list[int], limits: Limits = REPAIRING) -> list[Tile]:
     """So many tiles along each axis, in C order."""
     tiles = []
     for writes in itertools.product(*map(even_slices, shape, counts)):
-        reads, inner = zip(*map(_widened, writes, shape), strict=True)
+        sides = zip(writes, shape, strict=True)
+        reads, inner = zip(*(_widened(*side, limits.overlap) for side in sides), strict=True)
         tiles.append(Tile(reads, writes, inner))
     return tiles
 
 
-def _widened(side: slice, length: int) -> tuple[slice, slice]:
-    overlap = min(_OVERLAP, (side.stop - side.start) // 8)
+def _widened(side: slice, length: int, overlap: int) -> tuple[slice, slice]:
+    overlap = min(overlap, (side.stop - side.start) // 8)
     start = max(side.start - overlap, 0)
     reads = slice(start, min(side.stop + overlap, length))
     return reads, slice(side.start - start, side.stop - start)

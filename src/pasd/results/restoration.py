@@ -15,9 +15,11 @@ class Restoration(Viewable):
     Attributes
     ----------
     restored : ndarray
-        Of the input's shape and dtype, and equal to it bit for bit outside `changed`.
+        Of the input's shape and dtype, and equal to it bit for bit outside `changed`, unless
+        it was denoised.
     changed : ndarray of bool
-        The entries that were replaced or filled.
+        The entries that were replaced or filled. Denoising moves the others too, but only within
+        their noise, and does not mark them: this is still the map of the damage and the gaps.
     observed : ndarray of bool or None
         None if no entry is missing.
     warnings : tuple of str
@@ -32,6 +34,7 @@ class Restoration(Viewable):
     warnings: tuple[str, ...]
     n_iter: int
     _input: Any  # the caller's own array, not a copy: it is only ever drawn
+    _noise: float | None = None  # the deviation of the noise that was removed, if any was to be
 
     def _replaced(self, key: Key) -> Any:
         changed = bare(self.changed)[key]
@@ -41,6 +44,9 @@ class Restoration(Viewable):
         return self.observed, self._replaced(())
 
     def _parts(self) -> Parts:
+        facts = {"passes": str(self.n_iter)}
+        if self._noise is not None:
+            facts["noise removed"] = f"{self._noise:.3g}"
         return Parts(
             verb="restore",
             terms=(self._input,),
@@ -48,14 +54,15 @@ class Restoration(Viewable):
             observed=self.observed,
             marked=self._replaced,
             distance=self._replaced,
-            facts={"passes": str(self.n_iter)},
+            facts=facts,
             **meaning(self.restored),
         )
 
     def __repr__(self) -> str:
         filled = 0 if self.observed is None else self.observed.size - int(self.observed.sum())
         replaced = int(self.changed.sum()) - filled
+        noise = "" if self._noise is None else f"noise={self._noise:.3g}, "
         return (
             f"Restoration(shape={self.restored.shape}, dtype={self.restored.dtype}, "
-            f"replaced={replaced}, filled={filled}, n_iter={self.n_iter})"
+            f"replaced={replaced}, filled={filled}, {noise}n_iter={self.n_iter})"
         )

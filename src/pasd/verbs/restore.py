@@ -1,5 +1,6 @@
 """`restore`: replace damaged and missing entries, and keep the good ones."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,6 +15,7 @@ from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.repair import pipeline
+from pasd.repair.denoising import pipeline as denoising
 from pasd.repair.mending import MIN_KNOWN
 from pasd.results.restoration import Restoration
 from pasd.solvers.problem import require_observed
@@ -25,6 +27,7 @@ from pasd.verbs.support.progress import progress_bar
 _ENDLESS = np.float64(1e300)  # as good as infinite, since differences would overflow
 _MOST_AXES = 16  # each costs several sweeps a pass, and short ones give poor neighbours
 _MOST = 0.6  # past this share, too few good entries are left to judge by
+_LEAST_EXPLAINED = 0.2
 
 
 class _Note(NamedTuple):
@@ -36,12 +39,15 @@ class _Note(NamedTuple):
     n_iter: int
     settled: bool
     judged: bool
+    noise: float = 0.0
+    explained: float = 1.0  # the share of the variance that denoising left
 
 
 def restore(
     tensor: Any,
     *,
     mask: Any = None,
+    denoise: bool = False,
     progress: bool = False,
     n_threads: int | None = None,
     random_state: Seed = None,
@@ -58,6 +64,9 @@ def restore(
         damaged. Never modified. A lazy array, as for `decompose`, is repaired in overlapping tiles.
     mask : array_like of bool, optional
         True where an entry is observed.
+    denoise : bool
+        Remove dense noise too, whose level is found from the data. Every entry may then move,
+        and `changed` marks only the damaged and the missing ones.
     progress : bool
         Show a progress bar on standard error.
     n_threads : int, optional
@@ -69,7 +78,7 @@ def restore(
     -----
     ConvergenceWarning
         If damage could not be told from data, the estimates did not settle, most entries were
-        replaced, or too few were observed.
+        replaced, too few were observed, or nearly everything was taken for noise.
     """
     checked = checked_tensor(tensor, mask)
     if checked.dtype.kind == "c":
@@ -82,10 +91,15 @@ def restore(
             f"restore takes at most {_MOST_AXES} axes longer than 1, and the tensor has "
             f"{len(checked.layout.shape)}; join the short ones with reshape"
         )
+    if not isinstance(denoise, bool | np.bool_):
+        raise TypeError(
+            f"`denoise` must be True or False, not {denoise!r}; the noise's level is found from "
+            "the data"
+        )
     n_threads, seed = checked_threads(n_threads), checked_seed(random_state)
     if not checked.lazy:
         task = f"restoring shape {checked.values.shape}"
-        require_memory(memory_needed(checked, n_threads), task, OUT_OF_CORE)
+        require_memory(memory_needed(checked, n_threads, denoise), task, OUT_OF_CORE)
     values, observed = _values_and_observed(checked)
 
     with progress_bar("restore", progress) as show:
@@ -94,19 +108,20 @@ def restore(
             from pasd.repair.lazy_tiles import by_tiles
 
             values, observed = verified(values, observed)  # a plot or a lost tile reads them again
-            one_tile = partial(_repaired, seed=seed, n_threads=1)
+            one_tile = partial(_repaired, seed=seed, n_threads=1, denoise=denoise)
             (restored, changed, observed), notes = by_tiles(
-                one_tile, (values.dtype, bool, bool), values, observed, n_threads
+                one_tile, (values.dtype, bool, bool), values, observed, n_threads, denoise
             )
         else:
             restored, changed, _, *notes = _repaired(
-                values, observed, lambda fraction: show(fraction, ""), seed, n_threads
+                values, observed, lambda fraction: show(fraction, ""), seed, n_threads, denoise
             )
     require_observed(sum(note.usable for note in notes))
 
     messages = tuple(_doubts(notes))
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    noise = math.hypot(*(note.noise for note in notes)) / math.sqrt(len(notes))
     result = Restoration(
         restored=restored,
         changed=changed,
@@ -114,6 +129,7 @@ def restore(
         warnings=messages,
         n_iter=max(note.n_iter for note in notes),
         _input=values,
+        _noise=noise if denoise else None,
     )
     return relabelled(result, tensor, "restored", "changed", "observed")
 
@@ -126,26 +142,47 @@ def _values_and_observed(tensor: Tensor) -> tuple[Any, Any]:
 
 
 def _repaired(
-    values: Array, observed: Array, report: Callable[[float], None], seed: int, n_threads: int
+    values: Array,
+    observed: Array,
+    report: Callable[[float], None],
+    seed: int,
+    n_threads: int,
+    denoise: bool,
 ) -> tuple[Array, Array, Array, _Note]:
     """Of an array or a tile: the restored values, where they changed, `observed`, and a note."""
     usable, restored = observed & (values < _ENDLESS) & (values > -_ENDLESS), values.copy()
     if not usable.any():
         return restored, ~observed, observed, _Note(0, 0, bool(observed.all()), 0, True, True)
-    layout = Layout.of(values.shape)
-    found = pipeline.repair(layout.inward(values), layout.inward(usable), n_threads, seed, report)
-    layout.inward(restored)[found.replaced] = nearest(found.values, values.dtype)
+    inward, share = Layout.of(values.shape).inward, 0.5 if denoise else 1.0
+    found = pipeline.repair(
+        inward(values), inward(usable), n_threads, seed, lambda done: report(share * done)
+    )
+    inward(restored)[found.replaced] = nearest(found.values, values.dtype)
     changed = ~observed | (restored != values)
-    counts = int(usable.sum()), int(np.sum(usable & changed)), bool(observed.all())
-    return restored, changed, observed, _Note(*counts, found.n_iter, found.settled, found.judged)
+    note = _Note(
+        int(usable.sum()), 0, bool(observed.all()), found.n_iter, found.settled, found.judged
+    )
+    if denoise:
+        arrays = inward(values), inward(restored), inward(usable)
+        clean = denoising.denoised(*arrays, n_threads, seed, lambda done: report((1 + done) / 2))
+        inward(restored)[...], inward(changed)[...] = clean.values, clean.damaged | ~inward(usable)
+        # Denoising judges every entry again, so the first verdict's doubts no longer apply.
+        note = note._replace(
+            n_iter=note.n_iter + clean.n_iter,
+            settled=True,
+            judged=True,
+            noise=clean.noise,
+            explained=clean.explained,
+        )
+    return restored, changed, observed, note._replace(replaced=int(np.sum(usable & changed)))
 
 
-def memory_needed(tensor: Tensor, n_threads: int) -> int:
+def memory_needed(tensor: Tensor, n_threads: int, denoise: bool = False) -> int:
     """Roughly the most bytes that `restore` holds at once, beyond its input."""
     masks = 3 * tensor.values.size
-    return int(
-        pipeline.memory_needed(tensor.layout.shape, n_threads) + tensor.values.nbytes + masks
-    )
+    stages = (pipeline, denoising) if denoise else (pipeline,)
+    working = max(stage.memory_needed(tensor.layout.shape, n_threads) for stage in stages)
+    return int(working + tensor.values.nbytes + masks)
 
 
 def _doubts(notes: list[_Note]) -> Iterator[str]:
@@ -166,6 +203,11 @@ def _doubts(notes: list[_Note]) -> Iterator[str]:
         yield (
             "the estimates were still moving after the last pass; check the changed "
             "entries, and pass any damage that you know of in `mask`"
+        )
+    if (explained := max(note.explained for note in notes)) < _LEAST_EXPLAINED:
+        yield (
+            f"{1 - explained:.0%} of the variance was taken for noise; if the data is not that "
+            "noisy, it has too little structure to be denoised, so leave `denoise` off"
         )
     if replaced > _MOST * usable:
         yield (

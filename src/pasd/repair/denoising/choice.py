@@ -1,0 +1,58 @@
+"""Which axes are channels: the plan of least estimated risk.
+
+Noise z like the data's own splits it into y + αz and y − z/α, whose errors are independent. So a
+filter of the first can be scored against the second, with no clean data. As α → 0 this is Stein's
+unbiased risk estimate (Oliveira, Lei and Tibshirani's coupled bootstrap).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.denoising.plans import Plan
+from pasd.repair.denoising.subspace import signal_basis
+
+_ALPHA = 0.5
+_MOST_SMOOTH = 4
+
+
+def best_plan(
+    data: Array,
+    variance: Array,
+    ordered: Sequence[int],
+    rng: np.random.Generator,
+    watch: Callable[[], None],
+) -> Plan:
+    """Ordered axes become channels, those of lowest rank first, for as long as that pays."""
+    deviation = np.sqrt(variance)
+    noise = deviation * rng.standard_normal(data.shape, np.float32)
+    given, target = data + _ALPHA * noise, data - noise / _ALPHA
+
+    def risk(plan: Plan) -> float:
+        estimate = plan.filtered(given, (1 + _ALPHA**2) * variance, None, rng, watch).estimate
+        return float(np.mean(((estimate - target) / deviation) ** 2, dtype=float))
+
+    longest = int(np.argmax(data.shape))
+    # The fibres along such an axis are too few to show its principal directions.
+    tall = {longest} if data.shape[longest] ** 2 > data.size else set()
+    white = data / np.sqrt(variance.mean())
+    shares = {axis: math.inf if axis in tall else _rank_share(white, axis) for axis in ordered}
+    smooth = sorted(ordered, key=lambda axis: -shares[axis])[:_MOST_SMOOTH]
+    risks: dict[Plan, float] = {}
+    while smooth:
+        plan = Plan(tuple(sorted({*smooth, *tall})), tuple(sorted(smooth)))
+        risks[plan] = risk(plan)
+        if risks[plan] > min(risks.values()):
+            break
+        smooth.pop()
+    for grouped in (False,) if ordered else (False, True):
+        plan = Plan((longest,), (), grouped)
+        risks[plan] = risk(plan)
+    return min(risks, key=risks.__getitem__)
+
+
+def _rank_share(white: Array, axis: int) -> float:
+    length, rank = signal_basis(white, None, axis, ()).shape
+    return float(rank / length)

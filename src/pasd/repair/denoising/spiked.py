@@ -1,0 +1,22 @@
+"""The spectrum of a sample covariance: a few spikes of signal above white noise of variance 1.
+
+With `aspect` = dimensions / samples, noise alone reaches the Marchenko–Pastur edge (1 + √aspect)².
+The gains are those of Gavish and Donoho, "Optimal shrinkage of singular values" (2017).
+"""
+
+import numpy as np
+
+from pasd._types import Array
+
+
+def edge(dimensions: int, samples: int) -> float:
+    """The largest eigenvalue that noise gives, with a margin for its Tracy–Widom spread."""
+    roots = dimensions**0.5 + samples**0.5
+    spread = roots * (dimensions**-0.5 + samples**-0.5) ** (1 / 3)
+    return float(roots**2 + spread) / samples
+
+
+def optimal_gains(spikes: Array, aspect: float) -> Array:
+    """The factors of least squared error for the components whose eigenvalues pass the edge."""
+    gains: Array = np.sqrt((spikes - aspect - 1) ** 2 - 4 * aspect) / spikes
+    return gains

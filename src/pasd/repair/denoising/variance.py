@@ -1,0 +1,68 @@
+"""The noise's variance at each entry: a factor for each slice, times a line in the signal."""
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.windows import other_axes
+
+_SWEEPS = 2
+_TOLERANCE = 0.1  # the filter's own errors move a slice's residuals by about this share
+_LEAST_SHARE = 0.1  # of the mean variance, where the signal is lowest
+_TINY = 1e-30
+
+
+def slice_factors(sizes: Array, weights: Array) -> Array:
+    """The product of one factor for each slice that fits `sizes`, a sample of scaled χ² values."""
+    weighted = sizes * weights
+    overall = float(weighted.sum() / (weights.sum() + _TINY)) + _TINY
+    axes = [other_axes(sizes, axis) for axis in range(sizes.ndim)]
+    counts = [weights.sum(others, keepdims=True) for others in axes]
+    factors = [np.ones_like(count) for count in counts]
+    weighted /= overall
+    # Short axes go first: their slices are the best known, and may differ by orders of magnitude.
+    for axis in np.tile(np.argsort(sizes.shape, kind="stable"), _SWEEPS):
+        means = factors[axis] * weighted.sum(axes[axis], keepdims=True) / (counts[axis] + _TINY)
+        renewed = _shrunk(means, counts[axis])
+        weighted *= factors[axis] / renewed
+        factors[axis] = renewed
+    product = np.float32(weighted.sum() / (weights.sum() + _TINY) * overall)
+    for factor in factors:
+        product = product * factor
+    return np.asarray(product)
+
+
+def fitted_variance(squares: Array, weights: Array, signal: Array) -> Array:
+    """Photon noise grows in proportion to the signal, and so does that of other counts."""
+    variance = slice_factors(squares, weights) + _TINY
+    growth = _growth(squares / variance, weights, signal)
+    if growth is None:
+        return variance
+    return growth * slice_factors(squares / growth, weights)
+
+
+def _shrunk(means: Array, counts: Array) -> Array:
+    """Empirical Bayes on the logarithms: slices differ by what chance leaves unexplained."""
+    seen = (counts > 1) & (means > 0)
+    if not seen.any():
+        return np.ones_like(means)
+    chance = 2 / np.maximum(counts, 1)
+    logs = np.log(np.maximum(means, 1e-14)) + chance / 2
+    centre = np.median(logs[seen])
+    chance += _TOLERANCE**2
+    squares = (logs - centre) ** 2
+    # One slice far from the others is believed, however alike they are.
+    spread = np.maximum(max(np.mean((squares - chance)[seen]), 0), squares - 16 * chance)
+    shrunk: Array = np.exp(centre + (counts > 1) * (logs - centre) * spread / (spread + chance))
+    return shrunk
+
+
+def _growth(ratios: Array, weights: Array, signal: Array) -> Array | None:
+    """The line through `ratios` against the signal, if it rises by more than the tolerance."""
+    total = float(weights.sum()) + _TINY
+    centred = signal - np.vdot(weights, signal) / total
+    centred /= np.sqrt(np.vdot(weights * centred, centred) / total) + _TINY
+    slope = float(np.vdot(weights * centred, ratios) / (np.vdot(weights, ratios) + _TINY))
+    if slope < _TOLERANCE + 3 * (2 / total) ** 0.5:
+        return None
+    line: Array = np.maximum(1 + slope * centred, _LEAST_SHARE)
+    return line
