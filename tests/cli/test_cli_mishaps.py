@@ -64,6 +64,7 @@ def test_force_removes_what_is_listed_and_nothing_else(command):
     Path("out/summary.json").write_text(json.dumps(summary))
     assert command("decompose a.npy -o out --force --format npz")[0] == 0
     assert {path.name for path in Path("out").iterdir() if "checkpoint" not in path.name} == {
+        "anomalies.csv",
         *("low_rank.npz", "sparse.npz", "outliers.npz"),
         *("summary.json", "report.html", "mask.npy"),
     }

@@ -16,9 +16,12 @@ import pytest
 from PIL import Image
 
 import pasd
-from pasd.cli.summary import report_on, summary_of
+from pasd.anomaly.events import Scored
+from pasd.cli.summary import Review, summary_of
 from pasd.io.source import Source
 from pasd.views import anomalies
+from pasd.views.page.score_map import drawn_map
+from pasd.views.planes import Plane
 from pasd.views.spectra import fibre_keys, spectra
 
 pytestmark = pytest.mark.filterwarnings("ignore::pasd.ConvergenceWarning")
@@ -61,7 +64,7 @@ class Page(HTMLParser):
 def report(data, result, **known):
     source = Source(array=data, **{"path": Path("data.npy"), "format": "npy"} | known)
     summary = summary_of(VERBS[type(result).__name__], source, result, 1.0)
-    html, verdict = report_on(source, result, summary)
+    html, verdict = Review(source, result).report(summary)
     return Page(html), verdict
 
 
@@ -82,6 +85,10 @@ def split(low_rank, sparse=0, observed=None):
         history=(pasd.Iteration(1, 0.0, 0.0, ()),),
         warnings=(),
     )
+
+
+def ranked(page):
+    return [text for text in page.texts[page.texts.index("Most anomalous slices") :] if text]
 
 
 def uniform(*shape):
@@ -226,7 +233,9 @@ def test_a_scan_is_upright_however_it_is_stored(tmp_path, order, sense):
 
 
 @pytest.mark.parametrize("shape", [(40000, 60), (70, 170, 190), (1000, 1000, 3), (2,) * 12])
-def test_the_page_is_small_and_says_what_it_leaves_out(shape):
+def test_the_page_is_small_and_says_what_it_leaves_out(shape, monkeypatch):
+    monkeypatch.setattr(anomalies, "_ENTRIES", 2**17)  # the scores take a sample, and less time
+    monkeypatch.setattr(anomalies, "_SLICES", 2**14)
     data = uniform(*shape).astype(np.float32)
     page, _ = report(data, split(data / 2, data[::-1] / 2))
     assert len(page.html) < 4.5e6
@@ -240,9 +249,29 @@ def test_the_most_anomalous_slice_is_named_and_can_be_shown():
     page, _ = report(
         low_rank + sparse, split(low_rank, sparse), labels=labels, axes=("time", *"ab")
     )
-    ranking = [text for text in page.texts[page.texts.index("Most anomalous slices") :] if text]
-    assert ranking[2:5] == ["time", "2020-11-29", f"{5 / 6**0.5:.4g}"]
-    assert len(page.all("button")) == 1
+    score = split(low_rank, sparse).scores(0, kind="anomaly")[333]
+    assert ranked(page)[2:6] == ["time", "2020-11-29", "outliers", f"{score:.1f}"]
+    assert page.visible.count("2020-11-29") == 2  # beside the slider too
+    assert likeness(page.shown[1][..., 0], low_rank[333]) > 0.999
+    assert "shows only the outliers" in page.html
+
+
+@pytest.mark.parametrize("northward", [False, True])
+def test_a_cube_has_a_map_that_lies_like_its_pictures(northward):
+    cube = uniform(14, 12, 1) * np.linspace(1, 2, 9)
+    cube[3, 8] = np.linspace(9, 0, 9)
+    labels = {0: np.arange(14) + 100, 1: np.arange(12) * (1 if northward else -1)}
+    page, _ = report(cube, split(cube), axes=("lon", "lat", "band"), labels=labels)
+    darkness = -page.shown[3].sum(-1, dtype=int)
+    assert np.unravel_index(darkness.argmax(), (12, 14)) == (3 if northward else 8, 3)
+    assert f"lon = 103, lat = {labels[1][8]}" in page.texts
+    assert len(report(cube[0], split(cube[0]))[0].shown) == 3
+
+
+def test_the_axes_of_full_rank_make_the_picture():
+    cube = uniform(18, 20, 30)
+    page, _ = report(cube, replace(split(cube), ranks=(18, 20, 4)))
+    assert page.shown[0].shape[:2] == (18, 20)
 
 
 @pytest.mark.parametrize("budget", [2**26, 2**20])
@@ -251,12 +280,22 @@ def test_scores_are_those_of_the_definition_or_of_a_sample(monkeypatch, budget):
     sparse = uniform(50, 300, 100) * (1 + uniform(50, 1, 1) * uniform(300, 1))
     observed = sparse < 1.5
     result = split(sparse, sparse * observed, observed)
-    for axis, _, scores, share in anomalies.rankings(result._parts()):
+    parts = replace(result._parts(), split=None)  # ranked by mean squares, as marks are
+    for axis, _, scores, share, *_ in anomalies.survey(parts).rankings:
         others = tuple({0, 1, 2} - {axis})
         expected = np.sqrt(np.mean(sparse**2, others, where=observed))
         np.testing.assert_allclose(result.scores(axis), expected)
-        np.testing.assert_allclose(scores, expected, rtol=1e-9 if share == 1 else 0.1)
+        np.testing.assert_allclose(scores**0.5, expected, rtol=1e-9 if share == 1 else 0.1)
         assert (share == 1) == (sparse.size <= budget)
+
+
+def test_the_largest_map_is_small_and_loses_no_place():
+    scores, cube = 9 * uniform(1024, 1024), np.broadcast_to(0.0, (1024, 1024, 3))
+    scores[:4, :4], scores[1, 1] = 0, 99
+    scored = Scored((0, 1), [range(1024)] * 2, scores, np.zeros(scores.shape, int))
+    drawn = drawn_map(split(cube)._parts(), Plane(0, 1), scored)
+    assert len(drawn.picture.uri()) < 4e5
+    assert drawn.picture.pixels[:2, :2].tolist() == [[254, 0], [0, 0]]
 
 
 def test_spectra_are_the_singular_values_of_the_unfoldings(easy, solved):
@@ -302,8 +341,8 @@ def test_lazy_and_labelled_arrays_give_the_same_page_in_two_computations():
     names = "low_rank", "sparse", "noise", "observed"
     deferred = replace(result, **{name: lazy(getattr(result, name)) for name in names})
     with dask.config.set(scheduler=counted):
-        page = report_on(replace(source, array=lazy(data), axes=()), deferred, summary)
-    assert page == report_on(source, result, summary)
+        page = Review(replace(source, array=lazy(data), axes=()), deferred).report(summary)
+    assert page == Review(source, result).report(summary)
     assert len(runs) == 2
 
 
@@ -370,7 +409,7 @@ def test_sliders_and_buttons_choose_the_slice_in_a_browser(tmp_path):
     actions = """<script>
         document.querySelector("button[data-slider=axis-1]").click();
         const slider = document.getElementById("axis-0");
-        slider.stepDown();
+        slider.value = 1;
         slider.dispatchEvent(new Event("input"));
     </script>"""
     path = tmp_path / "report.html"
@@ -384,9 +423,9 @@ def test_sliders_and_buttons_choose_the_slice_in_a_browser(tmp_path):
         command.append("--no-sandbox")
     done = subprocess.run([*command, path.as_uri()], capture_output=True, check=True, timeout=120)
     after = Page(done.stdout.decode())
-    assert len(after.shown) == 3
+    assert len(after.shown) == 4  # with the map
     assert likeness(after.shown[0][..., 0], data[1, 4]) > 0.999
-    assert after.visible.count("Tue") == page.visible.count("Tue") + 1
+    assert after.visible.count("Tue") == 1 + ranked(page).count("Tue")
 
 
 def test_a_foreground_counts_both_masked_and_nan_entries_as_missing(clip):

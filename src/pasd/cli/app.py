@@ -44,7 +44,7 @@ def _common(
 def decompose(
     file: File, output: Output, fitting: Fitting, reading: Reading, table: Table, running: Running
 ) -> None:
-    """Split FILE into low_rank, sparse and outliers, in its own format."""
+    """Split FILE into low_rank, sparse and outliers, in its own format; list its anomalies."""
     from pasd.cli.jobs import Job
 
     Job("decompose", file, output, reading, running, table, fitting).run()
@@ -52,11 +52,19 @@ def decompose(
 
 @app.command()
 @flags.grouped
-def restore(file: File, output: Output, reading: Reading, table: Table, running: Running) -> None:
+def restore(
+    file: File,
+    output: Output,
+    *,
+    denoise: flags.Denoise = False,
+    reading: Reading,
+    table: Table,
+    running: Running,
+) -> None:
     """Replace the damaged and missing entries of FILE; keep the good ones."""
     from pasd.cli.jobs import Job
 
-    Job("restore", file, output, reading, running, table).run()
+    Job("restore", file, output, reading, running, table, denoise=denoise).run()
 
 
 @app.command()

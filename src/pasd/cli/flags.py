@@ -14,6 +14,7 @@ from typer import Argument, Option
 File = Annotated[Path, Argument(metavar="FILE", help="A data file, or a folder of frames.")]
 Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")]
 Threshold = Annotated[float | None, Option(help="The least contrast of an object. Default: found.")]
+Denoise = Annotated[bool, Option("--denoise", help="Remove dense noise too, from every entry.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 
 
@@ -23,7 +24,7 @@ def _flag(help: str, metavar: str | None = None, default: str | None = None) -> 
 
 @dataclass(frozen=True)
 class Fitting:
-    method: str = _flag("auto, tucker, pasd, snn, horpca, rpca, malm or rstd.", default="auto")
+    method: str = _flag("auto, tucker, pasd, snn, horpca, rpca, malm, rstd or tnn.", default="auto")
     rank: str | None = _flag("An upper bound, such as 40 or 40,40,10. Default: found.")
     modes: str | None = _flag("The low-rank axes, by number from 0 or by name. Default: found.")
     weights: str | None = _flag("Weights of the nuclear norms: one, or one per mode.")
@@ -93,7 +94,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 _RENAMED = {"n_threads": "threads", "random_state": "seed"}
 _OPTIONS = (
     "rank|modes|mask|weights|schedule|tol|max_iter|threshold|n_threads|random_state|variable|"
-    "frames|scale|index|encoding|separator|decimal|date_format|checkpoint"
+    "frames|scale|index|encoding|separator|decimal|date_format|checkpoint|denoise"
 )
 
 

@@ -13,7 +13,7 @@ from pasd._disk.atomic import not_ours, replacing, require_own_folder
 from pasd._disk.manifest import entries_of, manifest_of, zarr_arrays
 from pasd._disk.scratch import claimed
 
-SUMMARY, REPORT = "summary.json", "report.html"
+SUMMARY, REPORT, ANOMALIES = "summary.json", "report.html", "anomalies.csv"
 # Each file's name, and the attribute of the result that it holds.
 PARTS = {
     "decompose": {"low_rank": "low_rank", "sparse": "sparse", "outliers": "outliers"},
@@ -115,7 +115,8 @@ def _listed(summary: dict[str, Any]) -> list[str]:
     """Only names that the command writes, whatever else an edited summary may list."""
     part = re.compile(rf"({'|'.join(PARTS[summary['command']])})(\.\w+)*")
     names = map(str, summary["files"])
-    return [name for name in names if name in (SUMMARY, REPORT) or part.fullmatch(name)]
+    fixed = SUMMARY, REPORT, *[ANOMALIES] * (summary["command"] == "decompose")
+    return [name for name in names if name in fixed or part.fullmatch(name)]
 
 
 def _require_as_written(path: Path, summary: dict[str, Any]) -> None:

@@ -14,12 +14,13 @@ import pasd
 from pasd._types import Array
 from pasd.blocks.slabs import WorkerLost
 from pasd.cli import parsing
+from pasd.cli.anomalies import anomaly_table
 from pasd.cli.engine import engine
 from pasd.cli.flags import Fitting, Reading, Running, Table
-from pasd.cli.folder import PARTS, REPORT, SUMMARY, ResultsFolder, writing_to
+from pasd.cli.folder import ANOMALIES, PARTS, REPORT, SUMMARY, ResultsFolder, writing_to
 from pasd.cli.inputs import read_input
 from pasd.cli.outputs import Outputs
-from pasd.cli.summary import report_on, summary_of
+from pasd.cli.summary import Review, summary_of
 from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.results.viewable import Viewable
@@ -46,6 +47,7 @@ class Job:
     table: Table = field(default_factory=Table)
     fitting: Fitting = field(default_factory=Fitting)
     threshold: float | None = None
+    denoise: bool = False
 
     def run(self) -> None:
         try:
@@ -69,18 +71,25 @@ class Job:
             source, observed = read_input(self.file, self.reading, self.table, running.lazy)
             outputs = Outputs.like(source, running.format)
             outputs.check()
-            folder.displaced_by(outputs.names(PARTS[self.verb]))  # to refuse before the solve
+            tables = [ANOMALIES] * (self.verb == "decompose")
+            # To refuse before the solve.
+            folder.displaced_by([*outputs.names(PARTS[self.verb]), *tables])
 
             start = time.perf_counter()
             with warnings.catch_warnings(action="ignore", category=pasd.ConvergenceWarning):
                 result = self._solve(source, observed)
             summary = summary_of(self.verb, source, result, time.perf_counter() - start)
-            page, summary["verdict"] = report_on(source, result, summary)
+            if self.verb == "restore":
+                summary["denoise"] = self.denoise
+            review = Review(source, result)
+            page, summary["verdict"] = review.report(summary)
+            texts = {REPORT: page} | {name: anomaly_table(review) for name in tables}
 
             with writing_to(self.output):
                 for name, attribute in PARTS[self.verb].items():
                     outputs.write(stage, name, getattr(result, attribute))
-                (stage / REPORT).write_text(page, encoding="utf-8")
+                for name, text in texts.items():
+                    (stage / name).write_text(text, "utf-8", errors="replace", newline="")
                 summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
                 (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
         return summary
@@ -92,7 +101,7 @@ class Job:
             mask=observed, progress=shown, n_threads=running.threads, random_state=running.seed
         )
         if self.verb == "restore":
-            return pasd.restore(source.array, **shared)
+            return pasd.restore(source.array, denoise=self.denoise, **shared)
         if self.verb == "foreground":
             return pasd.foreground(source.array, threshold=self.threshold, **shared)
         return pasd.decompose(

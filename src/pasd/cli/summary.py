@@ -9,7 +9,11 @@ import pasd
 from pasd.cli.flags import in_flags
 from pasd.io.source import Source, metadata_of
 from pasd.results.viewable import Viewable
+from pasd.views.anomalies import survey
 from pasd.views.page.report import render_report
+from pasd.views.page.scan_plane import scan_plane
+from pasd.views.planes import Plane, chosen_plane
+from pasd.views.result_parts import Parts
 
 _FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "converged", "n_iter")
 
@@ -33,14 +37,26 @@ def summary_of(verb: str, source: Source, result: Viewable, seconds: float) -> d
     }
 
 
-def report_on(source: Source, result: Viewable, summary: dict[str, Any]) -> tuple[str, str]:
-    """The page and its verdict, with the file's own values, axes and labels."""
-    parts = result._parts()
-    names, labels = source.axes or parts.names, source.labels or parts.labels
-    parts = replace(parts, terms=(source.array,), names=names, labels=labels)
+class Review:
+    """A result with the file's own values, axes and labels, and its slices scored once."""
+
+    def __init__(self, source: Source, result: Viewable) -> None:
+        parts = result._parts()
+        names, labels = source.axes or parts.names, source.labels or parts.labels
+        self.source = source
+        self.parts = replace(parts, terms=(source.array,), names=names, labels=labels)
+        self.plane = _plane(source, self.parts)
+        self.found = survey(self.parts, self.plane)
+
+    def report(self, summary: dict[str, Any]) -> tuple[str, str]:
+        """The page and its verdict."""
+        return render_report(self.parts, self.plane, self.found, summary, self.source._facts)
+
+
+def _plane(source: Source, parts: Parts) -> Plane:
     affine = None
     if source.format == "nifti":
         from pasd.io.scans.nifti import Voxels
 
         affine = (voxels := metadata_of(source, Voxels)) and voxels.header.get_best_affine()
-    return render_report(parts, summary, source._facts, affine)
+    return chosen_plane(parts) if affine is None else scan_plane(parts, affine)

@@ -1,12 +1,16 @@
 """The result of `decompose`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from pasd._types import Array, StrPath
+from pasd.anomaly.distance import distance_scores
+from pasd.anomaly.scores import anomaly_scores
+from pasd.anomaly.split import Split
 from pasd.blocks.ondisk import is_lazy
 from pasd.blocks.resources import require_memory
 from pasd.linalg.hosvd import truncated_hosvd
@@ -16,7 +20,6 @@ from pasd.results.viewable import Viewable
 from pasd.solvers.noise_profile import NoiseProfile
 from pasd.views.result_parts import Parts, crossed, meaning
 from pasd.views.shown_slice import checked_position
-from pasd.views.slice_scores import slice_scores
 from pasd.views.thinning import Key, bare
 
 _ARRAYS = ("low_rank", "sparse", "noise", "observed")
@@ -96,13 +99,40 @@ class Decomposition(Viewable):
             scale = np.broadcast_to(low_rank.real.dtype.type(self.noise_level), low_rank.shape)
         return scale if low_rank is self.low_rank else self.low_rank.copy(deep=False, data=scale)
 
-    def scores(self, axis: int | str = 0) -> Array:
-        """For each slice along `axis`, the root mean square distance of its observed entries from
-        `low_rank`; 0 if it has none. The most anomalous samples, days or frames score highest."""
-        order, dims = self.low_rank.ndim, getattr(self.low_rank, "dims", ())
-        axis = checked_position("axis", dims.index(axis) if axis in dims else axis, order)
-        wanted = [((slice(None),) * order, [axis])]
-        return slice_scores(self._distance, bare(self.observed), self.low_rank.shape, wanted)[axis]
+    def scores(
+        self,
+        axis: int | str | Sequence[int | str] = 0,
+        *,
+        kind: Literal["distance", "anomaly"] = "distance",
+    ) -> Array:
+        """One number for each slice; the most anomalous samples, days or pixels score highest.
+
+        Parameters
+        ----------
+        axis : int, str or sequence of these
+            The axes (or dims) that index the slices. Several give a map, with its axes in this
+            order.
+        kind : {"distance", "anomaly"}
+            "distance" is the root mean square distance of a slice's observed entries from
+            `low_rank`. "anomaly" compares each slice with the others, and is about standard
+            normal if none is anomalous. It also finds slices that `low_rank` fits: those with a
+            component of their own, with extreme values, or with no signal.
+
+        Returns
+        -------
+        ndarray
+            0 for a slice with no observed entry.
+        """
+        given, shape = self._axis_numbers(axis), self.low_rank.shape
+        axes = tuple(sorted(given))
+        if kind == "anomaly":
+            scores = anomaly_scores([(self._split(), [axes])])[0].scores
+        elif kind == "distance":
+            wanted = [((slice(None),) * len(shape), [axes])]
+            scores = distance_scores(self._distance, bare(self.observed), shape, wanted)[axes]
+        else:
+            raise ValueError(f"`kind` must be 'distance' or 'anomaly', not {kind!r}")
+        return scores.transpose([axes.index(n) for n in given])
 
     def tucker(self) -> tuple[Array, list[Array]]:
         """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them."""
@@ -136,6 +166,27 @@ class Decomposition(Viewable):
         arrays |= values.pop("_profile") or {}
         values["weights"] = list(values.pop("_weights").items())
         write_archive(path, values, arrays)
+
+    def _axis_numbers(self, axis: Any) -> list[int]:
+        order, dims = self.low_rank.ndim, getattr(self.low_rank, "dims", ())
+        numbers = []
+        for one in [axis] if np.ndim(axis) == 0 else axis:
+            if isinstance(one, str) and one not in dims:
+                choice = f"choose from the dims {dims}" if dims else "these axes have only numbers"
+                raise ValueError(f"`axis` names {one!r}; {choice}")
+            numbers.append(checked_position("axis", dims.index(one) if one in dims else one, order))
+        if not numbers or len(set(numbers)) < len(numbers):
+            raise ValueError(f"`axis` must give one or more axes, each once, not {axis!r}")
+        return numbers
+
+    def _split(self) -> Split:
+        profile = self._profile and NoiseProfile.from_arrays(self._profile, self.low_rank.shape)
+        return Split(
+            **{name: bare(getattr(self, name)) for name in _ARRAYS},
+            level=self.noise_level or self.threshold,
+            exact=not self.noise_level,
+            profile=profile if profile and self.noise_level else None,
+        )
 
     def _marked(self, sparse: Any, noise: Any) -> Any:
         if self.method == "tucker":  # which has judged each entry by its own noise
@@ -178,6 +229,7 @@ class Decomposition(Viewable):
             marked=lambda key: self._marked(bare(self.sparse)[key], bare(self.noise)[key]),
             distance=self._distance,
             facts=facts,
+            split=self._split(),
             ranks={axis: self.ranks[axis] for axis in self.modes},
             history=self.history,
             **meaning(self.low_rank),

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pasd.blocks.pieces import shape_at
 from pasd.results.viewable import Viewable
 from pasd.views.result_parts import Parts, meaning
-from pasd.views.thinning import Key, bare, shape_at
+from pasd.views.thinning import Key, bare
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

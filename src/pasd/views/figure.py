@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pasd._optional import needing
-from pasd.views.anomalies import Ranking, rankings
+from pasd.views.anomalies import Ranking, survey
 from pasd.views.result_parts import Parts
 from pasd.views.shading import ABOVE, BELOW
 from pasd.views.shown_slice import Slice, shown_slice
@@ -30,7 +30,7 @@ def figure(parts: Parts, axis: int | None, index: int | None) -> Any:
     charts = below.subplots(1, 3 if parts.history else 2)
     _spectra(charts[0], parts)
     along = [*([] if axis is None else [axis % len(parts.shape)]), *shown.plane.across(parts.shape)]
-    ranked = {ranking.axis: ranking for ranking in rankings(parts)}
+    ranked = {ranking.axis: ranking for ranking in survey(parts).rankings}
     _scores(charts[1], parts, next(ranked[n] for n in [*along, *ranked] if n in ranked))
     if parts.history:
         _convergence(charts[2], parts)
@@ -83,6 +83,8 @@ def _scores(chart: Any, parts: Parts, ranking: Ranking) -> None:
     starts, heights = ranking.envelope(_BARS)
     edges = np.append(starts, parts.shape[ranking.axis]) - 0.5
     chart.stairs(heights, edges, fill=True, color=ABOVE, alpha=0.7)
+    if parts.split:
+        chart.axhline(ranking.bar, color="grey", linestyle="--", linewidth=1)
     chart.set_title("Anomalous slices")
     chart.set_xlabel(parts.name(ranking.axis), **_PLAIN)
     chart.set_ylabel(parts.score_title, fontsize="small")

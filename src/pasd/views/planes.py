@@ -53,7 +53,8 @@ def chosen_plane(parts: Parts) -> Plane:
 
     # Slices are taken along time, or along the one low-rank axis, if a picture is left.
     along = [axis for axis in axes if names and names[axis] in _TIMES]
-    along = along or (list(parts.ranks) if len(parts.ranks) == 1 else [])
+    reduced = [axis for axis, rank in parts.ranks.items() if rank < shape[axis]]
+    along = along or next((low for low in (list(parts.ranks), reduced) if len(low) == 1), [])
     if len(rest := [axis for axis in axes if axis not in along]) >= 2:
         axes = rest
 

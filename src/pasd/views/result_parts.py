@@ -7,7 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.views.thinning import Key, bare, computed
+from pasd.anomaly.split import Split
+from pasd.blocks.pieces import computed
+from pasd.views.thinning import Key, bare
 
 _TITLES = {
     "decompose": ("Input", "Low-rank part", "Outliers"),
@@ -15,7 +17,7 @@ _TITLES = {
     "foreground": ("Input", "Background", "Moving objects"),
 }
 _SCORES = {
-    "decompose": "RMS distance from the low-rank part",
+    "decompose": "anomaly score",
     "restore": "share of the observed entries replaced",
     "foreground": "share of the pixels in motion",
 }
@@ -35,7 +37,8 @@ class Parts:
     """Nothing here is read until it is cut, and then only by basic slicing.
 
     The input is the sum of `terms`. `marked` and `distance` give their entries under a key; the
-    root mean square of `distance` scores a slice. `ranks` has only the axes that were given one.
+    root mean square of `distance` scores a slice, unless there is a `split` to give it an anomaly
+    score. `ranks` has only the axes that were given one.
     `facts` are the figures of the run, in words; none of them takes a pass over the arrays.
     """
 
@@ -46,6 +49,7 @@ class Parts:
     marked: Callable[[Key], Any]
     distance: Callable[[Key], Any]
     facts: dict[str, str]
+    split: Split | None = None
     ranks: dict[int, int] = field(default_factory=dict)
     history: Sequence[Any] = ()
     names: tuple[str, ...] = ()
@@ -71,6 +75,9 @@ class Parts:
         return _shortened(self.names[axis]) if self.names else f"axis {axis}"
 
     def label(self, axis: int, index: int) -> str:
+        return _shortened(self.whole_label(axis, index))
+
+    def whole_label(self, axis: int, index: int) -> str:
         label = self.labels[axis][index] if axis in self.labels else index
         if isinstance(label, np.datetime64):
             label = np.datetime_as_string(label, unit="auto").replace("T", " ")
@@ -78,7 +85,7 @@ class Parts:
             label = f"{label:.{6 if isinstance(label, np.float32) else 12}g}"
         elif isinstance(label, bytes):
             label = label.decode(errors="replace")
-        return _shortened(str(label))
+        return str(label)
 
     def cuts(self, keys: Sequence[Key]) -> list[Cut]:
         """All in one computation, if the arrays are lazy."""

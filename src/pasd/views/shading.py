@@ -14,6 +14,7 @@ from pasd.views.result_parts import Cut, Parts
 from pasd.views.thinning import Key, spread
 
 MISSING, ABOVE, BELOW, PAPER = "#e9c46a", "#b2182b", "#2166ac", "#f7f7f7"
+WARM, DEEP = "#f4a582", "#40000f"
 _TAIL = 0.002  # of the values, this share may lie beyond each end of the scale
 _FAINTEST = 0.3  # so that every marked entry shows, however small
 _LEVELS = 127
@@ -98,6 +99,15 @@ def drawn(parts: Parts, cut: Cut, plane: Plane, window: Window) -> tuple[Picture
     tint = np.rint(_LEVELS * (1 + marked * np.copysign(strength, gap)))
     marks = Picture(np.where(missing, 255, tint).astype(np.uint8), _palette(BELOW, PAPER, ABOVE))
     return _shaded(shades[0], missing), _shaded(shades[1], np.zeros_like(missing)), marks
+
+
+def heat(values: Array, window: Window, plane: Plane) -> Picture:
+    """A map, given with the plane's axes in rising order."""
+    axes = sorted((plane.rows, plane.columns))
+    values = np.flip(values, tuple(axes.index(axis) for axis in plane.reversed))
+    shade = np.clip((values - window.low) / window.span, 0, 1)
+    pixels = np.rint(2 * _LEVELS * (shade if plane.rows < plane.columns else shade.T))
+    return Picture(pixels.astype(np.uint8), _palette(PAPER, WARM, ABOVE, DEEP))
 
 
 def _shaded(shade: Array, missing: Array) -> Picture:

@@ -1,25 +1,15 @@
 """Bounded looks at arrays that may be lazy, labelled, or larger than memory."""
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-Key = tuple[slice, ...]
+from pasd.blocks.pieces import Key as Key
 
 
 def bare(array: Any) -> Any:
     """A labelled array's own values, which may still be lazy."""
     return array.data if hasattr(array, "dims") else array
-
-
-def computed(pieces: Any) -> Any:
-    """Nested lists, with all their lazy arrays evaluated in one pass over the chunks they share."""
-    if dask := sys.modules.get("dask"):
-        (pieces,) = dask.compute(pieces)
-    return _as_arrays(pieces)
 
 
 def spread(length: int, most: int) -> slice:
@@ -37,11 +27,3 @@ def thinned(shape: Sequence[int], entries: int, fixed: dict[int, slice] | None =
         key[axis] = spread(shape[axis], int(room ** (1 / (len(free) - done))))
         room /= len(range(shape[axis])[key[axis]])
     return tuple(key[axis] for axis in range(len(shape)))
-
-
-def shape_at(shape: Sequence[int], key: Key) -> tuple[int, ...]:
-    return tuple(len(range(length)[part]) for length, part in zip(shape, key, strict=True))
-
-
-def _as_arrays(pieces: Any) -> Any:
-    return list(map(_as_arrays, pieces)) if isinstance(pieces, list) else np.asanyarray(pieces)

@@ -11,6 +11,7 @@ from pasd.views.anomalies import Ranking
 
 LEFT, RIGHT, TOP, BOTTOM = 44, 328, 10, 160  # the plotting area, in a box of 340 by 182
 _POINTS, _BARS = 400, 150
+_HEADROOM = 1.1
 
 
 class Chart(NamedTuple):
@@ -51,12 +52,14 @@ def log_chart(series: dict[str, Array], rule: int | None = None) -> Chart:
     )
 
 
-def skyline(ranking: Ranking) -> str:
-    """The outline of the scores along an axis, in a unit square with its origin at top left."""
+def skyline(ranking: Ranking) -> tuple[str, float]:
+    """The outline of the scores along an axis, and the level of the ranking's bar, in a unit
+    square with its origin at top left."""
     _, heights = ranking.envelope(_BARS)
-    tops = 1 - heights / (heights.max() or 1.0)
+    highest = max(heights.max(), _HEADROOM * ranking.bar) or 1.0
+    tops = 1 - heights / highest
     steps = (f"V{top:.3f}H{(k + 1) / len(tops):.4f}" for k, top in enumerate(tops))
-    return f"M0,1{''.join(steps)}V1Z"
+    return f"M0,1{''.join(steps)}V1Z", round(1 - ranking.bar / highest, 3)
 
 
 def _round_numbers(count: int) -> Sequence[int]:

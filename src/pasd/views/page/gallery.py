@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pasd.blocks.pieces import shape_at
 from pasd.views.anomalies import Ranking
 from pasd.views.planes import Plane
 from pasd.views.result_parts import Cut, Parts
 from pasd.views.shading import Picture, Window, common_window, drawn, slice_key
-from pasd.views.thinning import Key, shape_at
+from pasd.views.thinning import Key
 
 _BYTES = 2_700_000  # of pixels, should none of them compress
 _SIDES = 768, 512, 384, 256, 192, 128
@@ -42,7 +43,8 @@ class Gallery(NamedTuple):
     notes: list[str]
 
 
-def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking]) -> Gallery:
+def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking], marked: bool) -> Gallery:
+    """It opens on the worst slice, unless nothing is `marked` and no slice stands out."""
     shape = parts.shape
     axes = plane.across(shape)
     free = sorted(axes, key=lambda axis: -shape[axis])[:_MOST_SLIDERS]
@@ -55,7 +57,7 @@ def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking]) -> Galler
         counts[axis] = min(shape[axis], max(int(room ** (1 / (len(free) - done))), 1))
         room /= counts[axis]
     by_axis = {ranking.axis: ranking for ranking in ranked}
-    sliders = [_slider(parts, axis, counts[axis], by_axis.get(axis)) for axis in axes]
+    sliders = [_slider(parts, axis, counts[axis], by_axis.get(axis), marked) for axis in axes]
     choices = list(product(*(slider.stops for slider in sliders)))
     keys = [slice_key(shape, plane, dict(zip(axes, at, strict=True)), side) for at in choices]
     start = choices.index(tuple(slider.stops[slider.start] for slider in sliders))
@@ -78,14 +80,14 @@ def _room(shape: tuple[int, ...], plane: Plane, side: int) -> int:
     return min(_BYTES // (bytes_per_pixel * sides[plane.rows] * sides[plane.columns]), _MOST_SLICES)
 
 
-def _slider(parts: Parts, axis: int, count: int, ranking: Ranking | None) -> Slider:
+def _slider(parts: Parts, axis: int, count: int, ranking: Ranking | None, marked: bool) -> Slider:
     length = parts.shape[axis]
     worst = [at for at, _ in ranking.worst(min(max(count // 4, 1), 5))] if ranking else []
     others = np.setdiff1d(np.arange(0, length, math.ceil(length / 4096)), worst)
     evenly = (np.arange(count - len(worst)) + 0.5) * len(others) / max(count - len(worst), 1)
     stops = sorted(worst + others[evenly.astype(int)].tolist())
-    # A clip opens on its busiest frame; the ends of a volume are often empty.
-    opening = worst[0] if worst and parts.verb == "foreground" else length // 2
+    notable = marked or (ranking and ranking.scores.max() > ranking.bar)
+    opening = worst[0] if worst and notable else length // 2
     return Slider(axis, stops, int(np.abs(np.array(stops) - opening).argmin()))
 
 

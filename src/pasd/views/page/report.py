@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from pasd._types import Array
+from pasd.anomaly.scores import FEWEST_SLICES
 from pasd.views import shading
-from pasd.views.anomalies import rankings
+from pasd.views.anomalies import Survey
 from pasd.views.page import charts
 from pasd.views.page.gallery import drawn_frames, planned_gallery
-from pasd.views.page.scan_plane import scan_plane
+from pasd.views.page.score_map import drawn_map
 from pasd.views.page.verdict import percent, verdict_on
-from pasd.views.planes import chosen_plane
+from pasd.views.planes import Plane
 from pasd.views.result_parts import Parts, crossed
 from pasd.views.spectra import fibre_keys, spectra
 from pasd.views.thinning import thinned
@@ -28,15 +28,14 @@ _Facts = Iterator[tuple[str, Any]]
 
 
 def render_report(
-    parts: Parts, summary: dict[str, Any], details: dict[str, str], affine: Array | None
+    parts: Parts, plane: Plane, found: Survey, summary: dict[str, Any], details: dict[str, str]
 ) -> tuple[str, str]:
-    """The page, and its verdict as plain text. Lazy arrays are computed twice: scores, samples.
+    """The page, and its verdict as plain text. Lazy arrays are computed once, for the samples.
 
-    `summary` is that of `summary.json`, `details` describe the file, and a scan has an `affine`.
+    `summary` is that of `summary.json`, and `details` describe the file.
     """
-    plane = chosen_plane(parts) if affine is None else scan_plane(parts, affine)
-    ranked = rankings(parts)
-    gallery, fibres = planned_gallery(parts, plane, ranked), fibre_keys(parts)
+    marked = summary["marked_share"] > 0
+    gallery, fibres = planned_gallery(parts, plane, found.rankings, marked), fibre_keys(parts)
     sample, *cuts = parts.cuts([thinned(parts.shape, _SAMPLE), *fibres, *gallery.keys])
     fibre_cuts, slices = cuts[: len(fibres)], cuts[len(fibres) :]
 
@@ -58,7 +57,8 @@ def render_report(
         spectra=spectra(parts, fibre_cuts),
         sampled=any(cut.data.size < math.prod(parts.shape) for cut in fibre_cuts),
         convergence=_convergence(parts),
-        rankings=ranked,
+        rankings=found.rankings,
+        atlas=found.map and drawn_map(parts, plane, found.map),
         file_facts=_cut_short(_file_facts(parts, summary, details)),
         run_facts=_cut_short(_run_facts(parts, summary)),
     )
@@ -107,5 +107,5 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.filters["percent"] = percent
-    environment.globals.update(charts=charts, colours=shading)
+    environment.globals.update(charts=charts, colours=shading, fewest=FEWEST_SLICES)
     return environment.get_template("page.html")

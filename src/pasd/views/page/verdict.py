@@ -86,8 +86,14 @@ def _on_decomposition(parts: Parts, summary: dict[str, Any], sample: Cut) -> Ver
 
 def _on_restoration(summary: dict[str, Any]) -> Verdict:
     marked, missing = summary["marked_share"], summary["missing_share"]
+    denoised = summary.get("denoise")
     detail = "no observed entry was changed."
-    if marked:
+    if denoised:
+        detail = (
+            f"noise was removed from every entry, and {percent(marked)} of them were judged to be "
+            "damaged and were replaced by estimates."
+        )
+    elif marked:
         detail = (
             f"{percent(marked)} of the entries were judged to be damaged and were replaced by "
             "estimates; the other observed ones are unchanged."
@@ -95,6 +101,8 @@ def _on_restoration(summary: dict[str, Any]) -> Verdict:
     detail += _gaps(missing)
     if summary["warnings"]:
         return Verdict("poor", "Doubtful repair", f"{detail} {_remedy(summary)}")
+    if denoised:
+        return Verdict("good", "Denoised", detail)
     return Verdict("good", "Repaired" if marked or missing else "No damage found", detail)
 
 

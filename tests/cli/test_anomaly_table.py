@@ -1,0 +1,79 @@
+"""`anomalies.csv` and `--denoise`, from files as users bring them."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import pasd
+from pasd.cli.app import app
+
+
+def run(*arguments):
+    done = CliRunner().invoke(app, [*map(str, arguments), "--quiet"], catch_exceptions=False)
+    assert done.exit_code == 0
+
+
+def events(folder):
+    with (folder / "anomalies.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_events_are_joined_and_named_as_in_the_table(tmp_path):
+    rng = np.random.default_rng(0)
+    clean = np.outer(3 + np.sin(np.arange(120) / 4), rng.uniform(1, 2, 12))
+    data = (clean + 0.02 * rng.standard_normal(clean.shape)).round(3)
+    data[30:34, 1] += 5
+    data[31, 1] += 1
+    data[32, 2] -= 2
+    data[90] *= 4
+    data[:, 7] = 0
+    times = np.datetime64("2024-03-01T00:00") + np.arange(120) * np.timedelta64(1, "h")
+    names = ["a", "pump; =1", *"cdefghijkl"]
+    with (tmp_path / "in.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["=time", *names], *zip(times, *data.T, strict=True)])
+    run("decompose", tmp_path / "in.csv", "-o", tmp_path / "out")
+
+    rows = events(tmp_path / "out")
+    burst, *_ = rows
+    assert [float(row["score"]) for row in rows] == sorted(
+        (float(row["score"]) for row in rows), reverse=True
+    )
+    when = [np.datetime64(burst[f"'=time{end}"]) for end in ("", "_from", "_to")]
+    assert when == [times[31], times[30], times[33]]
+    assert (burst["column"], burst["column_to"], burst["entries"]) == (names[1], names[1], "4")
+    assert float(burst["observed"]) == data[31, 1]
+    assert float(burst["expected"]) == pytest.approx(clean[31, 1], abs=0.1)
+
+    (dead,) = (row for row in rows if row["kind"] == "flat")
+    assert (dead["column"], float(dead["observed"])) == ("h", 0)
+    assert float(dead["expected"]) > 2
+    (extreme,) = (row for row in rows if np.datetime64(row["'=time"]) == times[90])
+    assert float(extreme["observed"]) > 2 * float(extreme["expected"])
+    assert len(rows) == 4
+
+
+def test_the_table_is_a_result_like_the_others(tmp_path):
+    np.save(tmp_path / "in.npy", np.ones((5, 6, 7)))
+    command = "decompose", tmp_path / "in.npy", "-o", tmp_path / "out"
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "anomalies.csv").write_text("mine")
+    with pytest.raises(FileExistsError, match=r"anomalies\.csv"):
+        run(*command, "--force")
+    (tmp_path / "out" / "anomalies.csv").unlink()
+    run(*command)
+    assert events(tmp_path / "out") == []
+    run("restore", *command[1:], "--force")
+    assert not (tmp_path / "out" / "anomalies.csv").exists()
+
+
+def test_denoise_is_passed_on_and_recorded(tmp_path):
+    noisy = pasd.synthetic((16, 16, 16), 2, 0.0, noise=0.2).tensor
+    np.save(tmp_path / "in.npy", noisy)
+    run("restore", tmp_path / "in.npy", "--denoise", "-o", tmp_path / "out")
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["denoise"] is True
+    assert "every entry" in summary["verdict"]
+    assert np.mean(np.load(tmp_path / "out" / "restored.npy") != noisy) > 0.99
