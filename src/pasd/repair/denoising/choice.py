@@ -13,14 +13,17 @@ import numpy as np
 from pasd._types import Array
 from pasd.repair.denoising.plans import Plan
 from pasd.repair.denoising.subspace import signal_basis
+from pasd.repair.windows import SHORT
 
 _ALPHA = 0.5
 _MOST_SMOOTH = 4
+_MOST_SHORT = 64
 
 
 def best_plan(
     data: Array,
     variance: Array,
+    noisy: Array,
     ordered: Sequence[int],
     rng: np.random.Generator,
     watch: Callable[[], None],
@@ -30,13 +33,19 @@ def best_plan(
     noise = deviation * rng.standard_normal(data.shape, np.float32)
     given, target = data + _ALPHA * noise, data - noise / _ALPHA
 
+    weights = 1 / variance * noisy
+
     def risk(plan: Plan) -> float:
         estimate = plan.filtered(given, (1 + _ALPHA**2) * variance, None, rng, watch).estimate
-        return float(np.mean(((estimate - target) / deviation) ** 2, dtype=float))
+        return float(np.mean(weights * (estimate - target) ** 2, dtype=float))
 
     longest = int(np.argmax(data.shape))
     # The fibres along such an axis are too few to show its principal directions.
     tall = {longest} if data.shape[longest] ** 2 > data.size else set()
+    # Many short axes make more channels than pixels, unless some count as pixels.
+    short = [axis for axis, length in enumerate(data.shape) if length <= SHORT]
+    while math.prod(data.shape[axis] for axis in short) > min(data.size**0.5, _MOST_SHORT):
+        tall.add(short.pop(0))
     white = data / np.sqrt(variance.mean())
     shares = {axis: math.inf if axis in tall else _rank_share(white, axis) for axis in ordered}
     smooth = sorted(ordered, key=lambda axis: -shares[axis])[:_MOST_SMOOTH]
@@ -48,7 +57,7 @@ def best_plan(
             break
         smooth.pop()
     for grouped in (False,) if ordered else (False, True):
-        plan = Plan((longest,), (), grouped)
+        plan = Plan(tuple(sorted({longest, *tall})), (), grouped)
         risks[plan] = risk(plan)
     return min(risks, key=risks.__getitem__)
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.denoising.patches import Patches, groups
-from pasd.repair.denoising.spiked import edge, optimal_gains
+from pasd.repair.denoising.patches import Patches, similar_sets
+from pasd.repair.denoising.spiked import edge, optimal_gains, quietest
 
-_FAINT = 0.02  # a component of a pilot with less variance is not worth its products
+SILENT = 0.01  # of the mean variance; such places say nothing about the level of the noise
 _EVEN = 1.5  # noise variances within this ratio need not be kept apart
 _NOISE_CONTRAST = 3.0
 
@@ -23,82 +23,76 @@ class Filtered(NamedTuple):
     """`leverage` is each entry's weight in its own estimate.
 
     The directions that held no signal had `energy` in `freedom` degrees of freedom, so the ratio
-    of these is 1 if the noise was as large as was assumed.
+    of these is 1 if the noise was as large as was assumed. Faint texture passes for noise there,
+    but unlike noise it leaves some direction quiet: that direction's variance is the `ceiling`.
     """
 
     estimate: Array
     leverage: Array
     energy: float
     freedom: float
+    ceiling: float
+
+    @property
+    def level(self) -> float:
+        """The noise's variance over the one that was assumed."""
+        return min(self.energy / self.freedom if self.freedom else 1.0, self.ceiling)
 
 
-def collaborative_filter(
-    image: Array,
-    variance: Array,
-    pilot: Array | None,
-    patches: Patches,
-    width: int,
-    size: int,
-    trusting: bool,
-    watch: Callable[[], None],
-) -> Filtered:
-    """Filter `width` channels at a time, in groups of `size` that the first of them decide.
+class Groups:
+    """The patches of an image, in sets that are alike in a `guide` and in their noise."""
 
-    `variance` has one channel, for all. An earlier estimate, the `pilot`, finds better groups than
-    the image does, and with `trusting` it gives their covariances too.
-    """
-    features = patches.features(
-        np.ascontiguousarray((image if pilot is None else pilot)[..., :width])
-    )
-    if variance.max() > _EVEN * variance.min():
-        features = np.hstack([features, patches.features(_NOISE_CONTRAST * np.log(variance))])
-    sets = list(groups(features, size))
-    deviations = [np.sqrt(patches.rows(variance, members[::4]).mean(axis=0)) for members in sets]
+    def __init__(self, patches: Patches, guide: Array, variance: Array, size: int) -> None:
+        """`variance` has one channel, which stands for all."""
+        features = patches.features(np.ascontiguousarray(guide))
+        if variance.max() > _EVEN * variance.min():
+            features = np.hstack([features, patches.features(_NOISE_CONTRAST * np.log(variance))])
+        self._patches = patches
+        self._sets = [
+            (members, np.sqrt(patches.rows(variance, members[::4]).mean(axis=0)))
+            for members in similar_sets(features, size)
+        ]
 
-    estimate, leverage, spare = np.empty_like(image), np.empty_like(image), np.zeros(2)
-    for first in range(0, image.shape[-1], width):
-        block = np.s_[..., first : first + width]
-        noisy = np.ascontiguousarray(image[block])
-        guide = np.ascontiguousarray(pilot[block]) if trusting and pilot is not None else None
-        sums = np.zeros((*noisy.shape, 3), np.float32)
-        for members, pixel_deviation in zip(sets, deviations, strict=True):
+    def filtered(self, image: Array, pilot: Array | None, watch: Callable[[], None]) -> Filtered:
+        """The covariances are those of the `pilot`, an earlier estimate, or else of the image."""
+        image = np.ascontiguousarray(image)
+        source = image if pilot is None else np.ascontiguousarray(pilot)
+        sums = np.zeros((*image.shape, 3), np.float32)
+        pooled = np.zeros((self._patches.pixels * image.shape[-1],) * 2)
+        energy, freedom, samples = 0.0, 0, 0
+        for members, deviations in self._sets:
             watch()
-            deviation = pixel_deviation.repeat(noisy.shape[-1])
-            rows = patches.rows(noisy, members)
-            rows -= rows.mean(axis=0)
-            if guide is None:
-                vectors, gains, *noise = _from_noisy(_covariance(rows, deviation), len(rows))
-                spare += noise
+            count, deviation = len(members), deviations.repeat(image.shape[-1])
+            rows = self._centred(image, members)
+            like = rows if pilot is None else self._centred(source, members)
+            covariance = like.T @ like / np.outer(count * deviation, deviation)
+            if pilot is None:
+                removal, faint = _spiked_removal(covariance, count)
+                if deviation.min() ** 2 > SILENT:
+                    pooled += count * covariance
+                    energy += count * abs(faint.sum())
+                    freedom += len(faint) * max(count - 1 - len(pooled) + len(faint), 0)
+                    samples += count - 1
             else:
-                clean = patches.rows(guide, members)
-                vectors, gains = _from_pilot(_covariance(clean - clean.mean(axis=0), deviation))
-            rows -= (rows @ (vectors / deviation[:, None])) @ (
-                vectors * gains * deviation[:, None]
-            ).T
-            # A patch also pulls on its estimate through the mean and the directions.
-            free = (1 - vectors**2 @ gains) * max(1 - (1 + gains.sum()) / len(rows), 0)
-            patches.add(sums, members, rows, 1 - free)
-        estimate[block] = noisy - sums[..., 0] / sums[..., 2]
-        leverage[block] = sums[..., 1] / sums[..., 2]
-    return Filtered(estimate, leverage, *spare)
+                removal = np.linalg.inv(covariance + np.eye(len(covariance)))
+            # A patch also pulls on its estimate through the mean and the covariance.
+            spent = min((1 + len(removal) - removal.trace()) / count, 1)
+            leverage = 1 - removal.diagonal() * (1 - spent)
+            noise = rows @ (removal * np.outer(1 / deviation, deviation))
+            self._patches.add(sums, members, noise, leverage)
+        noise, leverage, covers = np.moveaxis(sums, -1, 0)
+        ceiling = quietest(pooled, samples)
+        return Filtered(image - noise / covers, leverage / covers, energy, freedom, ceiling)
+
+    def _centred(self, image: Array, members: Array) -> Array:
+        rows = self._patches.rows(image, members)
+        rows -= np.full(len(rows), 1 / len(rows)) @ rows
+        return rows
 
 
-def _covariance(centred: Array, deviation: Array) -> Array:
-    whitened: Array = centred.T @ centred / np.outer(len(centred) * deviation, deviation)
-    return whitened
-
-
-def _from_noisy(covariance: Array, samples: int) -> tuple[Array, Array, float, float]:
-    """The directions of signal and their gains, and the energy and freedom of the others."""
+def _spiked_removal(covariance: Array, samples: int) -> tuple[Array, Array]:
+    """The matrix that takes a noisy sample to its noise, and the eigenvalues within the edge."""
     values, vectors = np.linalg.eigh(covariance)
     signal = values > edge(len(values), samples)
-    rank = int(signal.sum())
-    gains = optimal_gains(values[signal], len(values) / samples)
-    freedom = (len(values) - rank) * max(samples - 1 - rank, 0)
-    return vectors[:, signal], gains, samples * np.abs(values[~signal].sum()), freedom
-
-
-def _from_pilot(covariance: Array) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(covariance)
-    signal = values > _FAINT
-    return vectors[:, signal], values[signal] / (values[signal] + 1)
+    kept = vectors[:, signal] * optimal_gains(values[signal], len(values) / samples)
+    return np.eye(len(values)) - kept @ vectors[:, signal].T, values[~signal]

@@ -1,8 +1,8 @@
-"""Impulses, dead entries and clipping: what each entry is worth, given a prediction of it.
+"""What each entry is worth, given a prediction of it: it may be good, damaged or clipped.
 
-A good entry is its prediction plus Student-t error. A damaged one is uniform over the data's range,
-which is 1, or sits on an atom: a value such as 0 or 255 that recurs far more than those beside it.
-A good entry on an atom at the end of the range was clipped, and says only that it lay beyond.
+A good entry is its prediction plus Student-t error. A damaged one lies anywhere in the data's
+range, which is 1, or on an atom. A good entry on an atom at the end of the range was clipped, and
+says only that the truth lay beyond: it counts as its conditional mean, as in Tobit regression.
 """
 
 import math
@@ -12,131 +12,159 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
-from pasd.repair.windows import box_sum
+from pasd.repair.denoising.atoms import Atoms
 
-_MOST_ATOMS = 4
-_SAMPLE = 2**16
-_RECURRING, _LEAST_COUNT = 3, 10
-_FLAT = 0.8
-_FAR = 3.0  # deviations
+_FAR, _UNCLIPPED = 3.5, 2.5  # deviations
+_GROSS = 0.15  # of the range; smaller residuals may be detail, however low the noise
 _SHARES = 1e-6, 0.9
-_FIRST_SHARES = 0.02, 0.9  # of the entries that the plain repair kept, and of those it replaced
-
-
-class Atoms(NamedTuple):
-    """`labels` numbers each entry's atom from 1. `ends` is -1 or 1 for the lowest and highest."""
-
-    labels: Array
-    ends: Array
-
-    def plateaus(self) -> Array:
-        """Areas of one value, such as a masked background, which hold no noise."""
-        flat = np.zeros(self.labels.shape, bool)
-        if len(self.ends) > 1:
-            full = _FLAT * box_sum(np.ones(flat.shape, np.float32), 2)
-            for label in range(1, len(self.ends)):
-                members = self.labels == label
-                centres = box_sum(members.astype(np.float32), 2) > full
-                flat |= members & (box_sum(centres.astype(np.float32), 2) > 0)
-        return flat
-
-
-def atoms_of(values: Array, usable: Array, rng: np.random.Generator) -> Atoms:
-    seen = values[usable]
-    sample = seen if len(seen) <= _SAMPLE else seen[rng.integers(len(seen), size=_SAMPLE)]
-    levels, counts = np.unique(sample, return_counts=True)
-    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
-    found = np.flatnonzero(counts > _RECURRING * beside + _LEAST_COUNT)
-    labels, ends = np.zeros(values.shape, np.uint8), [0]
-    for index in found[np.argsort(-counts[found], kind="stable")[:_MOST_ATOMS]]:
-        labels[usable & (values == levels[index])] = len(ends)
-        ends.append(int(index == len(levels) - 1) - int(index == 0))
-    return Atoms(labels, np.array(ends))
+_RUN_ODDS, _MOST_ODDS = 9.0, 1.0
+_LEAST_DOUBT = 0.05
+_DETAIL = 2e-5  # weighs a Cauchy tail, so that clean data keeps its rare features
+_SAMPLE, _FEWEST = 2**15, 1000
+_BINS, _STEPS = 16, 20
 
 
 class Judgement(NamedTuple):
-    """`trust` is the chance of being good, and `seen` the share of the noise in `completed`."""
+    """The data less its prediction, as far as it is believed, and 0 where it is not.
 
-    completed: Array
+    `trust` is the chance of being good, and `seen` the share of the noise that is in `residual`.
+    """
+
+    residual: Array
     trust: Array
     seen: Array
 
 
 class DamageModel:
-    """The shares of damage, learnt by expectation maximisation from one call to the next."""
+    def __init__(
+        self,
+        data: Array,
+        usable: Array,
+        suspect: Array,
+        atoms: Atoms,
+        resolution: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """`suspect` entries are those that the plain repair replaced."""
+        self._data, self._usable, self._suspect = data, usable, suspect
+        self._atoms, self._resolution, self._runs = atoms, resolution, _in_runs(suspect)
+        places = np.flatnonzero(usable & ~self._runs)
+        self._sample = places if len(places) < _SAMPLE else np.sort(rng.choice(places, _SAMPLE))
+        self._levels = [np.median(data[atoms.labels == n]) for n in range(1, len(atoms.ends))]
+        self._bins = np.clip(data * _BINS, 0, _BINS - 1).astype(np.uint8)
 
-    def __init__(self, usable: Array, suspect: Array, atoms: Atoms, resolution: float) -> None:
-        self._usable, self._suspect, self._atoms = usable, suspect, atoms
-        self._resolution = resolution
-        self._classes = [usable & (atoms.labels == 0) & side for side in (~suspect, suspect)]
-        self._shares = np.array(_FIRST_SHARES)
+    def judged(self, residual: Array, variance: Array, doubt: Array) -> Judgement:
+        """`variance` is that of the `residual`, and `doubt` the prediction's share in it."""
+        labels = self._atoms.labels
+        sampled = (array.take(self._sample) for array in (residual, variance, doubt))
+        scale, by_bin, by_atom = self._fitted(*sampled)
+        odds = np.where(labels, by_atom[labels], by_bin[self._bins])
+        odds[self._runs] = _RUN_ODDS
 
-    def judged(self, data: Array, prediction: Array, variance: Array, doubt: Array) -> Judgement:
-        """`variance` is that of data − prediction, and `doubt` the prediction's share in it."""
-        judgement = Judgement(*np.empty((3, *data.shape), np.float32))
-        inputs = data, prediction, variance, doubt, self._usable, self._suspect, self._atoms.labels
+        # The plain repair knows detail better, so only the noise itself can clear its suspects.
+        variance = scale * np.where(self._suspect, variance * (1 - doubt), variance)
+        inputs = residual, variance, doubt * ~self._suspect, self._usable, labels, odds
+        judgement = Judgement(*np.empty((3, *residual.shape), np.float32))
         _judge(
             *(array.ravel() for array in inputs),
-            self._shares / (1 - self._shares),
-            self._atom_odds(data, prediction, variance),
             self._atoms.ends,
             self._resolution,
             *(array.ravel() for array in judgement),
         )
-        for kind, members in enumerate(self._classes):
-            if members.any():
-                self._shares[kind] = np.clip(1 - judgement.trust[members].mean(), *_SHARES)
         return judgement
 
-    def _atom_odds(self, data: Array, prediction: Array, variance: Array) -> Array:
-        """From the entries on an atom that no noise could have brought there."""
-        on = np.flatnonzero(self._atoms.labels)
-        labels, odds = self._atoms.labels.take(on), np.zeros(len(self._atoms.ends))
-        far = (data.take(on) - prediction.take(on)) ** 2 > _FAR**2 * variance.take(on)
-        for label in range(1, len(odds)):
-            level = np.median(data.take(on[labels == label]))
-            chances = np.sum(self._usable & ((level - prediction) ** 2 > _FAR**2 * variance))
-            share = np.clip(np.sum(far & (labels == label)) / (chances + 1), *_SHARES)
-            odds[label] = share / (1 - share)
-        return odds
+    def _fitted(self, errors: Array, variance: Array, doubt: Array) -> tuple[float, Array, Array]:
+        """From the sample: a factor for the variance, and the odds for each bin and each atom."""
+        values, labels, bins = (
+            array.take(self._sample) for array in (self._data, self._atoms.labels, self._bins)
+        )
+        deviation, loose = np.sqrt(variance), labels == 0
+        gross, whole = np.maximum(_FAR * deviation, _GROSS), loose.copy()
+        by_atom = np.zeros(len(self._atoms.ends), np.float32)
+        for label, level in enumerate(self._levels, 1):
+            distance = np.abs(values - errors - level)
+            by_atom[label] = _odds(
+                np.sum(labels[distance > gross] == label), np.sum(distance > gross)
+            )
+            if self._atoms.ends[label]:
+                whole &= distance > _UNCLIPPED * deviation
+        heavy = np.sum(whole & (gross > _GROSS)) > max(whole.sum() / 2, _FEWEST)
+        if heavy and self._resolution < 0.5 / _BINS:
+            scale, by_bin = _mixture(errors[whole], variance[whole], doubt[whole], bins[whole])
+            return scale, by_bin.astype(np.float32), by_atom
+        chances = np.maximum(1 - 2 * gross[loose], 0.1).sum()
+        odds = _odds(np.sum(loose & (np.abs(errors) > gross)), chances)
+        return 1.0, np.full(_BINS, odds, np.float32), by_atom
+
+
+def _odds(hits: float, chances: float) -> float:
+    """Of damage, from the entries that lie further off than noise or detail could bring them."""
+    share = float(np.clip(hits / (chances + 1), *_SHARES))
+    return share / (1 - share)
+
+
+def _mixture(errors: Array, variance: Array, doubt: Array, bins: Array) -> tuple[float, Array]:
+    """In heavy noise few entries lie so far off, and damage passes for a larger variance.
+
+    So both are fitted by EM: a factor for the variance, and the odds of damage times its density,
+    for each bin of values.
+    """
+    squares, scale, odds = errors.astype(float) ** 2 / variance, 1.0, np.full(_BINS, 0.05)
+    tail = 1 + 1 / np.maximum(doubt, _LEAST_DOUBT) ** 2
+    for _ in range(_STEPS):
+        base = 1 + squares / (scale * tail)
+        good = base ** (-(tail + 1) / 2) / np.sqrt(2 * np.pi * scale * variance)
+        trust = good / (good + odds[bins])
+        scale = float(
+            np.clip(trust @ (squares * (1 + 1 / tail) / base) / (trust.sum() + 1e-9), 0.25, 1)
+        )
+        odds = _BINS * np.bincount(bins, 1 - trust, _BINS) / (trust.sum() + 1)
+        odds = odds.clip(_SHARES[0], _MOST_ODDS)
+    return scale, odds
+
+
+def _in_runs(suspect: Array) -> Array:
+    """A lone suspect is judged afresh: its size was the only evidence, and must not count twice."""
+    runs = np.zeros_like(suspect)
+    for axis in range(suspect.ndim):
+        runs |= np.logical_and.reduce([np.roll(suspect, step, axis) for step in (-2, -1, 1, 2)])
+    return runs & suspect
 
 
 @kernel
 def _judge(
-    data: Array,
-    prediction: Array,
+    residual: Array,
     variance: Array,
     doubt: Array,
     usable: Array,
-    suspect: Array,
     labels: Array,
     odds: Array,
-    atom_odds: Array,
     ends: Array,
     resolution: float,
-    completed: Array,
+    believed: Array,
     trust: Array,
     seen: Array,
 ) -> None:
-    for i in range(len(data)):
-        completed[i], trust[i], seen[i] = prediction[i], 0, 0
+    for i in range(len(residual)):
+        believed[i], trust[i], seen[i] = 0, 0, 0
         if not usable[i]:
             continue
-        deviation, end = math.sqrt(variance[i]), ends[labels[i]]
-        z, kept = (data[i] - prediction[i]) / deviation, 1.0
+        deviation, label = math.sqrt(variance[i]), labels[i]
+        z, kept = residual[i] / deviation, 1.0
         # The noise is Gaussian; only the prediction's part of the error has heavy tails.
-        tail = 1 + 1 / max(doubt[i], 0.05) ** 2
+        tail = 1 + 1 / max(doubt[i], _LEAST_DOUBT) ** 2
         good = math.exp(-(tail + 1) / 2 * math.log(1 + z * z / tail)) / math.sqrt(2 * math.pi)
-        if not labels[i]:
-            bad = odds[int(suspect[i])] * deviation
-        elif not end:
-            bad = atom_odds[labels[i]] / max(resolution / deviation, 1e-3)
+        good += _DETAIL * deviation / (residual[i] ** 2 + variance[i])
+        bad = odds[i]
+        if not label:
+            bad *= deviation
+        elif not ends[label]:
+            bad /= max(resolution / deviation, 1e-3)
         else:
-            inside = min(max(end * z, -8.0), 8.0)
+            inside = min(max(ends[label] * z, -8.0), 8.0)
             beyond = math.erfc(inside / math.sqrt(2)) / 2
             mean = math.exp(-inside * inside / 2) / math.sqrt(2 * math.pi) / beyond
-            bad, good = atom_odds[labels[i]], max(beyond, good / (1 + abs(z)))
-            z, kept = end * max(mean, end * z), mean * (mean - inside)
+            good = max(beyond, good / (1 + abs(z)))
+            z, kept = ends[label] * max(mean, ends[label] * z), mean * (mean - inside)
         trust[i] = good / (good + bad)
-        completed[i] += trust[i] * z * deviation
-        seen[i] = trust[i] * kept
+        believed[i], seen[i] = trust[i] * z * deviation, trust[i] * kept

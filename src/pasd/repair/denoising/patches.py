@@ -25,6 +25,7 @@ class Patches:
         ]
         self._starts = _flat(corners, shape)
         self._offsets = _flat([np.arange(side) for side in sides], shape)
+        self.pixels = len(self._offsets)
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -32,7 +33,7 @@ class Patches:
     def rows(self, image: Array, members: Array | slice) -> Array:
         """One row for each patch, in double precision."""
         starts, channels = np.ascontiguousarray(self._starts[members]), image.shape[-1]
-        rows = np.empty((len(starts), len(self._offsets) * channels))
+        rows = np.empty((len(starts), self.pixels * channels))
         _gather(image.ravel(), *self._places(starts, channels), rows)
         return rows
 
@@ -55,7 +56,7 @@ class Patches:
         return (starts * channels).astype(np.uint32), offsets.astype(np.uint32).ravel()
 
 
-def groups(features: Array, size: int) -> Iterator[Array]:
+def similar_sets(features: Array, size: int) -> Iterator[Array]:
     """Sets of about `size` similar rows: the leaves of a tree of splits by two means."""
     pending, least = [np.arange(len(features))], 2 * size // 3
     while pending:

@@ -11,15 +11,11 @@ import numpy as np
 from pasd._casting import nearest
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
-from pasd.repair.denoising.damage import atoms_of
-from pasd.repair.denoising.rounds import Rounds, Tile
-from pasd.repair.lines import roughness
-from pasd.repair.normalisation import normalised
+from pasd.repair.denoising.rounds import Rounds
+from pasd.repair.denoising.units import tile_of
 from pasd.repair.tiles import DENOISING, cut_tiles
-from pasd.repair.windows import SHORT, other_axes
 
 _MIN_KNOWN = 50
-_ORDERED = 0.95  # lenient, since noise hides order, and the choice of a plan has the last word
 _TILE_BYTES = 130  # for each entry
 
 
@@ -77,38 +73,16 @@ def _one_tile(
     values: Array, repaired: Array, usable: Array, seed: int, report: Callable[[float], None]
 ) -> Denoised:
     suspect = usable & (values != repaired)
-    good = usable & ~suspect
-    low, high = (float(f(values[good])) if good.any() else 0.0 for f in (np.min, np.max))
-    if good.sum() < _MIN_KNOWN or low == high:
+    if np.sum(usable & ~suspect) < _MIN_KNOWN or repaired.min() == repaired.max():
         return Denoised(repaired, suspect, 0.0, 1.0, 0)
+    rng = np.random.default_rng(seed)
+    tile, low, span = tile_of(values, repaired, usable, suspect, rng)
+    estimate, damaged, variance, n_iter = Rounds(tile, rng, report).finish()
 
-    rng, span = np.random.default_rng(seed), high - low
-    scaled = np.subtract(repaired, low, dtype=float, order="C") / span
-    ratios = roughness(np.where(good, scaled, np.nan), seed)
-    smoothest = sorted(range(values.ndim), key=ratios.__getitem__)
-    ordered = [n for n in smoothest if ratios[n] < _ORDERED and values.shape[n] > SHORT]
-    # Channels may be in different units, which single precision could not hold side by side.
-    offsets = np.full((1,) * values.ndim, scaled.mean())
-    for axis in set(smoothest) - {*ordered, np.argmax(values.shape)}:
-        offsets = offsets + np.mean(scaled - offsets, other_axes(values, axis), keepdims=True)
-
-    near = np.where(usable, values, repaired).astype(float).clip(low - span, high + span)
-    units = normalised(values, good, seed)[1]
-    tile = Tile(
-        ((near - low) / span - offsets).astype(np.float32, order="C"),
-        (scaled - offsets).astype(np.float32),
-        np.ascontiguousarray(usable),
-        np.ascontiguousarray(suspect),
-        atoms_of(values, usable, rng),
-        offsets.astype(np.float32),
-        units.resolution * units.span / span,
-    )
-    del scaled
-    estimate, damaged, variance, n_iter = Rounds(tile, ordered, rng, report).finish()
-
+    good = usable & ~damaged
+    explained = np.var(estimate[good]) / (np.var(tile.data[good]) + 1e-30) if good.any() else 0
+    noise = float(span.max()) * np.sqrt(np.mean(variance * (span / span.max()) ** 2))
     # Adding the change to the input keeps the digits that single precision lacks.
-    near += (estimate - tile.data) * np.float64(span)
-    good &= ~damaged
-    restored = nearest(near.clip(min(low, repaired.min()), max(high, repaired.max())), values.dtype)
-    explained = float(np.var(estimate[good]) / (np.var(tile.data[good]) + 1e-30))
-    return Denoised(restored, damaged, span * float(variance.mean()) ** 0.5, explained, n_iter)
+    restored = repaired + (estimate - tile.repaired) * span
+    restored = nearest(restored.clip(low, low + span), values.dtype)
+    return Denoised(restored, damaged, float(noise), float(explained), n_iter)

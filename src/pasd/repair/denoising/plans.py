@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.denoising.collaborative import Filtered, collaborative_filter
+from pasd.repair.denoising.collaborative import SILENT, Filtered, Groups
 from pasd.repair.denoising.patches import Patches
 from pasd.repair.denoising.subspace import along, signal_basis
-from pasd.repair.windows import other_axes
+from pasd.repair.windows import SHORT, other_axes
 
 _WIDEST = 144  # the most entries of a patch three pixels wide
 _WIDEST_PIXEL = 512
-_SMALL = 2**17  # a smaller tensor is allowed the work of one this large
+_LEAST_WORK = 2**17  # a smaller tensor is allowed the work of one this large
 
 
 class Effort(NamedTuple):
@@ -30,9 +30,10 @@ class Effort(NamedTuple):
     trusting: bool = False  # whether the pilot gives the covariances
 
 
-QUICK = Effort(90, 500, 4)
-_FINE = Effort(90, 300, 16)
-_FINAL = Effort(60, 80, 8, True), Effort(150, 120, 16, True)
+_QUICK = Effort(90, 500, 4)
+_THOROUGH = Effort(90, 300, 12)
+_LARGE = Effort(150, 60, 16, trusting=True)
+_SMALL = Effort(20, 300, 10)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Plan:
     ) -> Filtered:
         """One quick pass over data with noise of this variance."""
         frame = _Frame(self, data, variance, pilot, sharpen=False)
-        return frame.restored(frame.filtered(QUICK, frame.pilot, rng, watch))
+        return frame.restored(frame.filtered(_QUICK, frame.pilot, rng, watch))
 
     def polished(
         self,
@@ -63,13 +64,13 @@ class Plan:
         rng: np.random.Generator,
         watch: Callable[[], None],
     ) -> Array:
-        """The mean of a thorough pass, and of two with small groups that take it as their pilot."""
+        """A thorough pass is the pilot of two more: of large patches, and small ones for edges."""
         frame = _Frame(self, data, variance, pilot, sharpen=True)
-        first = frame.filtered(_FINE, frame.pilot, rng, watch)
-        efforts = _FINAL if self.smooth else ()
-        later = [frame.filtered(effort, first.estimate, rng, watch).estimate for effort in efforts]
-        mean = np.mean([first.estimate, *later], axis=0)
-        return frame.restored(first._replace(estimate=mean)).estimate
+        first = frame.filtered(_THOROUGH, frame.pilot, rng, watch)
+        if self.smooth:
+            large, small = (frame.filtered(e, first.estimate, rng, watch) for e in (_LARGE, _SMALL))
+            first = first._replace(estimate=(2 * large.estimate + small.estimate) / 3)
+        return frame.restored(first).estimate
 
 
 class _Frame:
@@ -91,14 +92,15 @@ class _Frame:
         core = data / self._deviation
         guide = None if pilot is None else pilot / self._deviation
         self._bases, self._energy, self._freedom, self._spent = {}, 0.0, 0.0, 0.0
-        weights = variance**-0.5
+        noisy = np.float32(variance > SILENT)
+        weights = noisy / np.sqrt(variance * noisy.mean())
         for axis in self._channels:
             sharp = guide * weights if sharpen and guide is not None else None
             basis = signal_basis(core * weights, sharp, axis, plan.smooth)
             length, rank = basis.shape
             whole, core = core, along(basis.T, core, axis)
             guide = None if guide is None else along(basis.T, guide, axis)
-            if rank < length:
+            if rank < length and length > SHORT:
                 self._energy += float(np.sum(((whole - along(basis, core, axis)) * weights) ** 2))
                 self._freedom += (length - rank) * max(whole.size // length - rank, 0)
             self._spent += rank * (length - rank) / data.size
@@ -123,12 +125,19 @@ class _Frame:
         width = -(-count // -(-count // widest))
         side = max(round((effort.entries / width) ** (1 / extent)), 2) if extent else 1
         sides = _sides(side, shape, [axis in plan.smooth for axis in plan.image])
-        work = math.prod(sides) * self._image.size / (effort.cover * max(self._size, _SMALL))
+        work = math.prod(sides) * self._image.size / (effort.cover * max(self._size, _LEAST_WORK))
         patches = Patches(shape, sides, max(work, 1) ** (1 / max(extent, 1)), rng)
         size = effort.size if plan.grouped else len(patches)
-        return collaborative_filter(
-            self._image, self._variance, pilot, patches, width, size, effort.trusting, watch
-        )
+        blocks = [np.s_[..., first : first + width] for first in range(0, count, width)]
+        guide = self._image if pilot is None else pilot
+        groups = Groups(patches, guide[blocks[0]], self._variance, size)
+        parts = [
+            groups.filtered(self._image[block], guide[block] if effort.trusting else None, watch)
+            for block in blocks
+        ]
+        estimates, leverages, energies, freedoms, ceilings = zip(*parts, strict=True)
+        joined = (np.concatenate(arrays, axis=-1) for arrays in (estimates, leverages))
+        return Filtered(*joined, sum(energies), sum(freedoms), ceilings[0])
 
     def restored(self, filtered: Filtered) -> Filtered:
         """With the tensor's own axes and units."""
@@ -140,6 +149,7 @@ class _Frame:
             np.ascontiguousarray(leverage + (1 - leverage) * min(self._spent, 1)),
             filtered.energy + self._energy,
             filtered.freedom + self._freedom,
+            filtered.ceiling,
         )
 
     def _as_image(self, core: Array) -> Array:

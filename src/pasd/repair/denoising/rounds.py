@@ -7,39 +7,31 @@ those leave-one-out residuals it renews the noise's variance, the stripes and th
 entry, and completes the data again.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.repair.denoising.choice import best_plan
-from pasd.repair.denoising.damage import Atoms, DamageModel
+from pasd.repair.denoising.collaborative import SILENT
+from pasd.repair.denoising.damage import DamageModel
 from pasd.repair.denoising.plans import Plan
-from pasd.repair.denoising.stripes import renewed_stripes
-from pasd.repair.denoising.variance import fitted_variance, slice_factors
-from pasd.repair.windows import box_sum
+from pasd.repair.denoising.stripes import first_stripes, renewed_stripes
+from pasd.repair.denoising.units import Tile
+from pasd.repair.denoising.variance import fitted_variance, median_of_neighbours, slice_factors
+from pasd.repair.windows import smooth_fill
 
 _MIN_ROUNDS, _MAX_ROUNDS = 3, 10
 _SETTLED = 0.1  # the mean change in the log variance
 _STALE = 0.7  # the plan is chosen again once the log variance has changed so much
 _MAX_LEVERAGE = 0.95
-_LEAST_SEEN = 0.25
+_LEAST_SEEN = 0.1
+_COARSEST = 1 / 64  # data of fewer levels than this was counted or drawn, not rounded
 _FIRST_DOUBT = 0.7
 _MEAN_ROOT = 0.822  # of the size of a standard normal variable
-_PRECISION = 1e-6
-
-
-class Tile(NamedTuple):
-    """A tile in units in which the data's range is 1, less `offsets` that broadcast to it."""
-
-    data: Array
-    repaired: Array  # with the plain repair's values where entries are missing or `suspect`
-    usable: Array
-    suspect: Array
-    atoms: Atoms
-    offsets: Array
-    resolution: float
+_PRECISION, _TINY = 3e-6, 1e-24
+_RELAXATION = 1.6  # holes that lie together would overshoot with the full leave-one-out step
 
 
 class Outcome(NamedTuple):
@@ -53,25 +45,35 @@ class Rounds:
     def __init__(
         self,
         tile: Tile,
-        ordered: Sequence[int],
         rng: np.random.Generator,
         report: Callable[[float], None],
     ) -> None:
-        self._tile, self._ordered, self._rng, self._report = tile, ordered, rng, report
+        self._tile, self._rng, self._report = tile, rng, report
         self._exact = tile.atoms.plateaus() & ~tile.suspect
         self._noisy = tile.usable & ~self._exact
-        self._damage = DamageModel(self._noisy, tile.suspect, tile.atoms, tile.resolution)
-        self._floor = _PRECISION**2 * (tile.repaired**2 + _PRECISION**2)
-        self._stripes: dict[int, Array] = {}
+        self._damage = DamageModel(
+            tile.data + tile.offsets, self._noisy, tile.suspect, tile.atoms, tile.resolution, rng
+        )
+        self._floor = (
+            _PRECISION**2 * slice_factors(tile.repaired**2, np.ones_like(tile.data)) + _TINY
+        )
+        self._floor += min(tile.resolution, _COARSEST) ** 2 / 12
         self._estimate: Array | None = None
         self._n_iter = 0
 
-        prediction = _median_of_neighbours(tile.repaired, ordered)
-        weights = (self._noisy & ~tile.suspect & (tile.atoms.labels == 0)).astype(np.float32)
-        roots = slice_factors(np.sqrt(np.abs(tile.data - prediction)), weights)
+        dead = self._noisy & tile.atoms.lines()
+        start = smooth_fill(tile.repaired, ~dead, tile.ordered)
+        self._stripes = first_stripes(start, tile.ordered, int(rng.integers(2**31)), self._watch)
+        start -= self._offsets()
+        prediction = median_of_neighbours(start, tile.ordered)
+        kept, on_atom = self._noisy & ~tile.suspect, tile.atoms.labels > 0
+        roots = slice_factors(np.sqrt(np.abs(start - prediction)), np.float32(kept & ~on_atom))
         self._variance = (roots / _MEAN_ROOT) ** 4 + self._floor
-        prediction = np.where(tile.usable & ~tile.suspect, prediction, tile.repaired)
-        self._complete(prediction, self._variance, np.full_like(prediction, _FIRST_DOUBT))
+        # So crude a prediction can find impulses on an atom, but would take detail for the others.
+        self._complete(prediction, prediction, self._variance, np.full_like(start, _FIRST_DOUBT))
+        judged = kept & on_atom & ~dead
+        self._completed = np.where(judged, self._completed, start)
+        self._seen = np.where(judged, self._seen, kept & ~dead)
 
     def finish(self) -> Outcome:
         plan, drift, change = self._chosen(), 0.0, np.inf
@@ -84,7 +86,7 @@ class Rounds:
         estimate = plan.polished(
             self._completed, self._variance_left(), self._estimate, self._rng, self._watch
         )
-        striped = sum(self._stripes.values()) ** 2 > self._variance
+        striped = self._offsets() ** 2 > self._variance
         damaged = self._noisy & (striped | (self._trust < 0.5))
         estimate = np.where(self._exact, self._tile.data, estimate)
         return Outcome(estimate, damaged, self._variance * ~self._exact, self._n_iter)
@@ -94,13 +96,21 @@ class Rounds:
 
     def _chosen(self) -> Plan:
         return best_plan(
-            self._completed, self._variance_left(), self._ordered, self._rng, self._watch
+            self._completed,
+            self._variance_left(),
+            self._noisy,
+            self._tile.ordered,
+            self._rng,
+            self._watch,
         )
 
     def _variance_left(self) -> Array:
         """What is filled in holds no noise of its own."""
-        seen = box_sum(self._seen, 2) / box_sum(np.ones_like(self._seen), 2)
+        from scipy.ndimage import uniform_filter
+
+        seen = uniform_filter(self._seen + self._exact, 5, axes=self._tile.ordered)
         left: Array = self._variance * np.maximum(seen, _LEAST_SEEN)
+        left[self._exact] *= SILENT / 10
         return left
 
     def _round(self, plan: Plan) -> float:
@@ -114,44 +124,33 @@ class Rounds:
 
         before, weights = self._variance, self._seen * (1 - leverage)
         squares = misfit**2 * self._noisy / np.maximum(self._seen * weights, 1e-3)
-        weights *= self._seen
-        variance = fitted_variance(squares, weights, filtered.estimate + self._tile.offsets)
+        weights *= weights
+        # Where the filter keeps much, the residuals of a picture's rows follow its texture.
+        powers = dict.fromkeys(plan.smooth, max(1 - (2 * float(leverage.mean())) ** 2, 0))
+        variance = fitted_variance(squares, weights, filtered.estimate + self._tile.offsets, powers)
         ratio = np.vdot(weights, variance / before) / (weights.sum() + 1e-20)
-        if filtered.freedom > 0 and ratio > 0:
-            variance *= filtered.energy / filtered.freedom / ratio
+        if ratio > 0:
+            variance *= filtered.level / ratio
         self._variance = variance + self._floor
 
-        spread = self._variance / (1 - leverage)
-        residual = self._tile.data - sum(self._stripes.values()) - prediction
-        plain = self._trust * (self._tile.atoms.labels == 0)
-        renewed_stripes(self._stripes, residual, plain / spread)
-        self._complete(prediction, spread, leverage)
+        # The residuals are those of a filter that allowed for the earlier noise.
+        spread = np.maximum(self._variance, before) / (1 - leverage)
+        fill = self._completed - misfit * np.minimum(1 / (1 - leverage), _RELAXATION)
+        pull = self._complete(prediction, fill, spread, leverage) / spread
+        offsets = self._offsets()
+        self._stripes = renewed_stripes(self._stripes, pull, self._seen / spread)
+        self._completed -= self._seen * (self._offsets() - offsets)
         change = float(np.abs(np.log(self._variance / before)).mean())
         return change
 
-    def _complete(self, prediction: Array, spread: Array, doubt: Array) -> None:
-        stripes = sum(self._stripes.values())
-        completed, self._trust, self._seen = self._damage.judged(
-            self._tile.data, prediction + stripes, spread, doubt
+    def _complete(self, prediction: Array, fill: Array, spread: Array, doubt: Array) -> Array:
+        """Judge each entry, put `fill` for what is not believed; return the residual that is."""
+        residual, self._trust, self._seen = self._damage.judged(
+            self._tile.data - self._offsets() - prediction, spread, doubt
         )
-        self._completed = np.where(self._exact, self._tile.data, completed - stripes)
+        completed = fill + self._trust * (prediction - fill) + residual
+        self._completed = np.where(self._exact, self._tile.data, completed)
+        return residual
 
-
-def _median_of_neighbours(data: Array, ordered: Sequence[int]) -> Array:
-    if not ordered:
-        return np.zeros_like(data)
-    neighbours = []
-    for axis in ordered[:3]:
-        last = data.shape[axis] - 1
-        steps = np.arange(last + 1)
-        neighbours += [
-            data.take(np.abs(steps - 1), axis),
-            data.take(last - np.abs(last - 1 - steps), axis),
-        ]
-    for end in range(len(neighbours) - 1, 0, -1):  # a sorting network is quicker than np.median
-        for i in range(end):
-            pair = neighbours[i], neighbours[i + 1]
-            neighbours[i : i + 2] = np.minimum(*pair), np.maximum(*pair)
-    middle = len(neighbours) // 2
-    median: Array = (neighbours[middle - 1] + neighbours[middle]) / 2
-    return median
+    def _offsets(self) -> Array:
+        return np.asarray(sum(self._stripes.values()), np.float32)

@@ -8,6 +8,9 @@ import numpy as np
 
 from pasd._types import Array
 
+_MOST_ASPECT = 0.25  # nearer 1 the lower edge is 0, and says nothing
+_SLACK = 1.05  # the model of the variance is not exact
+
 
 def edge(dimensions: int, samples: int) -> float:
     """The largest eigenvalue that noise gives, with a margin for its Tracy–Widom spread."""
@@ -20,3 +23,11 @@ def optimal_gains(spikes: Array, aspect: float) -> Array:
     """The factors of least squared error for the components whose eigenvalues pass the edge."""
     gains: Array = np.sqrt((spikes - aspect - 1) ** 2 - 4 * aspect) / spikes
     return gains
+
+
+def quietest(gram: Array, samples: int) -> float:
+    """The most noise that the least eigenvalue allows, by the law's lower edge."""
+    aspect = len(gram) / max(samples, 1)
+    if aspect > _MOST_ASPECT:
+        return np.inf
+    return abs(float(np.linalg.eigvalsh(gram)[0])) / samples / (1 - aspect**0.5) ** 2 * _SLACK

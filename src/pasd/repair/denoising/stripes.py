@@ -1,24 +1,87 @@
 """Stripes: offsets common to a whole fibre, which can be taken off without losing its entries."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from pasd._types import Array
+from pasd.repair.denoising.variance import median_of_neighbours, slice_factors
+from pasd.repair.pipeline import repair
+from pasd.repair.windows import smooth_fill
 
-_SHORTEST = 16
+SHORTEST = 16
 _STEPS = 8
 _LEAST_SPREAD = 9.0  # variances of a fibre's mean; fainter offsets may be the filter's own errors
+_SEGMENTS = 8
+_WINDOW, _FAR = 7, 4.0
 
 
-def renewed_stripes(stripes: dict[int, Array], residual: Array, precision: Array) -> None:
-    """Refit the offsets along each axis. `residual` has them taken off, and is kept so."""
-    for axis, length in enumerate(residual.shape):
-        if length < _SHORTEST:
+def first_stripes(
+    data: Array, ordered: Sequence[int], seed: int, watch: Callable[[], None]
+) -> dict[int, Array]:
+    """The offsets along each axis, before any filter can take them for structure.
+
+    In the mean along its axis a stripe is an impulse. So is a real line, but unless it runs from
+    end to end, it is also one in the difference between that mean and the mean of some segment.
+    """
+    stripes = {}
+    for axis, length in enumerate(data.shape):
+        across = [other for other in ordered if other != axis]
+        if length < SHORTEST or not across:
             continue
-        before = stripes.get(axis, np.float32(0))
-        total = precision.sum(axis, keepdims=True) + np.float32(1e-20)
-        means = before + (residual * precision).sum(axis, keepdims=True) / total
-        stripes[axis] = means * _gains(means.astype(float) ** 2 * total)
-        residual -= stripes[axis] - before
+        mean = data.mean(axis, keepdims=True)
+        offsets = _impulses(mean.squeeze(axis), seed, watch).reshape(mean.shape)
+        plain = offsets == 0
+        if plain.any() and not plain.all():
+            parts = [
+                part.mean(axis, keepdims=True) - mean
+                for part in np.array_split(data, _SEGMENTS, axis)
+            ]
+            uneven = np.mean(
+                [(part - smooth_fill(part, plain, across)) ** 2 for part in parts], axis=0
+            )
+            usual = np.mean(
+                [(part - median_of_neighbours(part, across)) ** 2 for part in parts], axis=0
+            )
+            usual = slice_factors(np.sqrt(usual), np.float32(plain)) ** 2
+            stripes[axis] = offsets * (uneven < np.minimum(4 * usual, (0.3 * offsets) ** 2))
+    return stripes
+
+
+def _impulses(values: Array, seed: int, watch: Callable[[], None]) -> Array:
+    from scipy.ndimage import median_filter
+
+    if values.ndim == 1:
+        rise: Array = values - median_filter(values, _WINDOW, mode="mirror")
+        return np.where(np.abs(rise) > _FAR * np.median(np.abs(np.diff(values))), rise, 0)
+    found = repair(values, np.ones(values.shape, bool), 1, seed, lambda _: watch())
+    impulses = np.zeros(values.shape, np.float32)
+    impulses[found.replaced] = values[found.replaced] - found.values
+    return impulses
+
+
+def renewed_stripes(stripes: dict[int, Array], pull: Array, precision: Array) -> dict[int, Array]:
+    """One Newton step for each offset, from the log likelihood's slopes and curvatures."""
+    renewed = {}
+    for axis, length in enumerate(pull.shape):
+        if length >= SHORTEST:
+            before = stripes.get(axis, np.float32(0))
+            total = precision.sum(axis, keepdims=True) + np.float32(1e-20)
+            means = before + pull.sum(axis, keepdims=True) / total
+            variance = np.maximum(1 / total, _unevenness(pull, precision, axis))
+            renewed[axis] = means * _gains(means.astype(float) ** 2 / variance)
+            pull = pull - precision * (renewed[axis] - before)
+    return renewed
+
+
+def _unevenness(pull: Array, precision: Array, axis: int) -> Array:
+    """The variance of each fibre's step, as its segments show it: real detail is uneven."""
+    starts = np.arange(_SEGMENTS) * pull.shape[axis] // _SEGMENTS
+    pulls, precisions = (np.add.reduceat(a, starts, axis).astype(float) for a in (pull, precision))
+    total = precisions.sum(axis, keepdims=True) + 1e-20
+    pulls -= precisions * pulls.sum(axis, keepdims=True) / total
+    variance: Array = np.sum(pulls**2, axis, keepdims=True) / total**2
+    return variance
 
 
 def _gains(squares: Array) -> Array:

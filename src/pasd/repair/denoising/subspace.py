@@ -9,6 +9,7 @@ from pasd.repair.denoising.spiked import edge
 from pasd.repair.windows import SHORT
 
 _POOLINGS = 2
+_EMPTY = 1e-3
 
 
 def signal_basis(white: Array, pilot: Array | None, axis: int, smooth: tuple[int, ...]) -> Array:
@@ -22,11 +23,11 @@ def signal_basis(white: Array, pilot: Array | None, axis: int, smooth: tuple[int
     while smooth and len(scales) <= _POOLINGS and scales[-1].size > 2 ** len(smooth) * length**2:
         scales.append(_pooled(scales[-1], smooth))
     grams = [_moments(scale, scale, axis) for scale in scales]
-    rest = np.linalg.eigh(grams[0])[1][:, ::-1]
-    if length <= SHORT:
-        return rest.astype(np.float32)
+    if length <= SHORT:  # all but the directions that a constant or repeated channel leaves empty
+        values, vectors = np.linalg.eigh(grams[0])
+        return vectors[:, values >= min(_EMPTY, values[-1])].astype(np.float32)
 
-    basis = rest[:, :0]
+    basis, rest = np.empty((length, 0)), np.eye(length)
     for scale, gram in zip(scales, grams, strict=True):
         if rest.size:
             values, vectors = np.linalg.eigh(rest.T @ gram @ rest)

@@ -1,5 +1,7 @@
 """The noise's variance at each entry: a factor for each slice, times a line in the signal."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from pasd._types import Array
@@ -11,7 +13,7 @@ _LEAST_SHARE = 0.1  # of the mean variance, where the signal is lowest
 _TINY = 1e-30
 
 
-def slice_factors(sizes: Array, weights: Array) -> Array:
+def slice_factors(sizes: Array, weights: Array, powers: Mapping[int, float] = {}) -> Array:
     """The product of one factor for each slice that fits `sizes`, a sample of scaled χ² values."""
     weighted = sizes * weights
     overall = float(weighted.sum() / (weights.sum() + _TINY)) + _TINY
@@ -22,7 +24,7 @@ def slice_factors(sizes: Array, weights: Array) -> Array:
     # Short axes go first: their slices are the best known, and may differ by orders of magnitude.
     for axis in np.tile(np.argsort(sizes.shape, kind="stable"), _SWEEPS):
         means = factors[axis] * weighted.sum(axes[axis], keepdims=True) / (counts[axis] + _TINY)
-        renewed = _shrunk(means, counts[axis])
+        renewed = _shrunk(means, counts[axis], powers.get(axis, 1.0))
         weighted *= factors[axis] / renewed
         factors[axis] = renewed
     product = np.float32(weighted.sum() / (weights.sum() + _TINY) * overall)
@@ -31,16 +33,18 @@ def slice_factors(sizes: Array, weights: Array) -> Array:
     return np.asarray(product)
 
 
-def fitted_variance(squares: Array, weights: Array, signal: Array) -> Array:
+def fitted_variance(
+    squares: Array, weights: Array, signal: Array, powers: Mapping[int, float]
+) -> Array:
     """Photon noise grows in proportion to the signal, and so does that of other counts."""
-    variance = slice_factors(squares, weights) + _TINY
+    variance = slice_factors(squares, weights, powers) + _TINY
     growth = _growth(squares / variance, weights, signal)
     if growth is None:
         return variance
-    return growth * slice_factors(squares / growth, weights)
+    return growth * slice_factors(squares / growth, weights, powers)
 
 
-def _shrunk(means: Array, counts: Array) -> Array:
+def _shrunk(means: Array, counts: Array, power: float) -> Array:
     """Empirical Bayes on the logarithms: slices differ by what chance leaves unexplained."""
     seen = (counts > 1) & (means > 0)
     if not seen.any():
@@ -52,7 +56,9 @@ def _shrunk(means: Array, counts: Array) -> Array:
     squares = (logs - centre) ** 2
     # One slice far from the others is believed, however alike they are.
     spread = np.maximum(max(np.mean((squares - chance)[seen]), 0), squares - 16 * chance)
-    shrunk: Array = np.exp(centre + (counts > 1) * (logs - centre) * spread / (spread + chance))
+    shrunk: Array = np.exp(
+        centre + power * (counts > 1) * (logs - centre) * spread / (spread + chance)
+    )
     return shrunk
 
 
@@ -66,3 +72,23 @@ def _growth(ratios: Array, weights: Array, signal: Array) -> Array | None:
         return None
     line: Array = np.maximum(1 + slope * centred, _LEAST_SHARE)
     return line
+
+
+def median_of_neighbours(data: Array, ordered: Sequence[int]) -> Array:
+    if not ordered:
+        return np.zeros_like(data)
+    neighbours = []
+    for axis in ordered[:3]:
+        last = data.shape[axis] - 1
+        steps = np.arange(last + 1)
+        neighbours += [
+            data.take(np.abs(steps - 1), axis),
+            data.take(last - np.abs(last - 1 - steps), axis),
+        ]
+    for end in range(len(neighbours) - 1, 0, -1):  # a sorting network is quicker than np.median
+        for i in range(end):
+            pair = neighbours[i], neighbours[i + 1]
+            neighbours[i : i + 2] = np.minimum(*pair), np.maximum(*pair)
+    middle = len(neighbours) // 2
+    median: Array = (neighbours[middle - 1] + neighbours[middle]) / 2
+    return median

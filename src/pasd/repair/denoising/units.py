@@ -1,0 +1,71 @@
+"""A tile in units of its own range and in single precision, and the axes that have an order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.denoising.atoms import Atoms, atoms_of
+from pasd.repair.lines import roughness
+from pasd.repair.normalisation import normalised
+from pasd.repair.windows import SHORT, other_axes
+
+_ORDERED = 0.95  # lenient, since noise hides order, and the choice of a plan has the last word
+_UNLIKE = 300  # slices whose ranges differ so many times over are in different units
+
+
+class Tile(NamedTuple):
+    """The data lies between 0 and 1 once `offsets`, which broadcast to it, are added."""
+
+    data: Array
+    repaired: Array  # with the plain repair's values where entries are missing or `suspect`
+    offsets: Array
+    usable: Array
+    suspect: Array
+    atoms: Atoms
+    ordered: list[int]  # smoothest first
+    resolution: float
+
+
+def tile_of(
+    values: Array, repaired: Array, usable: Array, suspect: Array, rng: np.random.Generator
+) -> tuple[Tile, Array, Array]:
+    """The tile, and the least value and the range that its units stand for; both broadcast."""
+    good, seed = usable & ~suspect, int(rng.integers(2**31))
+    scaled = repaired.astype(float, order="C")
+    apart = _axes_of_units(scaled)
+    alike = tuple(axis for axis in range(values.ndim) if axis not in apart)
+    low, span = scaled.min(alike, keepdims=True), np.ptp(scaled, alike, keepdims=True)
+    divisor = np.where(span > 0, span, 1)
+    scaled = (scaled - low) / divisor
+    data = (np.where(usable, values, repaired).clip(low - span, low + 2 * span) - low) / divisor
+
+    ratios = roughness(np.where(good, scaled, np.nan), seed)
+    smoothest = sorted(alike, key=ratios.__getitem__)
+    ordered = [axis for axis in smoothest if ratios[axis] < _ORDERED and values.shape[axis] > SHORT]
+    offsets = np.full((1,) * values.ndim, scaled.mean())
+    for axis in sorted(set(range(values.ndim)) - {*ordered, int(np.argmax(values.shape))}):
+        offsets = offsets + np.mean(scaled - offsets, other_axes(values, axis), keepdims=True)
+
+    units = normalised(values, good, seed)[1]
+    tile = Tile(
+        (data - offsets).astype(np.float32, order="C"),
+        (scaled - offsets).astype(np.float32),
+        offsets.astype(np.float32),
+        np.ascontiguousarray(usable),
+        np.ascontiguousarray(suspect),
+        atoms_of(values, usable, rng),
+        ordered,
+        units.resolution * units.span / float(span.max()),
+    )
+    return tile, low, span
+
+
+def _axes_of_units(data: Array) -> list[int]:
+    """The axis, if any, whose slices differ most in their range, as the columns of a table may."""
+    ratios = np.zeros(data.ndim)
+    for axis, length in enumerate(data.shape):
+        ranges = np.ptp(data, other_axes(data, axis))
+        if length**2 <= data.size and ranges.any():
+            ratios[axis] = ranges.max() / ranges[ranges > 0].min()
+    return [int(ratios.argmax())] if ratios.max() > _UNLIKE else []
