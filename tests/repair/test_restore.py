@@ -1,6 +1,7 @@
 """`restore`, judged against known clean data and against SciPy's median filter."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,8 +9,7 @@ from scipy import ndimage
 
 import pasd
 from pasd.blocks import resources
-from pasd.repair import tiles
-from pasd.repair.hole_filling import deep_holes
+from pasd.repair import pipeline, tiles
 from pasd.repair.windows import box_sum
 from pasd.verbs.restore import restore
 
@@ -56,33 +56,6 @@ def test_recovers_exactly_low_rank_tensors(shape):
     assert distance(restore(scattered(clean)).restored, clean) < 1e-3 * np.linalg.norm(clean)
 
 
-def occupancy(seed=0):
-    """Positive counts by site, day and hour. Only the hours have an order."""
-    rng = np.random.default_rng(seed)
-    hours = 0.1 + np.sin(np.linspace(0, np.pi, 18) + rng.uniform(0, 3, (4, 1))) ** 2
-    sites = rng.lognormal(4, 0.8, (30, 1)) * rng.uniform(0.1, 1, (30, 4))
-    return np.einsum("ir,jr,rk->ijk", sites, rng.uniform(0.2, 2, (50, 4)), hours)
-
-
-@pytest.mark.parametrize("seed", [0, 1])
-def test_outages_are_filled_to_within_the_noise(seed):
-    rng, clean = np.random.default_rng(seed), occupancy(seed)
-    data = clean * rng.lognormal(0, 0.05, clean.shape)
-    lost = np.broadcast_to(rng.random((30, 50, 1)) < 0.2, clean.shape)
-    restored = restore(data, mask=~lost).restored
-    assert distance(restored[lost], clean[lost]) < distance(data[lost], clean[lost])
-
-
-def test_lost_and_nearly_lost_slices_get_plausible_positive_counts():
-    clean = occupancy()
-    data = np.random.default_rng(1).poisson(clean).astype("u2")
-    data[:, 20:22] = data[7, 3:] = 0
-    restored = restore(data, mask=data > 0).restored
-    assert restored.min() > 0
-    for lost in (np.s_[:, 20:22], np.s_[7, 3:]):
-        assert distance(restored[lost], clean[lost]) < 0.5 * np.linalg.norm(clean[lost])
-
-
 def test_a_hole_in_a_smooth_field_is_filled_better_than_by_the_nearest_entry():
     clean = smooth((90, 80))
     lost = np.zeros(clean.shape, bool)
@@ -90,12 +63,6 @@ def test_a_hole_in_a_smooth_field_is_filled_better_than_by_the_nearest_entry():
     nearest = ndimage.distance_transform_edt(lost, return_distances=False, return_indices=True)
     restored = restore(clean, mask=~lost).restored
     assert distance(restored, clean) < distance(clean[tuple(nearest)], clean)
-
-
-@pytest.mark.parametrize("shape", [(200, 150), (60, 50, 3), (40, 36, 24)])
-@pytest.mark.parametrize("share", [0.1, 0.5, 0.8])
-def test_scattered_gaps_are_not_deep_holes(shape, share):
-    assert not deep_holes(np.random.default_rng(7).random(shape) > share)
 
 
 def test_stuck_fibres_are_found_where_no_axis_is_ordered():
@@ -144,6 +111,42 @@ def test_removes_most_of_each_kind_of_damage(shape, kind):
     clean = smooth(shape)
     data = damaged(clean, kind)
     assert distance(restore(data).restored, clean) < 0.3 * distance(data, clean)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_patch_of_noise_is_found_to_its_corners(seed):
+    clean = smooth((90, 80), seed)
+    data = damaged(clean, "noisy block")
+    assert distance(restore(data).restored, clean) < 0.3 * distance(data, clean)
+
+
+def photograph(shape=(70, 80)):
+    """Brightness varies sharply and colour slowly, as in a real one."""
+    light = ndimage.gaussian_filter(np.random.default_rng(8).standard_normal(shape), 1.2)
+    colour = np.dstack([smooth(shape, seed) for seed in range(3)])
+    return 0.7 * (light - light.min())[..., None] / np.ptp(light) + 0.3 * colour
+
+
+@pytest.mark.parametrize("channels", [2, 0])
+@pytest.mark.parametrize("kind", ["random", "black or white"])
+def test_lost_pixels_are_mended_better_than_by_a_median_that_is_told_of_them(channels, kind):
+    rng, clean = np.random.default_rng(9), photograph()
+    lost = rng.random((70, 80, 1)) < 0.1
+    wrong = rng.random(clean.shape) if kind == "random" else rng.integers(2, size=lost.shape)
+    data = np.where(lost, wrong, clean)
+    filtered = np.where(lost, ndimage.median_filter(data, (3, 3, 1)), data)
+    restored = np.moveaxis(restore(np.moveaxis(data, 2, channels)).restored, channels, 2)
+    assert distance(restored, clean) < distance(filtered, clean)
+    assert np.mean((restored != data) & ~lost) < 0.005
+
+
+def test_the_edges_of_a_drawing_are_not_damage():
+    y, x = np.ogrid[-1:1:90j, -1:1:100j]
+    clean = (np.hypot(x, y) < 0.8) - 0.7 * (np.hypot(x, y) < 0.72) + 0.4 * (abs(x) + abs(y) < 0.3)
+    data = scattered(clean)
+    result = restore(data)
+    assert np.sum(result.changed & (data == clean)) < 10
+    assert distance(result.restored, clean) < distance(ndimage.median_filter(data, 3), clean)
 
 
 @pytest.mark.parametrize("kind", ["plain", "saturated", "masked", "counts", "noise"])
@@ -231,7 +234,8 @@ def test_tiles_leave_no_seams_and_threads_change_nothing(monkeypatch):
     clean = smooth((130, 120))
     data = scattered(clean)
     whole = distance(restore(data).restored, clean)
-    monkeypatch.setattr(tiles, "_MAX_ENTRIES", 5000)
+    small = partial(tiles.cut_tiles, limits=tiles.REPAIRING._replace(entries=5000))
+    monkeypatch.setattr(pipeline, "cut_tiles", small)
     one, three = (restore(data, n_threads=count).restored for count in (1, 3))
     np.testing.assert_array_equal(one, three)
     assert distance(one, clean) < 1.3 * whole

@@ -14,6 +14,7 @@ _FILLED = 0.6
 _STEADY = 0.75  # of a stuck fibre's steps are zero, even under scattered damage
 _CONTRAST = 2.5
 _FEW_AXES = 6
+_GROWTH = 4
 
 
 def flat_areas(data: Array) -> tuple[Array, Array]:
@@ -24,7 +25,20 @@ def flat_areas(data: Array) -> tuple[Array, Array]:
     labels = (np.cumsum(large, dtype=np.int32) * large)[labels]
     stuck = _stuck_boxes(data, labels) | _stuck_fibres(data, labels > 0)
     flat = (labels > 0) & ~stuck
-    return stuck, flat & (flat.mean() > _MAX_SHARE)
+    return stuck, _grown(data, flat) if flat.mean() > _MAX_SHARE else np.zeros_like(flat)
+
+
+def _grown(data: Array, flat: Array) -> Array:
+    """With the entries that continue an area at its own level: its rim, corners and thin arms."""
+    long = [axis for axis, length in enumerate(data.shape) if length > SHORT]
+    steps = [np.moveaxis(data, axis, 0) for axis in long]
+    level = [values[1:] == values[:-1] for values in steps]
+    for _ in range(_GROWTH):
+        for axis, equal in zip(long, level, strict=True):
+            marks = np.moveaxis(flat, axis, 0)
+            marks[1:] |= marks[:-1] & equal
+            marks[:-1] |= marks[1:] & equal
+    return flat
 
 
 def _regions(marked: Array) -> Array:

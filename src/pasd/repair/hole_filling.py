@@ -1,99 +1,88 @@
-"""Deep holes, about which scattered held-out entries say nothing.
+"""The filling of gaps, and of damage that has been found.
 
-Copies of the holes are cut elsewhere in the data. Every way of filling is tried on those, and the
-real holes get the mixture that did best.
+Gaps of the same shape are cut in the good data. Every model is tried on those, and the real gaps
+get the mixture that did best. The trial also shows whether that is better than a guess.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.windows import SHORT, box_sum, other_axes
+from pasd.repair.gaussian_field import kriged
+from pasd.repair.proportional_fitting import proportional_fill, with_empty_slices
+from pasd.repair.tucker_fit import tucker_fit
+from pasd.repair.windows import empty_slices, persistence, smooth_fill
 
-Filler = Callable[[Array], Array]  # from where the data may be used, to a value everywhere
-
-_CHANCE = 0.01  # how many holes scattered gaps may be expected to form
-_THIN = 0.2  # a slice is thin if it has less than this share of a usual slice's entries
-_TRIAL_SHARES = (0.03, 0.06)
-_SHIFTS = 12
-_MIN_TRIAL = 30
-_CLEAR_GAIN = 0.9
+_TRIAL_SHARE, _MIN_TRIAL = 0.06, 30
+_ROUNDS = (4, 20)  # with hardly any gaps, and with half the entries missing
+_LOW_RANK = 12  # above this the fields do as well as Tucker's model, and cost less
+_LEAST_SHARE = 0.1  # of a mixture; less is not worth a fit
 _REWEIGHTINGS = 8
-_MAX_REACH = 3
+_GUESS = 0.7  # of the error of one constant
+
+Model = Callable[[Array], Array]  # from where the data may be used, to a value everywhere
 
 
-def deep_holes(known: Array) -> list[Array]:
-    """The thin slices and the empty fibres of each axis, and the empty windows that remain.
-
-    There is a mask for each kind that occurs, of length 1 along the axes that its holes span.
-    Holes that scattered gaps would form by chance are left out.
-    """
-    if known.all():
-        return []
-    unlikely = math.log(_CHANCE / known.size) / math.log(1 - known.mean())  # gaps in a row
-    kinds: list[Array] = []
-    left = ~known
-
-    def note(mask: Array) -> None:
-        if (mask & left).any():
-            kinds.append(mask)
-            left[...] &= ~mask
-
-    for axis in range(known.ndim):
-        counts = known.sum(other_axes(known, axis), keepdims=True)
-        note(counts <= (_THIN * counts.mean() if counts.mean() >= _MIN_TRIAL else 0))
-    for axis, length in enumerate(known.shape):
-        if length > max(unlikely, SHORT):
-            note(np.logical_and(~known.any(axis, keepdims=True), left.any(axis, keepdims=True)))
-    note(_empty_windows(left, unlikely) & left)
-    return kinds
+class Fill(NamedTuple):
+    values: Array
+    guessed: bool
 
 
-def _empty_windows(gaps: Array, unlikely: float) -> Array:
-    """The smallest windows of more than `unlikely` entries that hold nothing but `gaps`."""
-    for reach in range(1, _MAX_REACH + 1):
-        if math.prod(n if n <= SHORT else min(n, 2 * reach + 1) for n in gaps.shape) > unlikely:
-            empty = box_sum((~gaps).astype(np.float32), reach) == 0
-            if empty.any():  # windows at the border are smaller, and so more often empty
-                empty &= box_sum(np.ones(gaps.shape, np.float32), reach) > unlikely
-                return box_sum(empty.astype(np.float32), reach) > 0
-            break
-    return np.zeros_like(gaps)
+@dataclass(frozen=True)
+class HoleFilling:
+    """`data` is not negative, and its errors are alike at every level."""
+
+    data: Array
+    ordered: Sequence[int]
+    seed: int
+    poll: Callable[[], None]
+
+    def fill(self, good: Array) -> Fill:
+        # The longest axis has the fewest fibres from which to learn its own basis.
+        longest = int(np.argmax(good.shape))
+        choices = {frozenset({longest}), frozenset({longest, *self.ordered})}
+        fields = [partial(self._by_field, axes) for axes in sorted(choices, key=len)]
+        models: list[Model] = [*fields, self._by_tucker]
+
+        trial = trial_gaps(good, np.random.default_rng(self.seed))
+        shares, guessed = np.eye(len(models))[0], True
+        if trial.sum() < good.sum() / 2:  # or else the gaps are as large as all the data
+            truth = self.data[trial].astype(float)
+            errors = np.array([model(good & ~trial)[trial] - truth for model in models])
+            shares = _best_mixture(errors)
+            spread = np.linalg.norm(truth - self.data[good].mean())
+            guessed = bool(np.linalg.norm(shares @ errors) > _GUESS * spread)
+        guessed |= any(axis not in self.ordered for axis in empty_slices(good))
+        fills = (share * model(good) for share, model in zip(shares, models, strict=True) if share)
+        return Fill(np.asarray(sum(fills), np.float32), guessed)
+
+    def _by_field(self, stationary: frozenset[int], known: Array) -> Array:
+        crude = proportional_fill(self.data, known, self.ordered)
+        start = crude + smooth_fill(self.data - crude, known, self.ordered)
+        rounds = round(np.interp(1 - known.mean(), (0, 0.5), _ROUNDS))
+        stationary |= set(empty_slices(known))  # no basis can be learned for them
+        return kriged(start, known, stationary, rounds, self.seed, self.poll)
+
+    def _by_tucker(self, known: Array) -> Array:
+        fitted = tucker_fit(self.data, known, self.seed, self.poll, _LOW_RANK)
+        return with_empty_slices(fitted, known, self.ordered)
 
 
-def measured_mixtures(
-    data: Array, good: Array, kinds: Sequence[Array], fillers: Sequence[Filler], seed: int
-) -> list[Array]:
-    """Each filler's share in each kind of hole. The first has all unless a mixture clearly wins."""
-    rng = np.random.default_rng(seed)
-    rest, copies = good.copy(), []
-    for kind in kinds:
-        copies.append(_copy(kind, good, rng) & rest)
-        rest &= ~copies[-1]
-    errors = [fill(rest) - data for fill in fillers] if 2 * rest.sum() > good.sum() else []
-    return [
-        _best_mixture(np.array([error[copy] for error in errors], float))
-        if errors and copy.sum() >= _MIN_TRIAL
-        else np.eye(len(fillers))[0]
-        for copy in copies
-    ]
-
-
-def _copy(holes: Array, good: Array, rng: np.random.Generator) -> Array:
-    """The holes after random shifts: enough to judge by, but too few to make the task harder."""
-    least, most = _TRIAL_SHARES
-    copy = np.zeros_like(holes)
-    for _ in range(_SHIFTS):
-        copy |= np.roll(holes, rng.integers(holes.shape), tuple(range(holes.ndim)))
-        if np.sum(copy & good) >= least * good.sum():
-            break
-    places, room = np.flatnonzero(copy), math.ceil(most * copy.size)
-    if holes.shape != good.shape:  # whole fibres or slices can be dropped anywhere
-        places = rng.permutation(places)
-    copy.put(places[room:], False)
-    return copy
+def trial_gaps(good: Array, rng: np.random.Generator) -> Array:
+    """Good entries in random boxes, whose sides are the mean runs of the gaps along each axis."""
+    cells = []
+    for length, correlation in zip(good.shape, persistence(~good), strict=True):
+        run = round(1 / np.clip(1 - correlation, 1 / length, 1))
+        cells.append(np.arange(length) // run)
+    grid = [cell[-1] + 1 for cell in cells]
+    turns = rng.permutation(math.prod(grid)).reshape(grid)[np.ix_(*cells)]
+    wanted = max(int(_TRIAL_SHARE * good.sum()), _MIN_TRIAL)
+    return np.asarray(good & (turns <= np.partition(turns[good], wanted)[wanted]))
 
 
 def _best_mixture(errors: Array) -> Array:
@@ -112,4 +101,5 @@ def _best_mixture(errors: Array) -> Array:
         design = np.vstack([scaled.T, np.ones(len(errors))])
         weights = nnls(design, np.append(np.zeros(len(sizes)), 1))[0]
         weights /= weights.sum()
-    return weights if np.abs(weights @ errors).sum() < _CLEAR_GAIN else np.eye(len(errors))[0]
+    weights[weights < _LEAST_SHARE] = 0
+    return np.asarray(weights / weights.sum())

@@ -79,10 +79,8 @@ def _joined_counts(values: Any) -> list[int]:
     while cut := [axis for axis, count in enumerate(counts) if count > 1]:
         fewer = counts.copy()
         fewer[min(cut, key=lambda axis: values.shape[axis] / counts[axis])] -= 1
-        if (
-            math.prod(-(-n // k) for n, k in zip(values.shape, fewer, strict=True))
-            > DENOISING.entries
-        ):
+        pairs = zip(values.shape, fewer, strict=True)
+        if math.prod(min(n / k + 2 * DENOISING.overlap, n) for n, k in pairs) > DENOISING.entries:
             break
         counts = fewer
     return counts

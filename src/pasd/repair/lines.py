@@ -8,7 +8,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.repair.windows import SHORT
 
-_MIN_ENTRIES = 16
+MIN_ENTRIES = 16
 _MAX_WIDTH = 3
 _CONTRAST, _STRICT_CONTRAST = 2.5, 6.0
 _USUAL = (0.98, 0.998)  # the more groups there are, the more of them are odd by nature
@@ -46,7 +46,7 @@ def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
         group
         for extent in {1, max(order - 2, 1), order - 1}
         for group in itertools.combinations(range(order), extent)
-        if np.prod([data.shape[axis] for axis in group]) >= _MIN_ENTRIES
+        if np.prod([data.shape[axis] for axis in group]) >= MIN_ENTRIES
     ]
     spiked: dict[Group, Array] = {}
     extreme: dict[Group, Array] = {}
@@ -86,7 +86,7 @@ def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> lis
     distances = []
     for group in groups:
         counts = known.sum(group, np.float32, keepdims=True)
-        counts[counts < _MIN_ENTRIES] = np.nan
+        counts[counts < MIN_ENTRIES] = np.nan
         distances.append(np.moveaxis((roots.sum(group, keepdims=True) / counts) ** 2, axis, 0))
     return distances
 

@@ -1,16 +1,21 @@
 """The data's own units: its centre, its range without wild values, and its resolution."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.products import along
+from pasd.repair.windows import other_axes
 
 _SAMPLE = 2**17
 _WILD_GAP = 100  # wild values are this many times further out than every other value
 _RARE = 0.01
 _REPEATS = 5
 _BACKGROUND = 0.8
+_MIXED = 10  # slices whose ranges differ this many times are in different units
+_MIN_SLICE = 30
 
 
 class Units(NamedTuple):
@@ -37,6 +42,67 @@ def normalised(values: Array, observed: Array, seed: int) -> tuple[Array, Units]
     if span:
         centred /= span
     return centred.astype(np.float32), Units(centre, span, _step(sample) / span if span else 0.0)
+
+
+class SliceUnits(NamedTuple):
+    """`Units` as arrays that broadcast to the tensor."""
+
+    centre: Array
+    span: Array
+    resolution: Array
+
+    @classmethod
+    def shared(cls, units: Units, order: int) -> "SliceUnits":
+        return cls(*(np.full([1] * order, number) for number in units))
+
+    @property
+    def shared_axes(self) -> tuple[int, ...]:
+        """The axes along which the units stay the same."""
+        return tuple(axis for axis, length in enumerate(self.span.shape) if length == 1)
+
+    @property
+    def zero(self) -> Array:
+        """The caller's 0, normalised."""
+        return -self.centre / np.where(self.span > 0, self.span, np.inf)
+
+    def within(self, sides: tuple[slice, ...]) -> "SliceUnits":
+        pairs = zip(sides, self.centre.shape, strict=True)
+        key = tuple(side if length > 1 else slice(None) for side, length in pairs)
+        return SliceUnits(*(part[key] for part in self))
+
+
+def units_axis(values: Array, observed: Array, ordered: Collection[int]) -> int | None:
+    """The axis whose slices are in different units, if there is one. It has no order."""
+    contrasts = [0 if n in ordered else _contrast(values, observed, n) for n in range(values.ndim)]
+    return int(np.argmax(contrasts)) if max(contrasts) >= _MIXED else None
+
+
+def normalised_by_slice(
+    values: Array, observed: Array, axis: int, seed: int
+) -> tuple[Array, SliceUnits]:
+    """As `normalised`, but for each slice along the axis."""
+    data, each = np.full(values.shape, np.nan, np.float32), []
+    slices = zip(*(np.moveaxis(part, axis, 0) for part in (values, observed, data)), strict=True)
+    for own, seen, out in slices:
+        if seen.any():
+            out[...], units = normalised(own, seen, seed)
+            each.append(units)
+    table = np.tile(np.median(each, axis=0), (values.shape[axis], 1))  # for an empty slice
+    table[observed.any(other_axes(observed, axis))] = each
+    return data, SliceUnits(*(along(column, axis, data.ndim) for column in table.T))
+
+
+def _contrast(values: Array, observed: Array, axis: int) -> float:
+    """How many times the narrowest slice's range fits into that of them all, without the tails."""
+    length = values.shape[axis]
+    if values.size < length * max(length, _MIN_SLICE):
+        return 0.0
+    ends = []
+    for own, seen in zip(np.moveaxis(values, axis, 0), np.moveaxis(observed, axis, 0), strict=True):
+        if seen.sum() >= _MIN_SLICE:
+            ends.append(np.quantile(own[seen].astype(float), [_RARE, 1 - _RARE]))
+    widths = np.diff(ends).ravel() if ends else np.zeros(0)
+    return float(np.ptp(ends) / widths[widths > 0].min()) if widths.any() else 0.0
 
 
 def _fence(distances: Array) -> float:

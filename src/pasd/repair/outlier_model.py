@@ -15,10 +15,11 @@ from pasd.repair.windows import box_sum
 _REACHES = (3, 1)
 _PRIOR_COUNT = 0.5  # a neighbourhood's mean is drawn to a wider one's as by this many entries
 _FLOOR = 1e-3  # no local mean or variance falls below this share of the overall one
-_SHARES = (1e-5, 0.7)
+_MOST_DAMAGE = 0.7
 _SCORING_STEPS = 4
 _GROSS, _CROWD_CONTRAST = 0.12, 2.5
 _CROWD_EVIDENCE = 1.0  # more than two entries can supply
+_CROWD_GROWTH = 4
 
 
 def trust_in(residual: Array, variance: Array, odds: Array | float, tail: int) -> Array:
@@ -58,19 +59,27 @@ def scale_cues(sizes: Array, trust: Array) -> tuple[list[Array], float]:
     return [np.log(mean, out=mean) for mean in means], _FLOOR * overall**2
 
 
-def crowded(residual: Array, trust: Array, resolution: float) -> Array:
+def crowded(residual: Array, trust: Array, resolution: Array) -> Array:
     """Where the trusted entries of a neighbourhood or a fibre are as far off as pure damage.
 
     A patch of noise passes for good entries of a large variance; this is how it shows.
     """
-    sizes = np.minimum(np.abs(residual), 0.5) * trust
-    usual = float(sizes.sum() / (trust.sum() + 1e-9))
-    excess = sizes - trust * max(_GROSS, 2 * resolution, _CROWD_CONTRAST * usual)
-    centres = box_sum(excess, 2) > _CROWD_EVIDENCE
-    crowd = box_sum(centres.astype(np.float32), 1) > 0
+    sizes = np.minimum(np.abs(residual), 0.5)
+    usual = float(np.vdot(sizes, trust) / (trust.sum() + 1e-9))
+    gross = np.maximum(2 * resolution, max(_GROSS, _CROWD_CONTRAST * usual))
+    excess = trust * (sizes - gross)
+    crowd = _widened(box_sum(excess, 2) > _CROWD_EVIDENCE, 1)
+    if crowd.any():  # the patch goes on as far as most entries are off, trusted or not
+        patches = _widened(box_sum(np.sign(sizes - gross), 2) > 0, 2)
+        for _ in range(_CROWD_GROWTH):
+            crowd |= patches & _widened(crowd, 3)
     for axis in range(excess.ndim):
         crowd |= excess.sum(axis, keepdims=True) > _CROWD_EVIDENCE
     return crowd
+
+
+def _widened(marked: Array, reach: int) -> Array:
+    return box_sum(marked.astype(np.float32), reach) > 0
 
 
 class ScaleModel:
@@ -85,7 +94,7 @@ class ScaleModel:
         return self.share / (1 - self.share)
 
     def fit(
-        self, cues: list[Array], residual: Array, variance: Array, suspect: Array, floor: float
+        self, cues: list[Array], residual: Array, variance: Array, suspect: Array, floor: Array
     ) -> None:
         """EM for the mixture with Fisher scoring for the slopes, starting from `variance`."""
         centres = np.mean(cues, axis=1, dtype=float)
@@ -94,7 +103,8 @@ class ScaleModel:
         residual, variance = residual.astype(float), variance.astype(float)
         for _ in range(_SCORING_STEPS):
             trust = trust_in(residual, variance, self.odds * suspect, self.tail) + 1e-6
-            self.share = float(np.clip(1 - trust.mean(), *_SHARES))
+            # Jeffreys' prior: a small sample cannot show that damage is very rare.
+            self.share = min(float(np.sum(1 - trust) + 0.5) / (len(trust) + 1), _MOST_DAMAGE)
             score = influence(residual, variance, self.tail) * residual**2 / variance - 1
             working = np.log(variance) + score * (self.tail + 3) / self.tail
             weighted = design * trust
@@ -102,13 +112,13 @@ class ScaleModel:
             variance = _bounded_exp(solution @ design, floor)
         self._slopes, self._intercept = solution[:-1], float(solution[-1] - solution[:-1] @ centres)
 
-    def variance(self, cues: list[Array], floor: float) -> Array:
+    def variance(self, cues: list[Array], floor: Array) -> Array:
         logarithm = np.full_like(cues[0], self._intercept)
         for slope, cue in zip(self._slopes, cues, strict=True):
             logarithm += float(slope) * cue
         return _bounded_exp(logarithm, floor)
 
 
-def _bounded_exp(logarithm: Array, floor: float) -> Array:
-    variance: Array = np.exp(np.clip(logarithm, math.log(floor), 0))
+def _bounded_exp(logarithm: Array, floor: Array) -> Array:
+    variance: Array = np.exp(np.clip(logarithm, np.log(floor), 0))
     return variance

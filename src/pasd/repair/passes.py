@@ -41,6 +41,7 @@ class Verdict(NamedTuple):
     n_iter: int
     settled: bool
     judged: bool
+    guessed: bool = False
 
 
 class Passes:
@@ -51,16 +52,14 @@ class Passes:
         data: Array,
         known: Array,
         flat: Array,
-        fixed: Array | bool,
         axes: Sequence[int],
-        resolution: float,
+        resolution: Array,
         seed: int,
         watch: Callable[[int], None],
     ) -> None:
         """`data` holds a first guess where it is not `known`, and is good where it is `flat`.
 
-        The guess is final where it is `fixed`. `axes` are smoothest first, and `watch` is called
-        with the count after each pass.
+        `axes` are smoothest first, and `watch` is called with the count after each pass.
         """
         self._data, self._known = data, known.astype(np.float32)
         self._suspect, self._watch = (~flat).astype(np.float32), watch
@@ -72,7 +71,6 @@ class Passes:
         deep = box_sum(self._known, 1) < known.ndim
         self._most_blend = np.where(known | deep, _MAX_BLEND, 1).astype(np.float32)
         self._damping = np.where(deep, _DEEP_DAMPING, _DAMPING).astype(np.float32)
-        self._free = np.logical_not(fixed)
         self._blend, self._noise = np.zeros_like(data), 0.0
         self._n_iter = 0
 
@@ -95,7 +93,7 @@ class Passes:
             settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
         # Where even the best predictions miss widely, good entries look just like damage.
         close = np.quantile(np.abs(self._residual.take(self._held)), 0.25)
-        judged = bool(max(close, self._resolution / 4) < _HOPELESS)
+        judged = bool(max(close, self._resolution.min() / 4) < _HOPELESS)
         for _ in range(_CLOSING_PASSES):
             self._step(learn=False)
         trust = self._belief(1, _VERDICT_TAIL) if judged else self._known
@@ -124,7 +122,6 @@ class Passes:
         echo = np.minimum(self._blend**2 * echo, _MAX_ECHO)
         self._residual = self._data - prediction + echo / (1 - echo) * (cleaned - prediction)
         move = (prediction - self.guess) * (self._damping if self._n_iter else 1)
-        move *= self._free
         self.guess += move
         self._n_iter += 1
         self._judge(trust, echo, learn)
@@ -171,7 +168,7 @@ class Passes:
         sizes = np.abs(residual) * np.sqrt(influence(residual, self._variance, _TAIL))
         cues, floor = scale_cues(sizes, trust)
         cues.append(np.log(1 - echo))
-        floor = max(floor, self._resolution**2 / 4, _PRECISION)
+        least = np.maximum(self._resolution**2 / 4, max(floor, _PRECISION))
         if learn:
             sampled = [cue.take(held) for cue in cues]
             self._scale.fit(
@@ -179,9 +176,9 @@ class Passes:
                 residual.take(held),
                 self._variance.take(held),
                 self._suspect.take(held),
-                floor,
+                np.broadcast_to(least, residual.shape).flat[held],
             )
-        self._variance = self._scale.variance(cues, floor)
+        self._variance = self._scale.variance(cues, least)
         self._trust = self._belief(_SUSPICION, _TAIL)
 
 

@@ -1,4 +1,4 @@
-"""The repair of one real array in memory: normalise, screen for gross damage, mend each tile."""
+"""The repair of one real array in memory: screen it, and then mend each tile."""
 
 import math
 import threading
@@ -10,12 +10,9 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
-from pasd.repair.flat_areas import flat_areas
-from pasd.repair.lines import damaged_lines, ordered_axes, roughness
 from pasd.repair.mending import KEPT, MIN_KNOWN, Mending
-from pasd.repair.normalisation import normalised
+from pasd.repair.screening import screened
 from pasd.repair.tiles import Tile, cut_tiles
-from pasd.repair.windows import smooth_fill
 
 _TYPICAL_PASSES = 20
 _BYTES_PER_ENTRY = 32
@@ -27,9 +24,11 @@ class Repair(NamedTuple):
 
     replaced: Array
     values: Array
-    n_iter: int
-    settled: bool
-    judged: bool  # whether damage could be told from data everywhere
+    n_iter: int = 0
+    settled: bool = True
+    judged: bool = True  # whether damage could be told from data everywhere
+    guessed: bool = False  # whether some fills are little better than a constant
+    outages: int = 0  # the zeros that were taken to be missing
 
 
 def memory_needed(shape: tuple[int, ...], n_threads: int) -> int:
@@ -46,39 +45,29 @@ def repair(
 
     It has two or more axes, none of length 1, and the work is fastest if the last is long.
     """
-    data, units = normalised(values, observed, seed)
-    if not units.span:
-        replaced = np.isnan(data)
-        return Repair(replaced, np.full(replaced.sum(), units.centre), 0, True, True)
-
-    ratios = roughness(data, seed)
-    ordered = ordered_axes(data.shape, ratios)
-    stuck, flat = flat_areas(data)
-    known = ~(np.isnan(data) | damaged_lines(data, ordered) | stuck)
-    data[~known] = 0
-    data = smooth_fill(data, known, ordered)
-    smoothest = sorted(range(data.ndim), key=ratios.__getitem__)
+    data, known, flat, units, ordered, smoothest, outages = screened(values, observed, seed)
+    if not units.span.any():
+        return Repair(~known, np.broadcast_to(units.centre, known.shape)[~known])
 
     estimate, replaced = data.copy(), ~known
-    tiles = [tile for tile in cut_tiles(data.shape) if known[tile.reads].sum() >= MIN_KNOWN]
+    cut = cut_tiles(data.shape)
+    tiles = [tile for tile in cut if known[tile.reads].sum() >= MIN_KNOWN]
     done = np.zeros(len(tiles))
     abandoned = threading.Event()
 
-    def mend(number: int, tile: Tile) -> tuple[int, bool, bool]:
+    def mend(number: int, tile: Tile) -> tuple[int, bool, bool, bool]:
         def watch(count: int) -> None:
             if abandoned.is_set():
                 raise CancelledError
             done[number] = max(done[number], min(count / _TYPICAL_PASSES, 1))
             report(float(done.mean()))
 
-        part, zero = data[tile.reads].copy(), -units.centre / units.span
-        mending = Mending(
-            part, flat[tile.reads], smoothest, ordered, units.resolution, zero, seed, watch
-        )
-        verdict = mending.verdict(known[tile.reads].copy(), observed[tile.reads])
+        part, own = data[tile.reads].copy(), units.within(tile.reads)
+        mending = Mending(part, flat[tile.reads], smoothest, ordered, own, seed, watch)
+        verdict = mending.verdict(known[tile.reads].copy())
         estimate[tile.writes] = verdict.estimate[tile.inner]
         replaced[tile.writes] = verdict.trust[tile.inner] < KEPT
-        return verdict.n_iter, verdict.settled, verdict.judged
+        return verdict.n_iter, verdict.settled, verdict.judged, verdict.guessed
 
     with single_threaded_blas(), ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
         try:
@@ -86,26 +75,32 @@ def repair(
         finally:
             abandoned.set()  # Ctrl-C need not wait for the running tiles
 
-    fills = estimate[replaced].astype(float) * units.span + units.centre
+    counts, settled, judged, guessed = np.reshape(outcomes, (-1, 4)).T
+    limits = _reasonable_range(values, ~replaced, units.shared_axes)
+    centre, span, lowest, highest = (
+        np.broadcast_to(part, data.shape)[replaced] if part.size > 1 else part.item()
+        for part in (units.centre, units.span, *limits)
+    )
     return Repair(
         replaced,
-        _within_reason(fills, values[~replaced]),
-        max((count for count, _, _ in outcomes), default=0),
-        all(settled for _, settled, _ in outcomes),
-        all(judged for _, _, judged in outcomes),
+        np.clip(estimate[replaced].astype(float) * span + centre, lowest, highest),
+        int(counts.max(initial=0)),
+        bool(settled.all()),
+        bool(judged.all()),
+        bool(guessed.any()) or 0 < len(tiles) < len(cut),
+        outages,
     )
 
 
-def _within_reason(fills: Array, kept: Array) -> Array:
+def _reasonable_range(values: Array, kept: Array, shared: tuple[int, ...]) -> tuple[Array, Array]:
     """Allow new extremes, since the true ones may have been lost, but no new sign."""
-    if not len(kept):
-        return fills
-    low, high = float(kept.min()), float(kept.max())
+    low, high = (
+        extreme.reduce(values, shared, float, keepdims=True, where=kept, initial=np.nan)
+        for extreme in (np.fmin, np.fmax)
+    )
     lowest, highest = low - (high - low), high + (high - low)
     # Where the data avoids zero, so do the fills, even after rounding to an integer.
-    least = 1 if kept.dtype.kind in "iu" else 0
-    if low >= 0:
-        lowest = max(lowest, low / 2, min(low, least))
-    if high <= 0:
-        highest = min(highest, high / 2, max(high, -least))
-    return np.clip(fills, lowest, highest)
+    least = 1 if values.dtype.kind in "iu" else 0
+    lowest = np.where(low >= 0, np.max([lowest, low / 2, low.clip(max=least)], 0), lowest)
+    highest = np.where(high <= 0, np.min([highest, high / 2, high.clip(min=-least)], 0), highest)
+    return np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)

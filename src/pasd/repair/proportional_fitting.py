@@ -5,32 +5,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.windows import other_axes, smooth_fill
+from pasd.repair.windows import empty_slices, other_axes, smooth_fill
 
 _SWEEPS = 10
 
 
 def proportional_fill(data: Array, known: Array, ordered: Sequence[int]) -> Array:
-    """The product of one factor per slice that has the data's sums, above its least value.
+    """The product of one factor per slice that has the data's sums. None may be negative.
 
     It is crude, but a few entries fix a factor, and an empty slice can borrow one.
     """
-    least = data[known].min()
-    heights, fitted = (data - least) * known, np.ones_like(data)
+    heights, fitted = data * known, np.ones_like(data)
     for _ in range(_SWEEPS):
         for axis in range(data.ndim):
             others = other_axes(known, axis)
             wanted, got = (part.sum(others, keepdims=True) for part in (heights, fitted * known))
             fitted *= np.divide(wanted, got, out=np.ones_like(got), where=got > 0)
-    return with_empty_slices(fitted + least, known, ordered)
+    return with_empty_slices(fitted, known, ordered)
 
 
 def with_empty_slices(fitted: Array, known: Array, ordered: Sequence[int]) -> Array:
     """No model knows an empty slice: use those nearby, or the mean if there is no order."""
-    for axis in range(known.ndim):
-        seen = known.any(other_axes(known, axis), keepdims=True)
-        if seen.all():
-            continue
+    for axis, empty in empty_slices(known).items():
+        seen = ~empty
         if axis in ordered:
             fitted = smooth_fill(fitted, np.broadcast_to(seen, known.shape), [axis])
         else:

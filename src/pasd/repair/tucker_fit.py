@@ -18,30 +18,25 @@ from pasd.solvers.tucker.envelope import noise_of_nothing
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.tails import Tails
 
-SMALL = 2**18  # up to this many entries fits are cheap, and differ enough to take a median
-_STARTS = (0.9, 1.0, 0.5)
+SMALL = 2**18  # up to this many entries a fit of any rank is cheap
 _SWEEPS = 3
-_FAR = 10  # from a zero this many ranges away, single precision would lose the detail
 _EXACT = 1e-4
 _NEARLY_ALL = 0.95
 
 
 def tucker_fit(
-    data: Array, known: Array, zero: float, seed: int, poll: Callable[[], None]
+    data: Array, known: Array, seed: int, poll: Callable[[], None], rank: int | None = None
 ) -> Array:
-    """The model everywhere. It is fitted about the data's own `zero`, which saves a rank."""
-    zero = zero if abs(zero) < _FAR else 0.0
+    """The model everywhere, with no rank above `rank`."""
     modes = tuple(range(data.ndim))
-    with threaded_slabs(data - zero, known, Layout.of(data.shape), data.dtype, 1) as slabs:
-        problem = survey(slabs, Settings(modes, seed=seed))
-        fits = []
-        for start in _STARTS if data.size <= SMALL else _STARTS[:1]:
-            descent = Descent(problem, start)
-            while not descent.step():
-                poll()
-            fits += slabs.collect(_low_rank, [data.dtype], _refitted(problem, descent))
-    fitted: Array = np.median(fits, axis=0) * problem.unit + zero
-    return fitted
+    bounds = {n: min(rank, length) for n, length in enumerate(data.shape)} if rank else {}
+    with threaded_slabs(data, known, Layout.of(data.shape), data.dtype, 1) as slabs:
+        problem = survey(slabs, Settings(modes, bounds, seed=seed))
+        descent = Descent(problem)
+        while not descent.step():
+            poll()
+        (fitted,) = slabs.collect(_low_rank, [data.dtype], _refitted(problem, descent))
+    return np.asarray(fitted * problem.unit)
 
 
 def _refitted(problem: Problem, descent: Descent) -> Tucker:

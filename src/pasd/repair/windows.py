@@ -58,3 +58,19 @@ def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
 
 def other_axes(array: Array, axis: int) -> tuple[int, ...]:
     return tuple(n for n in range(array.ndim) if n != axis)
+
+
+def persistence(marked: Array) -> list[float]:
+    """Along each axis, the correlation of neighbouring marks: 0 if scattered, 1 if they span it."""
+    correlations = []
+    for axis in range(marked.ndim):
+        rows = np.moveaxis(marked, axis, 0)
+        changes, share = np.mean(rows[1:] != rows[:-1]), marked.mean()
+        correlations.append(float(1 - changes / (2 * share * (1 - share))) if changes else 1.0)
+    return correlations
+
+
+def empty_slices(known: Array) -> dict[int, Array]:
+    """For each axis that has any, the slices in which nothing is known, shaped to broadcast."""
+    empty = {n: ~known.any(other_axes(known, n), keepdims=True) for n in range(known.ndim)}
+    return {axis: np.asarray(slices) for axis, slices in empty.items() if slices.any()}

@@ -39,6 +39,8 @@ class _Note(NamedTuple):
     n_iter: int
     settled: bool
     judged: bool
+    guessed: bool = False
+    outages: int = 0
     noise: float = 0.0
     explained: float = 1.0  # the share of the variance that denoising left
 
@@ -78,7 +80,8 @@ def restore(
     -----
     ConvergenceWarning
         If damage could not be told from data, the estimates did not settle, most entries were
-        replaced, too few were observed, or nearly everything was taken for noise.
+        replaced, too few were observed, zeros were taken for outages, fills are guesses, or
+        nearly everything was taken for noise.
     """
     checked = checked_tensor(tensor, mask)
     if checked.dtype.kind == "c":
@@ -159,9 +162,8 @@ def _repaired(
     )
     inward(restored)[found.replaced] = nearest(found.values, values.dtype)
     changed = ~observed | (restored != values)
-    note = _Note(
-        int(usable.sum()), 0, bool(observed.all()), found.n_iter, found.settled, found.judged
-    )
+    outcome = found.n_iter, found.settled, found.judged, found.guessed, found.outages
+    note = _Note(int(usable.sum()), 0, bool(observed.all()), *outcome)
     if denoise:
         arrays = inward(values), inward(restored), inward(usable)
         clean = denoising.denoised(*arrays, n_threads, seed, lambda done: report((1 + done) / 2))
@@ -204,12 +206,22 @@ def _doubts(notes: list[_Note]) -> Iterator[str]:
             "the estimates were still moving after the last pass; check the changed "
             "entries, and pass any damage that you know of in `mask`"
         )
+    if outages := sum(note.outages for note in notes):
+        yield (
+            f"{outages:,} zeros lie in runs where much more was expected, and were filled as "
+            "outages; if they are true zeros, copy them back from the input"
+        )
+    if any(note.guessed for note in notes):
+        yield (
+            "the rest of the tensor says little about some gaps or damaged areas, so their fills "
+            "are guesses, close to a plain average; do not use them as measurements"
+        )
     if (explained := max(note.explained for note in notes)) < _LEAST_EXPLAINED:
         yield (
             f"{1 - explained:.0%} of the variance was taken for noise; if the data is not that "
             "noisy, it has too little structure to be denoised, so leave `denoise` off"
         )
-    if replaced > _MOST * usable:
+    if replaced - outages > _MOST * (usable - outages):
         yield (
             f"{replaced / usable:.0%} of the observed entries were replaced, which leaves few to "
             "judge by; check the result, and pass any damage that you know of in `mask`"

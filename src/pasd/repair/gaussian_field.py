@@ -1,0 +1,196 @@
+"""Kriging in a tensor whose covariance is learned from the tensor itself.
+
+The tensor is a Gaussian field whose coefficients in a product of orthonormal bases are independent:
+
+    X = A ×₁ U₁ ⋯ ×_N U_N,      A_k ~ N(0, S_k).
+
+An axis has either cosines, which make the field stationary along it, or its own principal
+directions. A Tucker model with white noise is the case in which the spectrum S is large in a corner
+and flat elsewhere; real data has no such corner, and needs no rank here.
+
+With the precision Q = U S⁻¹ Uᵀ, the expected values in the gaps m solve (Q X)_m = 0. The bases and
+the spectrum come from stochastic EM. Each round draws the error of the fill and the error of the
+bases from their posteriors, so that neither can fit itself to the other.
+"""
+
+import math
+from collections.abc import Callable, Collection, Iterable
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.products import mode_product, multi_product, unfold
+from pasd.repair.windows import other_axes, persistence
+
+_BANDWIDTH = 0.3  # of the smoothing of the spectrum, in the logarithm of the index
+_PRIOR_COUNT = 4.0  # a rotation or a slice of the spectrum is held back as by this many entries
+_RESOLVED = 1e-11  # of the largest variance: what single precision can tell from zero
+_MAX_STEPS = 40
+_MEAN_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 2e-3  # in χ² for each gap
+
+Operator = Callable[[Array], Array]
+
+
+def kriged(
+    start: Array,
+    known: Array,
+    stationary: Collection[int],
+    rounds: int,
+    seed: int,
+    poll: Callable[[], None],
+) -> Array:
+    """`start` with its guesses, where it is not `known`, replaced by the posterior mean."""
+    field = _Field(known, stationary, np.random.default_rng(seed), poll)
+    filled, error = start.astype(np.float32), np.zeros(start.shape, np.float32)
+    total, burn_in = np.zeros_like(filled), rounds // 2
+    for count in range(rounds):
+        field.learn(filled, error)
+        filled = field.expected(filled)
+        if count < rounds - 1:
+            error = field.drawn_error()
+        if count >= burn_in:
+            total += filled
+    return total / (rounds - burn_in)
+
+
+class _Field:
+    def __init__(
+        self,
+        known: Array,
+        stationary: Collection[int],
+        rng: np.random.Generator,
+        poll: Callable[[], None],
+    ) -> None:
+        self._gaps, self._rng, self._poll = (~known).astype(np.float32), rng, poll
+        self._axes = range(known.ndim)
+        self._along_gaps = [n for n, rho in enumerate(persistence(~known)) if rho > 0.5]
+        self._bases: dict[int, Array] = {
+            n: np.eye(length, dtype=np.float32)
+            for n, length in enumerate(known.shape)
+            if n not in stationary
+        }
+        self._bands = [_bands(length) for length in known.shape]
+        self._spectrum: Array | None = None
+        self._precision = np.ones_like(self._gaps)
+
+    def learn(self, filled: Array, error: Array) -> None:
+        """The M step, from the expected tensor and a draw of its error."""
+        parts = [self._analysed(part, self._axes) for part in (filled, error)]
+        for n in self._bases:
+            turn: Array = self._principal_directions(parts, n)
+            if self._spectrum is not None:
+                turn = turn @ self._drawn_rotation(unfold(self._spectrum, n))
+            single = turn.astype(np.float32)
+            self._bases[n] = np.dot(self._bases[n], single)
+            parts = [mode_product(single.T, part, n) for part in parts]
+        power: Array = parts[0] ** 2 + parts[1] ** 2
+        self._spectrum = self._smoothed(power + (_RESOLVED * power.max() + 1e-20))
+        self._precision = 1 / self._spectrum
+
+    def expected(self, filled: Array) -> Array:
+        return filled - self._solved(self._weighed(filled), _MEAN_TOLERANCE)
+
+    def drawn_error(self) -> Array:
+        """A draw from N(0, Q_mm⁻¹), which is Q_mm⁻¹ times a draw from N(0, Q_mm)."""
+        white = self._rng.standard_normal(self._gaps.shape, np.float32)
+        pull = self._gaps * self._synthesised(np.sqrt(self._precision) * white, self._axes)
+        return self._solved(pull, _DRAW_TOLERANCE)
+
+    def _principal_directions(self, parts: list[Array], n: int) -> Array:
+        """Unweighted, the few strongest fibres would decide alone; whitened, the noise would."""
+        weights = np.exp(np.log(self._precision).mean(n, keepdims=True) / 4)
+        rows = [unfold(part * weights, n).astype(float) for part in parts]
+        return np.linalg.eigh(sum(np.dot(row, row.T) for row in rows))[1][:, ::-1]
+
+    def _drawn_rotation(self, spectrum: Array) -> Array:
+        """Each pair of directions, turned by as much as its Fisher information leaves open."""
+        ratios = np.dot(spectrum, 1 / spectrum.T).astype(float)
+        information = np.maximum(ratios + ratios.T - 2 * spectrum.shape[1], 0) + _PRIOR_COUNT
+        angles = np.triu(self._rng.standard_normal(ratios.shape), 1) / np.sqrt(information)
+        half, identity = (angles - angles.T) / 2, np.eye(len(angles))
+        return np.linalg.solve(identity - half, identity + half)  # Cayley's transform
+
+    def _smoothed(self, power: Array) -> Array:
+        """A smooth surface, times a factor for each slice, which can hold a period's peak."""
+
+        def blurred(values: Array) -> Array:
+            means = {n: (bands / bands.sum(0)).T for n, bands in enumerate(self._bands)}
+            return multi_product(dict(enumerate(self._bands)), multi_product(means, values))
+
+        spectrum = np.exp(blurred(np.log(power)))
+        spectrum *= np.mean(power / spectrum)
+        for n in self._axes:
+            ratios = np.sum(power / spectrum, other_axes(power, n), keepdims=True)
+            spectrum *= (ratios + _PRIOR_COUNT) / (power.size / ratios.size + _PRIOR_COUNT)
+        smooth: Array = spectrum * blurred(power / spectrum)
+        return smooth
+
+    def _weighed(self, tensor: Array) -> Array:
+        """(Q X)_m."""
+        self._poll()
+        coefficients = self._precision * self._analysed(tensor, self._axes)
+        weighed: Array = self._gaps * self._synthesised(coefficients, self._axes)
+        return weighed
+
+    def _solved(self, pull: Array, tolerance: float) -> Array:
+        """Q_mm⁻¹ pull. The preconditioner is exact for gaps that span some axes and lie apart."""
+        along = self._along_gaps
+        across = tuple(n for n in self._axes if n not in along)
+        covariance = 1 / self._precision.mean(across, keepdims=True)
+
+        def preconditioned(residual: Array) -> Array:
+            spread = self._synthesised(covariance * self._analysed(residual, along), along)
+            return np.asarray(self._gaps * spread)
+
+        enough = tolerance * float(self._gaps.sum())
+        return _conjugate_gradients(self._weighed, preconditioned, pull, enough)
+
+    def _analysed(self, tensor: Array, axes: Iterable[int]) -> Array:
+        from scipy.fft import dct
+
+        for n in axes:
+            own = self._bases.get(n)
+            tensor = (
+                dct(tensor, axis=n, norm="ortho") if own is None else mode_product(own.T, tensor, n)
+            )
+        return tensor
+
+    def _synthesised(self, tensor: Array, axes: Iterable[int]) -> Array:
+        from scipy.fft import idct
+
+        for n in axes:
+            own = self._bases.get(n)
+            tensor = (
+                idct(tensor, axis=n, norm="ortho") if own is None else mode_product(own, tensor, n)
+            )
+        return tensor
+
+
+def _bands(length: int) -> Array:
+    """Overlapping bands of the index, which widen in proportion to it. Each row sums to 1."""
+    logs = np.log(np.arange(1, length + 1))
+    centres = np.linspace(0, logs[-1], math.ceil(logs[-1] / _BANDWIDTH) + 1)
+    bands = np.exp(-(((logs[:, None] - centres) / _BANDWIDTH) ** 2).clip(max=30) / 2)
+    return np.asarray(bands / bands.sum(1, keepdims=True), np.float32)
+
+
+def _conjugate_gradients(
+    matrix: Operator, preconditioner: Operator, right: Array, enough: float
+) -> Array:
+    """Ends when a step gains less than `enough` in the quadratic form, which SciPy's cannot."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = preconditioner(residual)
+    size = np.vdot(residual, direction)
+    for _ in range(_MAX_STEPS):
+        image = matrix(direction)
+        curvature = np.vdot(direction, image)
+        if not (size > 0 and curvature > 0):
+            break
+        solution += size / curvature * direction
+        if size / curvature * size < enough:
+            break
+        residual -= size / curvature * image
+        search = preconditioner(residual)
+        size, before = np.vdot(residual, search), size
+        direction = search + size / before * direction
+    return solution

@@ -1,0 +1,41 @@
+"""The power of the data in which errors are alike at every level, as the root is for counts."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pasd._types import Array
+
+_MARGIN = 0.01  # of the range, between the origin and the least value
+_LEAST_POWER = 0.25
+_SAMPLE = 50_000
+
+
+class PowerLaw(NamedTuple):
+    """y ↦ (y − origin) ** power."""
+
+    origin: Array
+    power: float
+
+    @classmethod
+    def of(cls, data: Array, guess: Array, good: Array, shared: tuple[int, ...]) -> Self:
+        """If errors grow as the level to the power b, they are even in the power 1 − b.
+
+        The origin, like the units, is the same along the `shared` axes.
+        """
+        origin = data.min(shared, keepdims=True, where=good, initial=data.max()) - _MARGIN
+        step = max(int(good.sum()) // _SAMPLE, 1)
+        levels = np.log(np.maximum(guess - origin, _MARGIN)[good][::step])
+        errors = np.abs(data - guess)[good][::step]
+        # Means by level, since the logarithm of a single error may be as low as it likes.
+        groups = np.array_split(np.argsort(levels), 10)
+        x = np.array([levels[group].mean() for group in groups])
+        y = np.log([errors[group].mean() + 1e-9 for group in groups])
+        slope = np.dot(x - x.mean(), y) / (np.sum((x - x.mean()) ** 2) + 0.1)
+        return cls(origin, float(np.clip(1 - slope, _LEAST_POWER, 1)))
+
+    def forward(self, data: Array) -> Array:
+        return np.asarray(np.maximum(data - self.origin, 0) ** self.power)
+
+    def back(self, evened: Array) -> Array:
+        return np.asarray(np.maximum(evened, 0) ** (1 / self.power) + self.origin)

@@ -1,0 +1,48 @@
+"""What is learned from the whole array before its tiles are mended: order, units, gross damage."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.flat_areas import flat_areas
+from pasd.repair.lines import damaged_lines, ordered_axes, roughness
+from pasd.repair.normalisation import SliceUnits, normalised, normalised_by_slice, units_axis
+from pasd.repair.outages import closures, zero_outages
+from pasd.repair.windows import smooth_fill
+
+
+class Screened(NamedTuple):
+    """`data` is normalised. It is a first guess where not `known`, and is good where `flat`."""
+
+    data: Array
+    known: Array
+    flat: Array
+    units: SliceUnits
+    ordered: list[int]
+    smoothest: list[int]  # every axis, in that order
+    outages: int
+
+
+def screened(values: Array, observed: Array, seed: int) -> Screened:
+    data, common = normalised(values, observed, seed)
+    ratios = roughness(data, seed)
+    ordered = ordered_axes(data.shape, ratios)
+    outages = zero_outages(values, observed, ordered, common.resolution * common.span)
+    observed = observed & ~outages
+
+    units, axis = SliceUnits.shared(common, data.ndim), units_axis(values, observed, ordered)
+    data[outages] = np.nan
+    if axis is not None:
+        data, units = normalised_by_slice(values, observed, axis, seed)
+    # A value that is stuck in several slices would differ in each one's own units.
+    stuck, flat = flat_areas(data if axis is None else np.where(np.isnan(data), np.nan, values))
+    if 2 * np.sum(flat & (data != 0)) > np.sum(observed & (data != 0)):  # a drawing, not counts
+        units = units._replace(resolution=0 * units.resolution)
+
+    closed = closures(values, observed, set(range(data.ndim)) - set(ordered))
+    known = ~(np.isnan(data) | (damaged_lines(data, ordered) | stuck) & ~closed)
+    data[~known] = 0
+    data = smooth_fill(data, known, ordered)
+    smoothest = sorted(range(data.ndim), key=ratios.__getitem__)
+    return Screened(data, known, flat | closed, units, ordered, smoothest, int(outages.sum()))

@@ -1,0 +1,151 @@
+"""How `restore` fills the gaps of tables, judged against known data and plain linear algebra."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import pasd
+from pasd import restore
+from pasd.repair.gaussian_field import _Field
+from pasd.repair.hole_filling import trial_gaps
+from pasd.repair.power_law import PowerLaw
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def distance(estimate, truth):
+    return np.linalg.norm(estimate.astype(float) - truth)
+
+
+def occupancy(seed=0):
+    """Positive counts by site, day and hour. Only the hours have an order."""
+    rng = np.random.default_rng(seed)
+    hours = 0.1 + np.sin(np.linspace(0, np.pi, 18) + rng.uniform(0, 3, (4, 1))) ** 2
+    sites = rng.lognormal(4, 0.8, (30, 1)) * rng.uniform(0.1, 1, (30, 4))
+    return np.einsum("ir,jr,rk->ijk", sites, rng.uniform(0.2, 2, (50, 4)), hours)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_outages_are_filled_to_within_the_noise(seed):
+    rng, clean = np.random.default_rng(seed), occupancy(seed)
+    data = clean * rng.lognormal(0, 0.05, clean.shape)
+    lost = np.broadcast_to(rng.random((30, 50, 1)) < 0.2, clean.shape)
+    restored = restore(data, mask=~lost).restored
+    assert distance(restored[lost], clean[lost]) < distance(data[lost], clean[lost])
+
+
+def test_lost_and_nearly_lost_slices_get_plausible_positive_counts():
+    clean = occupancy()
+    data = np.random.default_rng(1).poisson(clean).astype("u2")
+    data[:, 20:22] = data[7, 3:] = 0
+    with pytest.warns(pasd.ConvergenceWarning, match="guesses"):
+        restored = restore(data, mask=data > 0).restored
+    assert restored.min() > 0
+    for lost in (np.s_[:, 20:22], np.s_[7, 3:]):
+        assert distance(restored[lost], clean[lost]) < 0.5 * np.linalg.norm(clean[lost])
+
+
+def outage(pattern, shape, rng):
+    sites, days, hours = shape
+    draws = {
+        "scattered": lambda: rng.random(shape),
+        "blackouts": lambda: np.maximum(rng.random((1, days, 3)), [0, 1, 0]).repeat(6, axis=2),
+        "runs": lambda: rng.random((sites, days // 10, hours)).repeat(10, axis=1),
+    }
+    return np.broadcast_to(draws[pattern]() < 0.25, shape)
+
+
+@pytest.mark.parametrize("pattern", ["scattered", "blackouts", "runs"])
+def test_counts_are_filled_to_within_their_noise_among_gross_errors(pattern):
+    rng, clean = np.random.default_rng(2), occupancy(2)
+    counts = rng.poisson(clean)
+    data = np.where(
+        rng.random(clean.shape) < 0.05, rng.uniform(0, clean.max(), clean.shape), counts
+    )
+    lost = outage(pattern, clean.shape, rng)
+    restored = restore(data, mask=~lost).restored
+    assert distance(restored[lost], clean[lost]) < distance(counts[lost], clean[lost])
+
+
+def instruments(units):
+    """Hourly readings of a daily cycle and two drifts, in one column for each unit."""
+    rng = np.random.default_rng(3)
+    drifts = signal.lfilter([0.3], [1, -0.95], rng.standard_normal((2, 720)))
+    causes = np.vstack([np.sin(np.arange(720) * np.pi / 12), drifts]).T
+    clean = 10 + causes @ rng.uniform(-1, 1, (3, len(units)))
+    return clean * units, (clean + 0.05 * rng.standard_normal(clean.shape)) * units
+
+
+def test_each_column_of_a_table_is_mended_in_its_own_units():
+    units = 10.0 ** np.array([-9, 0, 6, 2, -1, 0, 3, -4])
+    clean, data = instruments(units)
+    for column in range(8):
+        data[80 * column + 10 : 80 * column + 34, column] = np.nan
+        data[80 * column + 50, column] += 3 * units[column]
+    errors = (restore(data).restored - clean) / units
+    assert abs(errors).max() < 0.4
+
+
+def test_outages_stored_as_zeros_are_filled():
+    rng, clean = np.random.default_rng(4), occupancy(4)
+    counts = rng.poisson(clean)
+    lost = np.broadcast_to(rng.random((30, 50, 1)) < 0.2, clean.shape)
+    with pytest.warns(pasd.ConvergenceWarning, match="outages"):
+        restored = restore(counts * ~lost).restored
+    assert distance(restored[lost], clean[lost]) < 0.1 * np.linalg.norm(clean[lost])
+
+
+@pytest.mark.parametrize("kind", ["nights", "weekends", "rare events"])
+def test_true_zeros_stay(kind):
+    means = occupancy(5)
+    match kind:
+        case "nights":
+            means[:, :, :7] = 0
+        case "weekends":
+            means[:, 5::7] = means[:, 6::7] = 0
+        case "rare events":
+            means /= 300
+    counts = np.random.default_rng(5).poisson(means)
+    assert not restore(counts).restored[counts == 0].any()
+
+
+def test_a_fill_that_the_data_does_not_determine_is_called_a_guess():
+    rng = np.random.default_rng(6)
+    walks = signal.lfilter([1], [1, -0.9], rng.standard_normal((12, 600)))
+    short, long = np.ones((2, *walks.shape), bool)
+    short[:, 50::50] = long[3, 100:300] = long[7, 350:550] = False
+    restore(walks, mask=short)
+    with pytest.warns(pasd.ConvergenceWarning, match="guesses"):
+        restore(walks, mask=long)
+
+
+def test_kriging_gives_the_gaussian_conditional_mean():
+    rng = np.random.default_rng(7)
+    data = rng.standard_normal((6, 9)).cumsum(1).astype(np.float32)
+    known = rng.random(data.shape) < 0.7
+    field = _Field(known, {1}, rng, lambda: None)
+    field.learn(data, 0.1 * rng.standard_normal(data.shape, np.float32))
+    cosines = np.cos(np.outer(np.arange(9) + 0.5, np.arange(9)) * np.pi / 9)
+    basis = np.kron(field._bases[0], cosines / np.linalg.norm(cosines, axis=0))
+    covariance, seen = basis * field._spectrum.ravel() @ basis.T, known.ravel()
+    expected = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], data[known])
+    np.testing.assert_allclose(field.expected(data * known).ravel(), expected, atol=0.02)
+
+
+def test_trial_gaps_have_the_shape_of_the_real_ones():
+    rng = np.random.default_rng(8)
+    good = np.broadcast_to(rng.random((20, 1, 30)) < 0.4, (20, 16, 30))
+    trial = trial_gaps(good, rng)
+    np.testing.assert_array_equal(trial.all(1), trial.any(1))
+    assert 0.05 < trial[good].mean() < 0.1
+    assert not trial[~good].any()
+
+
+@pytest.mark.parametrize("growth", [0, 0.5])
+def test_the_power_evens_out_the_errors(growth):
+    rng = np.random.default_rng(9)
+    level = rng.uniform(0, 1, (200, 100))
+    data = level + 0.002 * level**growth * rng.standard_normal(level.shape)
+    law = PowerLaw.of(data, level, np.ones(data.shape, bool), (0, 1))
+    assert law.power == pytest.approx(1 - growth, abs=0.07)
+    np.testing.assert_allclose(law.back(law.forward(data)), data, atol=1e-9)
