@@ -39,8 +39,8 @@ class Atoms(NamedTuple):
         stuck = np.zeros(self.labels.shape, bool)
         for label in range(1, len(self.ends)):
             members = self.labels == label
-            for axis, length in enumerate(stuck.shape):
-                if length >= SHORTEST:
+            for axis in range(members.ndim):
+                if members.shape[axis] >= SHORTEST:
                     stuck |= members & (members.mean(axis, keepdims=True) > _FLAT)
         return stuck
 

@@ -65,12 +65,7 @@ class DamageModel:
         variance = scale * np.where(self._suspect, variance * (1 - doubt), variance)
         inputs = residual, variance, doubt * ~self._suspect, self._usable, labels, odds
         judgement = Judgement(*np.empty((3, *residual.shape), np.float32))
-        _judge(
-            *(array.ravel() for array in inputs),
-            self._atoms.ends,
-            self._resolution,
-            *(array.ravel() for array in judgement),
-        )
+        _judge(self._atoms.ends, self._resolution, *map(np.ravel, (*inputs, *judgement)))
         return judgement
 
     def _fitted(self, errors: Array, variance: Array, doubt: Array) -> tuple[float, Array, Array]:
@@ -133,14 +128,14 @@ def _in_runs(suspect: Array) -> Array:
 
 @kernel
 def _judge(
+    ends: Array,
+    resolution: float,
     residual: Array,
     variance: Array,
     doubt: Array,
     usable: Array,
     labels: Array,
     odds: Array,
-    ends: Array,
-    resolution: float,
     believed: Array,
     trust: Array,
     seen: Array,

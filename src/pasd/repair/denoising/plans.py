@@ -136,8 +136,8 @@ class _Frame:
             for block in blocks
         ]
         estimates, leverages, energies, freedoms, ceilings = zip(*parts, strict=True)
-        joined = (np.concatenate(arrays, axis=-1) for arrays in (estimates, leverages))
-        return Filtered(*joined, sum(energies), sum(freedoms), ceilings[0])
+        estimate, leverage = np.concatenate(estimates, -1), np.concatenate(leverages, -1)
+        return Filtered(estimate, leverage, sum(energies), sum(freedoms), ceilings[0])
 
     def restored(self, filtered: Filtered) -> Filtered:
         """With the tensor's own axes and units."""

@@ -19,7 +19,12 @@ from pasd.repair.denoising.damage import DamageModel
 from pasd.repair.denoising.plans import Plan
 from pasd.repair.denoising.stripes import first_stripes, renewed_stripes
 from pasd.repair.denoising.units import Tile
-from pasd.repair.denoising.variance import fitted_variance, median_of_neighbours, slice_factors
+from pasd.repair.denoising.variance import (
+    fitted_variance,
+    local_excess,
+    median_of_neighbours,
+    slice_factors,
+)
 from pasd.repair.windows import smooth_fill
 
 _MIN_ROUNDS, _MAX_ROUNDS = 3, 10
@@ -51,6 +56,7 @@ class Rounds:
         self._tile, self._rng, self._report = tile, rng, report
         self._exact = tile.atoms.plateaus() & ~tile.suspect
         self._noisy = tile.usable & ~self._exact
+        self._kept = self._noisy & ~tile.suspect
         self._damage = DamageModel(
             tile.data + tile.offsets, self._noisy, tile.suspect, tile.atoms, tile.resolution, rng
         )
@@ -66,14 +72,15 @@ class Rounds:
         self._stripes = first_stripes(start, tile.ordered, int(rng.integers(2**31)), self._watch)
         start -= self._offsets()
         prediction = median_of_neighbours(start, tile.ordered)
-        kept, on_atom = self._noisy & ~tile.suspect, tile.atoms.labels > 0
-        roots = slice_factors(np.sqrt(np.abs(start - prediction)), np.float32(kept & ~on_atom))
+        kept, on_atom = self._kept, tile.atoms.labels > 0
+        weights = (kept & ~on_atom).astype(np.float32)
+        roots = slice_factors(np.sqrt(np.abs(start - prediction)), weights)
         self._variance = (roots / _MEAN_ROOT) ** 4 + self._floor
         # So crude a prediction can find impulses on an atom, but would take detail for the others.
         self._complete(prediction, prediction, self._variance, np.full_like(start, _FIRST_DOUBT))
         judged = kept & on_atom & ~dead
-        self._completed = np.where(judged, self._completed, start)
-        self._seen = np.where(judged, self._seen, kept & ~dead)
+        self._completed: Array = np.where(judged, self._completed, start)
+        self._seen: Array = np.where(judged, self._seen, kept & ~dead)
 
     def finish(self) -> Outcome:
         plan, drift, change = self._chosen(), 0.0, np.inf
@@ -135,6 +142,8 @@ class Rounds:
 
         # The residuals are those of a filter that allowed for the earlier noise.
         spread = np.maximum(self._variance, before) / (1 - leverage)
+        residual = self._tile.data - self._offsets() - prediction
+        spread *= local_excess(residual**2 / spread * self._kept, plan.smooth)
         fill = self._completed - misfit * np.minimum(1 / (1 - leverage), _RELAXATION)
         pull = self._complete(prediction, fill, spread, leverage) / spread
         offsets = self._offsets()

@@ -30,4 +30,4 @@ def quietest(gram: Array, samples: int) -> float:
     aspect = len(gram) / max(samples, 1)
     if aspect > _MOST_ASPECT:
         return np.inf
-    return abs(float(np.linalg.eigvalsh(gram)[0])) / samples / (1 - aspect**0.5) ** 2 * _SLACK
+    return float(abs(np.linalg.eigvalsh(gram)[0]) / samples / (1 - aspect**0.5) ** 2 * _SLACK)

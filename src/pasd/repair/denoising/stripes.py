@@ -43,7 +43,7 @@ def first_stripes(
             usual = np.mean(
                 [(part - median_of_neighbours(part, across)) ** 2 for part in parts], axis=0
             )
-            usual = slice_factors(np.sqrt(usual), np.float32(plain)) ** 2
+            usual = slice_factors(np.sqrt(usual), plain.astype(np.float32)) ** 2
             stripes[axis] = offsets * (uneven < np.minimum(4 * usual, (0.3 * offsets) ** 2))
     return stripes
 

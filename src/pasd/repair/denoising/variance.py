@@ -10,11 +10,15 @@ from pasd.repair.windows import other_axes
 _SWEEPS = 2
 _TOLERANCE = 0.1  # the filter's own errors move a slice's residuals by about this share
 _LEAST_SHARE = 0.1  # of the mean variance, where the signal is lowest
+_IMPULSE, _USUAL = 9.0, 1.3  # the most that one square counts, and a mean that chance often gives
 _TINY = 1e-30
 
 
-def slice_factors(sizes: Array, weights: Array, powers: Mapping[int, float] = {}) -> Array:
-    """The product of one factor for each slice that fits `sizes`, a sample of scaled χ² values."""
+def slice_factors(sizes: Array, weights: Array, powers: Mapping[int, float] | None = None) -> Array:
+    """The product of one factor for each slice that fits `sizes`, a sample of scaled χ² values.
+
+    The factors along an axis are damped by its entry in `powers`.
+    """
     weighted = sizes * weights
     overall = float(weighted.sum() / (weights.sum() + _TINY)) + _TINY
     axes = [other_axes(sizes, axis) for axis in range(sizes.ndim)]
@@ -24,7 +28,7 @@ def slice_factors(sizes: Array, weights: Array, powers: Mapping[int, float] = {}
     # Short axes go first: their slices are the best known, and may differ by orders of magnitude.
     for axis in np.tile(np.argsort(sizes.shape, kind="stable"), _SWEEPS):
         means = factors[axis] * weighted.sum(axes[axis], keepdims=True) / (counts[axis] + _TINY)
-        renewed = _shrunk(means, counts[axis], powers.get(axis, 1.0))
+        renewed = _shrunk(means, counts[axis], (powers or {}).get(axis, 1.0))
         weighted *= factors[axis] / renewed
         factors[axis] = renewed
     product = np.float32(weighted.sum() / (weights.sum() + _TINY) * overall)
@@ -44,6 +48,18 @@ def fitted_variance(
     return growth * slice_factors(squares / growth, weights, powers)
 
 
+def local_excess(squares: Array, axes: Sequence[int]) -> Array:
+    """How far the squares beside each entry exceed 1, as they do along an edge that is rare."""
+    from scipy.ndimage import uniform_filter
+
+    if not axes:
+        return np.ones_like(squares)
+    squares, count = np.minimum(squares, _IMPULSE), 3 ** len(axes)
+    others = (count * uniform_filter(squares, 3, axes=axes) - squares) / (count - 1)
+    excess: Array = np.maximum(others / _USUAL, 1)
+    return excess
+
+
 def _shrunk(means: Array, counts: Array, power: float) -> Array:
     """Empirical Bayes on the logarithms: slices differ by what chance leaves unexplained."""
     seen = (counts > 1) & (means > 0)
@@ -55,7 +71,7 @@ def _shrunk(means: Array, counts: Array, power: float) -> Array:
     chance += _TOLERANCE**2
     squares = (logs - centre) ** 2
     # One slice far from the others is believed, however alike they are.
-    spread = np.maximum(max(np.mean((squares - chance)[seen]), 0), squares - 16 * chance)
+    spread = np.maximum(squares - 16 * chance, np.mean((squares - chance)[seen])).clip(0)
     shrunk: Array = np.exp(
         centre + power * (counts > 1) * (logs - centre) * spread / (spread + chance)
     )
