@@ -36,7 +36,7 @@ def best_plan(
     weights = 1 / variance * noisy
 
     def risk(plan: Plan) -> float:
-        estimate = plan.filtered(given, (1 + _ALPHA**2) * variance, None, rng, watch).estimate
+        estimate = plan.tried(given, (1 + _ALPHA**2) * variance, rng, watch)
         return float(np.mean(weights * (estimate - target) ** 2, dtype=float))
 
     longest = int(np.argmax(data.shape))

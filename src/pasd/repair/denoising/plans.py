@@ -56,6 +56,13 @@ class Plan:
         frame = _Frame(self, data, variance, pilot, sharpen=False)
         return frame.restored(frame.filtered(_QUICK, frame.pilot, rng, watch))
 
+    def tried(
+        self, data: Array, variance: Array, rng: np.random.Generator, watch: Callable[[], None]
+    ) -> Array:
+        """A thorough pass, since a quick one spreads its patches thinner the more axes they have."""
+        frame = _Frame(self, data, variance, None, sharpen=False)
+        return frame.restored(frame.filtered(_THOROUGH, None, rng, watch)).estimate
+
     def polished(
         self,
         data: Array,
