@@ -37,7 +37,8 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     method, rank, modes, tol, max_iter, n_threads, random_state
         As in `decompose`; axis 0 counts in `rank` and `modes`. There are as many components as
         the rank along axis 0. If `modes` leaves that axis out, the components are all products
-        of the other axes' factors, and a sample's coordinates are its Tucker core.
+        of the other axes' factors, and a sample's coordinates are its Tucker core. For "tnn",
+        `rank` and `ranks_` are tubal, and the components span the whole low-rank part.
 
     Attributes
     ----------

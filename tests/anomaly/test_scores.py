@@ -114,6 +114,15 @@ def test_every_method_shows_the_absorbed_the_extreme_and_the_dead(method):
     assert scores[[5, 20, 35]].min() > 3.1
 
 
+@pytest.mark.parametrize("method", ["pasd", "rpca"])
+def test_the_numerical_error_of_an_exact_split_is_no_anomaly(method):
+    rng = np.random.default_rng(13)
+    data = rng.standard_normal((70, 2)) @ rng.standard_normal((2, 60))
+    result = pasd.decompose(data, method=method)
+    np.testing.assert_allclose(result.low_rank, data, atol=1e-4)
+    assert result.scores((0, 1), kind="anomaly").max() < 1
+
+
 def test_slices_that_share_a_fault_do_not_vouch_for_each_other():
     result = ordinary(5, (100, 8, 10))
     result.low_rank[::10] += 0.5 * np.random.default_rng(6).standard_normal((8, 10))

@@ -136,6 +136,16 @@ def test_only_the_low_rank_axes_are_given_a_rank():
     assert "rank 2 along day" in report(data, result, axes=("day", "b", "c"))[1]
 
 
+def test_a_tubal_rank_is_called_so_and_is_not_marked_on_the_unfoldings():
+    rng = np.random.default_rng(0)
+    left, right = (np.fft.fft(rng.standard_normal((30, 2, 5))) for _ in range(2))
+    data = np.fft.ifft(np.einsum("irk,jrk->ijk", left, right)).real
+    page, verdict = report(data, pasd.decompose(data, method="tnn"))
+    assert verdict.startswith("Exact split: the data has tubal rank 2 ")
+    assert "tubal rank" in page.texts
+    assert not [text for text in page.texts if text.startswith("rank")]
+
+
 def test_an_approximate_split_gives_the_variance_explained():
     data = pasd.synthetic((30, 30, 30), 2, 0.03, noise=0.3).tensor
     _, verdict = report(data, pasd.decompose(data, method="tucker"))

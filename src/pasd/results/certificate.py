@@ -7,7 +7,8 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.products import widened
-from pasd.solvers.convex.duality import lower_bound, objective
+from pasd.solvers.convex import duality, tubal_duality
+from pasd.solvers.convex.fourier_slices import tubal_layout
 from pasd.solvers.problem import Settings, survey
 
 
@@ -20,15 +21,16 @@ class Certificate(NamedTuple):
 
 
 def certify(
-    data: Array, low_rank: Array, weights: dict[int, float], tol: float, max_iter: int
+    data: Array, low_rank: Array, weights: dict[int, float], tubal: bool, tol: float, max_iter: int
 ) -> Certificate:
     needed = 8 * data.size * (2 if data.dtype.kind == "c" else 1) * (3 * len(weights) + 6)
     require_memory(needed, "the certificate", "certify a smaller problem")
     data = widened(data)
-    upper = objective(data, widened(low_rank), weights)
-    layout = Layout.of(data.shape)
+    bounds = tubal_duality if tubal else duality
+    upper = bounds.objective(data, widened(low_rank), weights)
+    layout = tubal_layout(data.shape, weights) if tubal else Layout.of(data.shape)
     by_mode = {mode: weights[axis] for mode, axis in enumerate(layout.axes) if axis in weights}
     with threaded_slabs(data, None, layout, data.dtype, usable_cores()) as slabs:
         problem = survey(slabs, Settings(tuple(by_mode), weights=by_mode))
-        lower = min(lower_bound(problem, upper * (1 - tol), max_iter), upper)
+        lower = min(bounds.lower_bound(problem, upper * (1 - tol), max_iter), upper)
     return Certificate(upper, lower, (upper - lower) / upper if upper else 0.0)

@@ -1,5 +1,6 @@
 """The result of `decompose`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -13,7 +14,7 @@ from pasd.anomaly.scores import anomaly_scores
 from pasd.anomaly.split import Split
 from pasd.blocks.ondisk import is_lazy
 from pasd.blocks.resources import require_memory
-from pasd.linalg.hosvd import truncated_hosvd
+from pasd.linalg.hosvd import truncated_hosvd, unfolding_svd
 from pasd.results.archive import read_archive, write_archive
 from pasd.results.certificate import Certificate, certify
 from pasd.results.viewable import Viewable
@@ -24,6 +25,8 @@ from pasd.views.thinning import Key, bare
 
 _ARRAYS = ("low_rank", "sparse", "noise", "observed")
 _NOTABLE = 2  # a variation of the noise that is worth reporting
+_BEYOND_NOISE = 10  # deviations; no threshold for Gaussian noise is so high, at any size
+_NEGLIGIBLE = 1e-6  # of the largest singular value; the solver's own error is as large
 
 
 class Iteration(NamedTuple):
@@ -51,7 +54,8 @@ class Decomposition(Viewable):
     modes : tuple of int
         The axes that were taken, or found, to be low-rank.
     ranks : tuple of int
-        One for each axis; its length if it is not among `modes`.
+        One for each axis; its length if it is not among `modes`. For "tnn", both of `modes` have
+        the tubal rank, and the other axis holds the tubes.
     noise_level : float
         The estimated standard deviation of the dense noise at a typical entry; 0 if the split is
         exact. `noise_scale` has it for each entry.
@@ -135,13 +139,21 @@ class Decomposition(Viewable):
         return scores.transpose([axes.index(n) for n in given])
 
     def tucker(self) -> tuple[Array, list[Array]]:
-        """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them."""
+        """`low_rank` as (core, factors) with orthonormal factors, as TensorLy takes them.
+
+        The core's shape is `ranks`, except for "tnn": a tubal rank r allows multilinear ranks of
+        up to r times the length of the tubes.
+        """
         _require_fit(self.low_rank, "tucker()")
-        ranks = {axis: max(self.ranks[axis], 1) for axis in self.modes}
-        return truncated_hosvd(np.asarray(self.low_rank), ranks)
+        low_rank, ranks = np.asarray(self.low_rank), {n: self.ranks[n] for n in self.modes}
+        if self._tubal:
+            tubes = math.prod(side for n, side in enumerate(low_rank.shape) if n not in ranks)
+            ranks = {n: min(r * tubes, _numerical_rank(low_rank, n)) for n, r in ranks.items()}
+        return truncated_hosvd(low_rank, {n: max(rank, 1) for n, rank in ranks.items()})
 
     def certificate(self, *, tol: float = 1e-5, max_iter: int = 300) -> Certificate:
-        """How far the answer can be from the optimum of  Σ_n λ_n ‖X_(n)‖_* + ‖T − X‖₁.
+        """How far the answer can be from the optimum of  Σ_n λ_n ‖X_(n)‖_* + ‖T − X‖₁,
+        or for "tnn" from that of  ‖X‖_TNN / λ + ‖T − X‖₁.
 
         The lower bound comes from a separate full-rank run, which ends once the relative gap is
         below `tol` or after `max_iter` iterations. It holds wherever that run ends.
@@ -156,7 +168,7 @@ class Decomposition(Viewable):
         data = low_rank + np.asarray(self.noise) + np.asarray(self.sparse)
         if self.observed is not None:
             data[~np.asarray(self.observed)] = np.nan
-        return certify(data, low_rank, self._weights, tol, max_iter)
+        return certify(data, low_rank, self._weights, self._tubal, tol, max_iter)
 
     def save(self, path: StrPath) -> None:
         """Write the result to exactly this path, atomically, for `load`. It is an .npz file."""
@@ -166,6 +178,10 @@ class Decomposition(Viewable):
         arrays |= values.pop("_profile") or {}
         values["weights"] = list(values.pop("_weights").items())
         write_archive(path, values, arrays)
+
+    @property
+    def _tubal(self) -> bool:
+        return self.method == "tnn"
 
     def _axis_numbers(self, axis: Any) -> list[int]:
         order, dims = self.low_rank.ndim, getattr(self.low_rank, "dims", ())
@@ -181,11 +197,14 @@ class Decomposition(Viewable):
 
     def _split(self) -> Split:
         profile = self._profile and NoiseProfile.from_arrays(self._profile, self.low_rank.shape)
+        # A convex method reports its own error as noise, but sets its threshold far above that.
+        numerical = self.method != "tucker" and self.threshold > _BEYOND_NOISE * self.noise_level
+        exact = numerical or not self.noise_level
         return Split(
             **{name: bare(getattr(self, name)) for name in _ARRAYS},
-            level=self.noise_level or self.threshold,
-            exact=not self.noise_level,
-            profile=profile if profile and self.noise_level else None,
+            level=self.threshold if exact else self.noise_level,
+            exact=exact,
+            profile=profile if profile and not exact else None,
         )
 
     def _marked(self, sparse: Any, noise: Any) -> Any:
@@ -212,10 +231,14 @@ class Decomposition(Viewable):
         return self.observed, self.outliers
 
     def _parts(self) -> Parts:
+        ranks, axes = {n: self.ranks[n] for n in self.modes}, ", ".join(map(str, self.modes))
+        tubal_rank = max(ranks.values()) if self._tubal else None
+        structure = {"ranks": crossed(self.ranks), "low-rank axes": axes}
+        if self._tubal:
+            structure, ranks = {"tubal rank": str(tubal_rank), "axes of its slices": axes}, {}
         facts = {
             "method": self.method,
-            "ranks": crossed(self.ranks),
-            "low-rank axes": ", ".join(map(str, self.modes)),
+            **structure,
             "noise level": self._noise_in_words(),
             "outlier threshold": f"{self.threshold:.3g}"
             + " at a typical entry" * bool(self._profile),
@@ -230,7 +253,8 @@ class Decomposition(Viewable):
             distance=self._distance,
             facts=facts,
             split=self._split(),
-            ranks={axis: self.ranks[axis] for axis in self.modes},
+            ranks=ranks,
+            tubal_rank=tubal_rank,
             history=self.history,
             **meaning(self.low_rank),
         )
@@ -240,6 +264,11 @@ class Decomposition(Viewable):
             f"Decomposition(method={self.method!r}, shape={self.low_rank.shape}, "
             f"ranks={self.ranks}, converged={self.converged}, n_iter={self.n_iter})"
         )
+
+
+def _numerical_rank(tensor: Array, axis: int) -> int:
+    values = unfolding_svd(tensor, axis)[0]
+    return int(np.sum(values > _NEGLIGIBLE * values[0]))
 
 
 def _require_fit(part: Any, task: str) -> None:

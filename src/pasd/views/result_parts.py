@@ -38,7 +38,7 @@ class Parts:
 
     The input is the sum of `terms`. `marked` and `distance` give their entries under a key; the
     root mean square of `distance` scores a slice, unless there is a `split` to give it an anomaly
-    score. `ranks` has only the axes that were given one.
+    score. `ranks` has only the axes whose unfolding was given one, which a `tubal_rank` is not.
     `facts` are the figures of the run, in words; none of them takes a pass over the arrays.
     """
 
@@ -51,6 +51,7 @@ class Parts:
     facts: dict[str, str]
     split: Split | None = None
     ranks: dict[int, int] = field(default_factory=dict)
+    tubal_rank: int | None = None
     history: Sequence[Any] = ()
     names: tuple[str, ...] = ()
     labels: Mapping[int, Sequence[Any]] = field(default_factory=dict)

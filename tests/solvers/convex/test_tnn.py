@@ -9,10 +9,6 @@ import xarray as xr
 
 import pasd
 from helpers import rse, svt
-from pasd.blocks.threads import threaded_slabs
-from pasd.solvers.convex import tubal_duality
-from pasd.solvers.convex.fourier_slices import tubal_layout
-from pasd.solvers.problem import Settings, survey
 
 
 def circulant(tensor):
@@ -61,7 +57,8 @@ def objective(tensor, low_rank, weight):
 def test_reaches_the_optimum_where_that_is_not_the_truth(shape, dtype, weight):
     truth, tensor = tubal_problem(shape, 3, 0.2, dtype)
     tensor[np.random.default_rng(1).random(shape) < 0.1] = np.nan
-    found = pasd.decompose(tensor, method="tnn", weights=weight).low_rank
+    result = pasd.decompose(tensor, method="tnn", weights=weight)
+    found = result.low_rank
     weight = weight or np.sqrt(max(shape[:2]) * shape[2])
     expected = plain_admm(tensor, 1 / weight)
     assert rse(expected, truth) > 0.1
@@ -69,11 +66,31 @@ def test_reaches_the_optimum_where_that_is_not_the_truth(shape, dtype, weight):
     optimum = objective(tensor, expected, weight)
     assert objective(tensor, found, weight) == pytest.approx(optimum, rel=1e-4)
 
-    layout, weights = tubal_layout(shape, (0, 1)), {0: weight, 1: weight}
-    assert tubal_duality.objective(tensor, expected, weights) == pytest.approx(optimum, rel=1e-12)
-    with threaded_slabs(tensor, None, layout, tensor.dtype, 1) as slabs:
-        problem = survey(slabs, Settings((0, 2), weights={0: weight, 2: weight}))
-        assert (1 - 1e-4) * optimum < tubal_duality.lower_bound(problem, np.inf, 300) <= optimum
+    certificate = result.certificate(tol=0)
+    assert certificate.objective == pytest.approx(objective(tensor, found, weight), rel=1e-12)
+    assert (1 - 1e-4) * optimum < certificate.lower_bound <= optimum
+
+
+def test_the_certificate_survives_saving_and_exposes_a_poor_answer(tmp_path):
+    tensor = tubal_problem((20, 24, 4), 2, 0.03)[1].transpose(2, 0, 1)[:, None]
+    pasd.decompose(tensor, method="tnn", modes=0).save(tmp_path / "result.npz")
+    assert pasd.load(tmp_path / "result.npz").certificate().gap < 1e-4
+    with pytest.warns(pasd.ConvergenceWarning):
+        assert pasd.decompose(tensor, method="tnn", modes=0, rank=1).certificate().gap > 1e-2
+
+
+@pytest.mark.parametrize(("constant_tubes", "rank"), [(False, 8), (True, 2)])
+def test_tucker_and_the_estimator_have_the_multilinear_ranks(constant_tubes, rank):
+    truth, tensor = tubal_problem((40, 36, 4), 2, 0.02)
+    if constant_tubes:
+        errors, truth = tensor - truth, truth.mean(axis=2, keepdims=True).repeat(4, axis=2)
+        tensor = truth + errors
+    core, factors = pasd.decompose(tensor, method="tnn").tucker()
+    assert core.shape == (rank, rank, 4)
+    assert rse(np.einsum("abc,ia,jb,kc->ijk", core, *factors, optimize=True), truth) < 1e-5
+    model = pasd.TensorRPCA(method="tnn").fit(tensor)
+    assert model.n_components_ == rank
+    assert rse(model.inverse_transform(model.transform(tensor)), truth) < 1e-3
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])

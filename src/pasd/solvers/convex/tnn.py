@@ -71,6 +71,7 @@ class Tnn:
             accuracy=self.error / math.sqrt(self.problem.entries),
             converged=self.schedule.settled(),
             saturated=rank == self.bound < self.full_rank,
+            weights=dict.fromkeys(modes, self.weight),
         )
 
     def _rank_above(self, error: float) -> int:

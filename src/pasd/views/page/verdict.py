@@ -52,7 +52,7 @@ def _on_decomposition(parts: Parts, summary: dict[str, Any], sample: Cut) -> Ver
     if not all(ranks) or any("no low-rank structure" in w for w in doubts):
         detail = "a low-rank model describes this data no better than a constant does."
         return Verdict("poor", "No low-rank structure", f"{detail} {_OTHER_AXES}")
-    if parameters(parts.shape, ranks) / math.prod(parts.shape) + marked > _WORDY * (1 - missing):
+    if _parameters(parts, summary) / math.prod(parts.shape) + marked > _WORDY * (1 - missing):
         detail = (
             f"{_ranks(parts)} and the outliers ({percent(marked)} of the entries) take about as "
             "many numbers as the data itself, so the split shows little."
@@ -64,7 +64,7 @@ def _on_decomposition(parts: Parts, summary: dict[str, Any], sample: Cut) -> Ver
     outliers = "and there are no outliers"
     if marked:
         outliers = f"apart from the {percent(marked)} of the entries that are outliers"
-    if error < _EXACT and not noise and not doubts:
+    if error < _EXACT and parts.split and parts.split.exact and not doubts:
         detail = f"the data has {_ranks(parts)} to within numerical error, {outliers}."
         return Verdict("good", "Exact split", detail + _gaps(missing))
 
@@ -121,7 +121,16 @@ def _on_foreground(summary: dict[str, Any]) -> Verdict:
     return Verdict("good", "Moving objects found", f"{detail} {advice}")
 
 
+def _parameters(parts: Parts, summary: dict[str, Any]) -> float:
+    if (rank := parts.tubal_rank) is None:
+        return parameters(parts.shape, summary["ranks"])
+    rows, columns = (parts.shape[axis] for axis in summary["modes"])
+    return float(rank * (rows + columns - rank) * math.prod(parts.shape) / (rows * columns))
+
+
 def _ranks(parts: Parts) -> str:
+    if parts.tubal_rank is not None:
+        return f"tubal rank {parts.tubal_rank}"
     if set(parts.long_axes) <= set(parts.ranks):
         return f"ranks {crossed([parts.ranks.get(axis, 1) for axis in range(len(parts.shape))])}"
     return " and ".join(f"rank {r} along {parts.name(axis)}" for axis, r in parts.ranks.items())
