@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from typer.testing import CliRunner
 
 import pasd
@@ -53,6 +54,33 @@ def test_events_are_joined_and_named_as_in_the_table(tmp_path):
     (extreme,) = (row for row in rows if np.datetime64(row["'=time"]) == times[90])
     assert float(extreme["observed"]) > 2 * float(extreme["expected"])
     assert len(rows) == 4
+
+
+def test_a_noisy_slice_is_listed_despite_a_spike_and_expects_its_own_fit(tmp_path):
+    rng, shape = np.random.default_rng(1), (16, 16, 18)
+    clean = np.einsum("i,j,k->ijk", *(rng.uniform(1, 2, side) for side in shape))
+    noise = 0.02 * rng.standard_normal(shape)
+    noise[11] *= 5
+    noise[11, 0, 0] = 1
+    np.save(tmp_path / "in.npy", clean + noise)
+    run("decompose", tmp_path / "in.npy", "--method", "tucker", "-o", tmp_path / "out")
+
+    rows = events(tmp_path / "out")
+    (noisy,) = (row for row in rows if row["kind"].startswith("noisy"))
+    peak = tuple(int(noisy[f"axis_{n}"]) for n in range(3))
+    assert (peak[0], noisy["entries"]) == (11, "288")
+    assert float(noisy["expected"]) == np.load(tmp_path / "out" / "low_rank.npy")[peak]
+
+
+def test_a_lost_day_that_the_model_fits_is_listed_though_no_picture_maps_it(tmp_path):
+    rng = np.random.default_rng(2)
+    rides = rng.uniform(1, 3, (20, 7, 1)) * (2 + np.sin(np.arange(24)))
+    rides += 0.02 * rng.standard_normal(rides.shape)
+    rides[4, 5] = 0
+    xr.DataArray(rides, dims=("y", "day", "x")).to_netcdf(tmp_path / "in.nc")
+    run("decompose", tmp_path / "in.nc", "-o", tmp_path / "out")
+    (lost,) = (row for row in events(tmp_path / "out") if row["kind"] == "flat")
+    assert (lost["y"], lost["day"], lost["entries"]) == ("4", "5", "24")
 
 
 def test_the_table_is_a_result_like_the_others(tmp_path):

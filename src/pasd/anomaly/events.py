@@ -10,6 +10,7 @@ from scipy import ndimage
 from pasd._types import Array
 from pasd.anomaly.bursts import Event, bursts
 from pasd.anomaly.chance import significant_above, some_of
+from pasd.anomaly.misfit import CLIP
 from pasd.anomaly.scores import TESTS
 from pasd.anomaly.sketch import drawn_positions, entries_of
 from pasd.anomaly.split import Axes, Split
@@ -17,6 +18,7 @@ from pasd.blocks.pieces import Key, computed, taken
 
 _BURSTS, _PATCHES = 100, 20  # the latter for each axis, and for a map
 _FITTED = "leverage", "flat"  # the tests that outliers do not sway
+_RESIDUAL = "noise", "outliers"  # the tests that find no fault with the low-rank part
 _PEERS, _FEATURES = 31, 2**11
 
 
@@ -79,9 +81,13 @@ def _slice_events(
     pieces, events = computed([_with_peers(split, grid, axes) for grid in grids]), []
     for (peak, members), grid, (own, *lines) in zip(found, grids, pieces, strict=True):
         cause, first, last = TESTS[causes[peak]], placed(members.min(0)), placed(members.max(0))
-        distances, usual = _from_peers(own, lines, cause in _FITTED)
+        if cause in _RESIDUAL:
+            distances, usual = _from_fit(own)
+        else:
+            distances, usual = _from_peers(own, lines, cause in _FITTED)
         told = _covered(grid, slices if cause in _FITTED else slices + outliers)
-        weights = (distances / (distances.max() or 1)) ** 4
+        counted = distances.clip(max=CLIP) if cause == "noise" else distances  # as in its test
+        weights = (counted / (counted.max() or 1)) ** 4
         in_burst = any(
             all(e.first[n] <= last[n] and first[n] <= e.last[n] for n in axes) for e in outliers
         )
@@ -109,6 +115,13 @@ def _with_peers(split: Split, grid: list[Array], axes: Axes) -> list[Any]:
             line = taken(split.low_rank, [*grid[:axis], peers, *grid[axis + 1 :]])
             lines.append(np.moveaxis(line, axis, 0))
     return [[*entries_of(own), own.deviations()], *lines]
+
+
+def _from_fit(own: list[Array]) -> tuple[Array, Array]:
+    """How far each entry is from the low-rank part, and that part."""
+    low_rank, sparse, noise, _, deviations = own
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(abs(sparse + noise) / deviations), low_rank
 
 
 def _from_peers(own: list[Array], lines: list[Array], fitted: bool) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from pasd.anomaly.split import Axes, Split
 from pasd.blocks.pieces import tiles
 
 _TILE = 2**18  # entries
-_CLIP = 3.0  # deviations; so that gross errors everywhere do not hide a noisy slice
+CLIP = 3.0  # deviations; so that gross errors everywhere do not hide a noisy slice
 _BULK = 0.9  # the share of the slices, from the quietest, that shows how heavy the tails are
 _QUIETEST = 1e-12
 
@@ -42,7 +42,7 @@ def _sums(split: Split, groups: list[Axes]) -> list[list[Any]]:
     seen, squares = split.seen(), split.errors() ** 2
     if split.exact:  # numerical error is uneven, and means nothing
         squares = np.maximum(squares, seen)
-    clipped = np.minimum(squares, _CLIP**2)
+    clipped = np.minimum(squares, CLIP**2)
     terms = seen, clipped, clipped**2, squares, squares**2
     others = (tuple(n for n in range(seen.ndim) if n not in axes) for axes in groups)
     return [[term.sum(summed) for term in terms] for summed in others]

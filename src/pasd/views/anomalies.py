@@ -1,6 +1,7 @@
 """The slices of each axis, and the places in a picture, ranked by how anomalous they are."""
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from pasd.views.thinning import bare, thinned
 
 # Sampling can miss the very entries that matter, so it starts only where it has to.
 _ENTRIES, _SLICES = 2**26, 2**20
+_EVERY_MAP = 2**22  # entries
 IN_WORDS = {
     "shape": "unlike the others",
     "leverage": "extreme or unique pattern",
-    "noise": "noisy",
+    "noise": "noisy or poorly fitted",
     "outliers": "outliers",
     "flat": "flat",
 }
@@ -59,7 +61,7 @@ class Ranking(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """`scored` has the anomaly scores behind the rankings, and then those of the `map`."""
+    """`scored` has the anomaly scores behind the rankings, and those of every map."""
 
     rankings: list[Ranking]
     map: Scored | None
@@ -67,12 +69,17 @@ class Survey(NamedTuple):
 
 
 def survey(parts: Parts, plane: Plane | None = None) -> Survey:
-    """A decomposition gets a map of the `plane`, if it has further axes."""
+    """A decomposition gets a map of the `plane`, if it has further axes.
+
+    A small one with three axes gets all three maps: a station's odd day need not lie in the plane.
+    """
     shape, split = parts.shape, parts.split
     # A mask of moving objects is the same in every channel.
     groups: list[Axes] = [(n,) for n in parts.long_axes if parts.verb != "foreground" or n < 3]
-    if split and plane and len(groups) > 2:
-        groups.append(tuple(sorted((plane.rows, plane.columns))))
+    drawn = plane and tuple(sorted((plane.rows, plane.columns)))
+    if split and drawn and len(groups) > 2:
+        every = len(groups) == 3 and math.prod(shape) <= _EVERY_MAP
+        groups += combinations(parts.long_axes, 2) if every else [drawn]
     wanted = _affordable(shape, groups)
     keys = {axes: key for key, some in wanted for axes in some}
 
@@ -93,7 +100,7 @@ def survey(parts: Parts, plane: Plane | None = None) -> Survey:
         for axes, _, scores, causes in scored
         if len(axes) == 1
     ]
-    return Survey(rankings, next((one for one in scored if len(one.axes) > 1), None), scored)
+    return Survey(rankings, next((one for one in scored if one.axes == drawn), None), scored)
 
 
 def _affordable(shape: tuple[int, ...], groups: list[Axes]) -> list[tuple[Key, list[Axes]]]:
