@@ -44,37 +44,29 @@ class Groups:
 
     def __init__(self, patches: Patches, guide: Array, variance: Array, size: int) -> None:
         """`variance` has one channel, which stands for all."""
-        features = patches.features(np.ascontiguousarray(guide))
+        features = patches.features(guide)
         if variance.max() > _EVEN * variance.min():
             features = np.hstack([features, patches.features(_NOISE_CONTRAST * np.log(variance))])
         self._patches = patches
-        self._sets = [
-            (members, np.sqrt(patches.rows(variance, members[::4]).mean(axis=0)))
-            for members in similar_sets(features, size)
-        ]
+        sets = (patches.starts[members] for members in similar_sets(features, size))
+        self._sets = [(s, np.sqrt(patches.rows(variance, s[::4]).mean(axis=0))) for s in sets]
 
-    def filtered(self, image: Array, pilot: Array | None, watch: Callable[[], None]) -> Filtered:
-        """The covariances are those of the `pilot`, an earlier estimate, or else of the image."""
-        image = np.ascontiguousarray(image)
-        source = image if pilot is None else np.ascontiguousarray(pilot)
+    def filtered(self, image: Array, watch: Callable[[], None]) -> Filtered:
         sums = np.zeros((*image.shape, 3), np.float32)
         pooled = np.zeros((self._patches.pixels * image.shape[-1],) * 2)
         energy, freedom, samples = 0.0, 0, 0
         for members, deviations in self._sets:
             watch()
             count, deviation = len(members), deviations.repeat(image.shape[-1])
-            rows = self._centred(image, members)
-            like = rows if pilot is None else self._centred(source, members)
-            covariance = like.T @ like / np.outer(count * deviation, deviation)
-            if pilot is None:
-                removal, faint = _spiked_removal(covariance, count)
-                if deviation.min() ** 2 > SILENT:
-                    pooled += count * covariance
-                    energy += count * abs(faint.sum())
-                    freedom += len(faint) * max(count - 1 - len(pooled) + len(faint), 0)
-                    samples += count - 1
-            else:
-                removal = np.linalg.inv(covariance + np.eye(len(covariance)))
+            rows = self._patches.rows(image, members)
+            rows -= np.full(count, 1 / count) @ rows
+            covariance = rows.T @ rows / np.outer(count * deviation, deviation)
+            removal, faint = _spiked_removal(covariance, count)
+            if deviation.min() ** 2 > SILENT:
+                pooled += count * covariance
+                energy += count * abs(faint.sum())
+                freedom += len(faint) * max(count - 1 - len(pooled) + len(faint), 0)
+                samples += count - 1
             # A patch also pulls on its estimate through the mean and the covariance.
             spent = min((1 + len(removal) - removal.trace()) / count, 1)
             leverage = 1 - removal.diagonal() * (1 - spent)
@@ -83,11 +75,6 @@ class Groups:
         noise, leverage, covers = np.moveaxis(sums, -1, 0)
         ceiling = quietest(pooled, samples)
         return Filtered(image - noise / covers, leverage / covers, energy, freedom, ceiling)
-
-    def _centred(self, image: Array, members: Array) -> Array:
-        rows = self._patches.rows(image, members)
-        rows -= np.full(len(rows), 1 / len(rows)) @ rows
-        return rows
 
 
 def _spiked_removal(covariance: Array, samples: int) -> tuple[Array, Array]:

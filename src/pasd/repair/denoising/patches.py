@@ -9,7 +9,8 @@ from pasd.linalg.compiling import kernel
 
 _FEATURES = 16
 _SAMPLE = 2000
-_BATCH = 2048
+_BATCH = 128
+_SEARCHED = 800  # the patches around each that may match it
 _DAMPING = 0.2  # or the brightness alone would decide the groups
 
 
@@ -23,33 +24,52 @@ class Patches:
             _corners(length - side, min(step, side), rng)
             for length, side in zip(shape, sides, strict=True)
         ]
-        self._starts = _flat(corners, shape)
+        self.starts = _flat(corners, shape)
+        self._shape, self._room = tuple(shape), np.subtract(shape, sides) + 1
         self._offsets = _flat([np.arange(side) for side in sides], shape)
         self.pixels = len(self._offsets)
 
-    def __len__(self) -> int:
-        return len(self._starts)
-
-    def rows(self, image: Array, members: Array | slice) -> Array:
+    def rows(self, image: Array, starts: Array) -> Array:
         """One row for each patch, in double precision."""
-        starts, channels = np.ascontiguousarray(self._starts[members]), image.shape[-1]
-        rows = np.empty((len(starts), self.pixels * channels))
-        _gather(image.ravel(), *self._places(starts, channels), rows)
-        return rows
+        rows = np.empty((starts.size, self.pixels * image.shape[-1]))
+        _gather(image.ravel(), *self._places(starts.ravel(), image.shape[-1]), rows)
+        return rows.reshape(*starts.shape, -1)
 
-    def add(self, sums: Array, members: Array, rows: Array, common: Array) -> None:
+    def add(self, sums: Array, starts: Array, rows: Array, common: Array | float = 0.0) -> None:
         """Add each patch's row, the `common` row, and 1 to the three entries of `sums[place]`."""
-        places = self._places(self._starts[members], sums.shape[-2])
-        _scatter(sums.reshape(-1, 3), *places, rows, common)
+        places = self._places(starts, sums.shape[-2])
+        _scatter(sums.reshape(-1, 3), *places, rows, np.full(rows.shape[1], common))
 
     def features(self, image: Array) -> Array:
         """The leading principal components of each patch, in units of the noise."""
-        sample = self.rows(image, slice(None, None, -(-len(self) // _SAMPLE)))
+        sample = self.rows(image, self.starts[:: -(-len(self.starts) // _SAMPLE)])
         sample -= sample.mean(axis=0)
         values, vectors = np.linalg.eigh(sample.T @ sample / len(sample))
         basis = (vectors * (1 + np.abs(values)) ** -_DAMPING)[:, -_FEATURES:]
-        batches = (slice(start, start + _BATCH) for start in range(0, len(self), _BATCH))
-        return np.vstack([self.rows(image, batch) @ basis for batch in batches], dtype=np.float32)
+        parts = [self.rows(image, batch) @ basis for batch in self._batches()]
+        return np.vstack(parts, dtype=np.float32)
+
+    def nearest(self, image: Array, size: int) -> Iterator[Array]:
+        """In batches, a row for each patch: the starts of its `size` best matches nearby."""
+        sides = np.minimum(max(round(_SEARCHED ** (1 / len(self._shape))), 2), self._room)
+        window = _flat([np.arange(side) for side in sides], self._shape)
+        size, channels = min(size, len(window)), image.shape[-1]
+        for starts in self._batches():
+            corners = np.transpose(np.unravel_index(starts, self._shape)) - sides // 2
+            corners = corners.clip(0, self._room - sides)
+            others = np.ravel_multi_index(tuple(corners.T), self._shape)[:, None] + window
+            distances = np.empty(others.shape, np.float32)
+            _compare(
+                image.ravel(),
+                *self._places(others, channels),
+                self.rows(image, starts).astype(np.float32),
+                distances,
+            )
+            distances[others == starts[:, None]] = -1  # ties must not leave a patch uncovered
+            yield np.take_along_axis(others, distances.argpartition(size - 1)[:, :size], 1)
+
+    def _batches(self) -> list[Array]:
+        return np.array_split(self.starts, -(-len(self.starts) // _BATCH))
 
     def _places(self, starts: Array, channels: int) -> tuple[Array, Array]:
         offsets = self._offsets[:, None] * channels + np.arange(channels)
@@ -92,6 +112,16 @@ def _gather(image: Array, starts: Array, offsets: Array, rows: Array) -> None:
     for i in range(len(starts)):
         for j in range(len(offsets)):
             rows[i, j] = image[starts[i] + offsets[j]]
+
+
+@kernel
+def _compare(image: Array, starts: Array, offsets: Array, rows: Array, distances: Array) -> None:
+    for i in range(len(starts)):
+        for k in range(starts.shape[1]):
+            total = np.float32(0)
+            for j in range(len(offsets)):
+                total += (image[starts[i, k] + offsets[j]] - rows[i, j]) ** 2
+            distances[i, k] = total
 
 
 @kernel

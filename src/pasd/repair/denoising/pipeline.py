@@ -11,6 +11,7 @@ import numpy as np
 from pasd._casting import nearest
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
+from pasd.repair.denoising.coherence import coherent
 from pasd.repair.denoising.rounds import Rounds
 from pasd.repair.denoising.units import tile_of
 from pasd.repair.tiles import DENOISING, cut_tiles
@@ -77,6 +78,9 @@ def _one_tile(
         return Denoised(repaired, suspect, 0.0, 1.0, 0)
     rng = np.random.default_rng(seed)
     tile, low, span = tile_of(values, repaired, usable, suspect, rng)
+    if (cleared := coherent(tile)).any():
+        repaired = np.where(cleared, values, repaired)
+        tile, low, span = tile_of(values, repaired, usable, suspect & ~cleared, rng)
     estimate, damaged, variance, n_iter = Rounds(tile, rng, report).finish()
 
     good = usable & ~damaged

@@ -6,7 +6,7 @@ one group, this is a sequentially truncated HOSVD with optimal shrinkage.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.repair.denoising.collaborative import SILENT, Filtered, Groups
+from pasd.repair.denoising.matching import Rule, matched, shrunk, wiener
 from pasd.repair.denoising.patches import Patches
 from pasd.repair.denoising.subspace import along, signal_basis
 from pasd.repair.windows import SHORT, other_axes
@@ -26,14 +27,13 @@ _LEAST_WORK = 2**17  # a smaller tensor is allowed the work of one this large
 class Effort(NamedTuple):
     entries: int  # in a patch
     size: int  # of a group
-    cover: int  # how often the patches may cover the tensor
-    trusting: bool = False  # whether the pilot gives the covariances
+    cover: int  # how often the patches may cover the tensor, before any are matched
 
 
 _QUICK = Effort(90, 500, 4)
 _THOROUGH = Effort(90, 300, 12)
-_LARGE = Effort(150, 60, 16, trusting=True)
-_SMALL = Effort(20, 300, 10)
+_SHRINKING = Effort(75, 32, 1)
+_WIENER = Effort(75, 32, 3)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Plan:
     def tried(
         self, data: Array, variance: Array, rng: np.random.Generator, watch: Callable[[], None]
     ) -> Array:
-        """A thorough pass, since a quick one spreads its patches thinner the more axes they have."""
+        """A thorough pass, since a quick one is unfair to patches of many axes."""
         frame = _Frame(self, data, variance, None, sharpen=False)
         return frame.restored(frame.filtered(_THOROUGH, None, rng, watch)).estimate
 
@@ -71,12 +71,13 @@ class Plan:
         rng: np.random.Generator,
         watch: Callable[[], None],
     ) -> Array:
-        """A thorough pass is the pilot of two more: of large patches, and small ones for edges."""
+        """The large groups are better on faint texture and the matched ones on edges: mix them."""
         frame = _Frame(self, data, variance, pilot, sharpen=True)
         first = frame.filtered(_THOROUGH, frame.pilot, rng, watch)
         if self.smooth:
-            large, small = (frame.filtered(e, first.estimate, rng, watch) for e in (_LARGE, _SMALL))
-            first = first._replace(estimate=(2 * large.estimate + small.estimate) / 3)
+            second = frame.matched(shrunk, _SHRINKING, first.estimate, rng, watch)
+            third = frame.matched(wiener, _WIENER, (first.estimate + second) / 2, rng, watch)
+            first = first._replace(estimate=(first.estimate + 3 * third) / 4)
         return frame.restored(first).estimate
 
 
@@ -118,6 +119,8 @@ class _Frame:
         self._order = np.argsort(-image.reshape(-1, image.shape[-1]).var(axis=0), kind="stable")
         self._image, self._variance = image.take(self._order, -1), self._as_image(variance)
         self.pilot = None if guide is None else self._as_image(guide).take(self._order, -1)
+        widest = max(_WIDEST // 3 ** len(plan.smooth), 1) if plan.smooth else _WIDEST_PIXEL
+        self._width = math.ceil(len(self._order) / math.ceil(len(self._order) / widest))
 
     def filtered(
         self,
@@ -126,25 +129,26 @@ class _Frame:
         rng: np.random.Generator,
         watch: Callable[[], None],
     ) -> Filtered:
-        plan, (*shape, count) = self._plan, self._image.shape
-        extent = len(plan.smooth)
-        widest = max(_WIDEST // 3**extent, 1) if extent else _WIDEST_PIXEL
-        width = -(-count // -(-count // widest))
-        side = max(round((effort.entries / width) ** (1 / extent)), 2) if extent else 1
-        sides = _sides(side, shape, [axis in plan.smooth for axis in plan.image])
-        work = math.prod(sides) * self._image.size / (effort.cover * max(self._size, _LEAST_WORK))
-        patches = Patches(shape, sides, max(work, 1) ** (1 / max(extent, 1)), rng)
-        size = effort.size if plan.grouped else len(patches)
-        blocks = [np.s_[..., first : first + width] for first in range(0, count, width)]
-        guide = self._image if pilot is None else pilot
-        groups = Groups(patches, guide[blocks[0]], self._variance, size)
-        parts = [
-            groups.filtered(self._image[block], guide[block] if effort.trusting else None, watch)
-            for block in blocks
-        ]
+        patches, images = self._patches(effort, rng), self._blocks(self._image)
+        size = effort.size if self._plan.grouped else len(patches.starts)
+        guide = images[0] if pilot is None else self._blocks(pilot)[0]
+        groups = Groups(patches, guide, self._variance, size)
+        parts = [groups.filtered(image, watch) for image in images]
         estimates, leverages, energies, freedoms, ceilings = zip(*parts, strict=True)
         estimate, leverage = np.concatenate(estimates, -1), np.concatenate(leverages, -1)
         return Filtered(estimate, leverage, sum(energies), sum(freedoms), ceilings[0])
+
+    def matched(
+        self,
+        rule: Rule,
+        effort: Effort,
+        pilot: Array,
+        rng: np.random.Generator,
+        watch: Callable[[], None],
+    ) -> Array:
+        patches = self._patches(effort, rng)
+        images, pilots = self._blocks(self._image), self._blocks(pilot)
+        return matched(rule, patches, effort.size, images, pilots, self._variance, watch)
 
     def restored(self, filtered: Filtered) -> Filtered:
         """With the tensor's own axes and units."""
@@ -159,6 +163,23 @@ class _Frame:
             filtered.ceiling,
         )
 
+    def _blocks(self, image: Array) -> list[Array]:
+        """Many components are filtered a few at a time."""
+        firsts = range(0, image.shape[-1], self._width)
+        return [np.ascontiguousarray(image[..., n : n + self._width]) for n in firsts]
+
+    def _patches(self, effort: Effort, rng: np.random.Generator) -> Patches:
+        plan, shape = self._plan, self._image.shape[:-1]
+        root = 1 / max(len(plan.smooth), 1)
+        side = max(round((effort.entries / self._width) ** root), 2)
+        # No patch takes over half of an axis, or too few of them would be left to learn from.
+        sides = [
+            min(side, length // 2) if axis in plan.smooth else 1
+            for axis, length in zip(plan.image, shape, strict=True)
+        ]
+        work = math.prod(sides) * self._image.size / (effort.cover * max(self._size, _LEAST_WORK))
+        return Patches(shape, sides, max(work, 1) ** root, rng)
+
     def _as_image(self, core: Array) -> Array:
         moved = np.ascontiguousarray(core.transpose(*self._plan.image, *self._channels))
         return moved.reshape(*moved.shape[: len(self._plan.image)], -1)
@@ -166,10 +187,3 @@ class _Frame:
     def _as_core(self, image: Array) -> Array:
         moved = image.take(np.argsort(self._order), -1).reshape(self._shape)
         return moved.transpose(np.argsort([*self._plan.image, *self._channels]))
-
-
-def _sides(side: int, shape: Sequence[int], smooth: Sequence[bool]) -> list[int]:
-    """No patch takes over half of an axis, or too few of them would be left to learn from."""
-    return [
-        min(side, length // 2) if wide else 1 for length, wide in zip(shape, smooth, strict=True)
-    ]

@@ -1,0 +1,66 @@
+"""The last passes: each patch is filtered with the few nearby that match it best in a pilot.
+
+Such groups are tighter than the tree's, so rare edges survive, but too small to tell the noise's
+level. As in Dabov et al.'s BM3D (2007), a pass that shrinks is the pilot of a Wiener pass. The
+basis is each group's own, as in Gu et al.'s WNNM (2014).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.repair.denoising.patches import Patches
+from pasd.repair.denoising.spiked import edge, optimal_gains
+
+Rule = Callable[[Array, Array], Array]
+
+
+def shrunk(rows: Array, like: Array) -> Array:
+    """Each group's matrix with its singular values shrunk; the pilot, `like`, has no say."""
+    size, entries = rows.shape[1:]
+    values, vectors = np.linalg.eigh(rows @ _transposed(rows) / entries)
+    gains, signal = np.zeros_like(values), values > edge(size, entries)
+    gains[signal] = optimal_gains(values[signal], size / entries)
+    estimate: Array = (vectors * gains[:, None]) @ _transposed(vectors) @ rows
+    return estimate
+
+
+def wiener(rows: Array, like: Array) -> Array:
+    """The Wiener filter with the covariance of `like`, solved in the dual, which is smaller."""
+    size, gram = rows.shape[1], like @ _transposed(like)
+    ridge = size + 1e-14 * np.trace(gram, axis1=1, axis2=2)[:, None, None]
+    estimate: Array = rows @ _transposed(like) @ np.linalg.inv(gram + ridge * np.eye(size)) @ like
+    return estimate
+
+
+def matched(
+    rule: Rule,
+    patches: Patches,
+    size: int,
+    images: list[Array],
+    pilots: list[Array],
+    variance: Array,
+    watch: Callable[[], None],
+) -> Array:
+    """The `images`, which are blocks of channels, filtered and joined. The first one is matched."""
+    sums = [np.zeros((*image.shape, 3), np.float32) for image in images]
+    for groups in patches.nearest(pilots[0], size):
+        watch()
+        deviations = np.sqrt(patches.rows(variance, groups).mean(axis=1, keepdims=True))
+        for image, pilot, total in zip(images, pilots, sums, strict=True):
+            deviation = deviations.repeat(image.shape[-1], axis=-1)
+            rows, like = (_centred(patches.rows(a, groups)) / deviation for a in (image, pilot))
+            noise = (rows - rule(rows, like)) * deviation
+            patches.add(total, groups.ravel(), noise.reshape(groups.size, -1))
+    parts = [image - s[..., 0] / s[..., 2] for image, s in zip(images, sums, strict=True)]
+    return np.concatenate(parts, axis=-1)
+
+
+def _centred(rows: Array) -> Array:
+    rows -= rows.mean(axis=1, keepdims=True)
+    return rows
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(1, 2)
