@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import rankdata
+from scipy.stats import norm, rankdata
 
 import pasd
 from common import table
@@ -99,11 +99,12 @@ def calibration(trials):
         for gaps, uneven in (False, False), (True, False), (False, True), (True, True):
             tensors = (made(seed, gaps, uneven) for seed in range(trials))
             results = (pasd.decompose(tensor, method=method) for tensor in tensors)
-            z = np.concatenate([result.scores(0, kind="anomaly") for result in results])
+            scores = [result.scores(0, kind="anomaly") for result in results]
+            alarms, z = sum(s.max() > norm.isf(0.05 / len(s)) for s in scores), np.hstack(scores)
             shares = (f"{np.mean(z > bar):.2%}" for bar in (2, 3))
             moments = (f"{figure:.2f}" for figure in (z.mean(), z.std()))
             kinds = "uneven" if gaps else "none", "uneven" if uneven else "even"
-            yield method, *kinds, len(z), *moments, *shares, f"{z.max():.1f}"
+            yield method, *kinds, len(z), *moments, *shares, f"{z.max():.1f}", alarms
 
 
 def power(trials):
@@ -122,7 +123,7 @@ def main():
     for name in "scene", "taxi", "samples":
         parser.add_argument(f"--{name}", type=Path, nargs="+", default=[], metavar="FILE")
     parser.add_argument("--made", action="store_true", help="calibration, and planted faults")
-    parser.add_argument("--trials", type=int, default=12)
+    parser.add_argument("--trials", type=int, default=20)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pasd.ConvergenceWarning)
 
@@ -132,7 +133,8 @@ def main():
         table("Labelled anomalies", ["data", "measure", *names], (f(path) for f, path in jobs))
     if arguments.made or not jobs:
         header = "method, gaps, noise, slices, mean, deviation, above 2, above 3, highest"
-        table("With no anomaly", header.split(", "), calibration(arguments.trials))
+        title = f"With no anomaly, in {arguments.trials} trials"
+        table(title, [*header.split(", "), "false alarms"], calibration(arguments.trials))
         title = f"A planted slice comes first, of {arguments.trials} trials"
         table(title, ["fault", *names, "its median score"], power(arguments.trials))
 

@@ -8,6 +8,7 @@ import pytest
 
 import pasd
 from pasd.anomaly import sketch
+from pasd.anomaly.chance import significant_above
 from pasd.solvers.methods import METHODS
 from pasd.solvers.noise_profile import NoiseProfile
 
@@ -88,6 +89,14 @@ def test_ordinary_slices_score_like_standard_normals(gaps, uneven):
     assert 0.01 < np.mean(scores > 2) < 0.035  # 0.023 by chance
     assert np.mean(scores > 3) < 0.005  # 0.0013
     assert scores.max() < 4.5
+
+
+def test_the_bar_of_significance_is_passed_one_time_in_twenty():
+    rng, shape, alarms = np.random.default_rng(14), (70, 10, 10), 0
+    for _ in range(60):
+        result = known(signal(rng, shape, 2), 0.1 * rng.standard_normal(shape), 0.1)
+        alarms += result.scores(0, kind="anomaly").max() > significant_above(70)
+    assert alarms <= 6
 
 
 def test_a_fitted_result_favours_no_slice_for_its_gaps_or_its_noise():

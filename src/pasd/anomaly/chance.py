@@ -23,6 +23,7 @@ _RESISTANT, _EFFICIENT = (1.5, 0.7785), (2.5, 0.9776)
 _STRAY = 4.0  # a slice beyond this does not shape the null
 _TAIL, _LEAST_IN_TAIL = 0.05, 8
 _BODY = 1.5  # the score up to which a mean of odds needs correcting
+_NARROWEST = 0.5  # a lower half that is narrower still is one of ties
 _FALSE_ALARM = 0.05
 _WIDEST, _ROUNDS = 300.0, 20
 
@@ -43,14 +44,17 @@ def combined(tests: Sequence[Array], weights: Sequence[float]) -> Array:
     """One score from those of tests that may depend on each other.
 
     The weighted mean of their odds is itself odds, exactly if the tests agree, and otherwise where
-    it is large. Below that a mean is too seldom low, so it is stretched to have the median 0.
+    it is large. Below that a mean is too seldom low, so it is stretched to have the normal
+    law's median and lower quartile.
     """
     odds = np.full(len(tests[0]), -np.inf)  # their logarithm
     for z, weight in zip(tests, weights, strict=True):
         odds = np.logaddexp(odds, math.log(weight / sum(weights)) + log_ndtr(z) - log_ndtr(-z))
     scores = -np.sign(odds) * ndtri_exp(-np.logaddexp(0, abs(odds)))
     middle = np.clip(np.median(scores), -1, 1)
-    return np.asarray(scores - middle * np.maximum(_BODY - scores, 0) / (_BODY - middle))
+    scores -= middle * np.maximum(_BODY - scores, 0) / (_BODY - middle)
+    width = np.clip(np.quantile(scores, 0.25) / ndtri(0.25), _NARROWEST, 1)
+    return np.asarray(np.where(scores < 0, scores / width, scores))
 
 
 def tempered(scores: Array, reach: float) -> Array:

@@ -11,13 +11,12 @@ from pasd._types import Array
 from pasd.anomaly.bursts import Event, bursts
 from pasd.anomaly.chance import significant_above, some_of
 from pasd.anomaly.misfit import CLIP
-from pasd.anomaly.scores import TESTS
+from pasd.anomaly.scores import FITTED, TESTS
 from pasd.anomaly.sketch import drawn_positions, entries_of
 from pasd.anomaly.split import Axes, Split
 from pasd.blocks.pieces import Key, computed, taken
 
 _BURSTS, _PATCHES = 100, 20  # the latter for each axis, and for a map
-_FITTED = "leverage", "flat"  # the tests that outliers do not sway
 _RESIDUAL = "noise", "outliers"  # the tests that find no fault with the low-rank part
 _PEERS, _FEATURES = 31, 2**11
 
@@ -84,8 +83,8 @@ def _slice_events(
         if cause in _RESIDUAL:
             distances, usual = _from_fit(own)
         else:
-            distances, usual = _from_peers(own, lines, cause in _FITTED)
-        told = _covered(grid, slices if cause in _FITTED else slices + outliers)
+            distances, usual = _from_peers(own, lines, cause in FITTED)
+        told = _covered(grid, slices if cause in FITTED else slices + outliers)
         counted = distances.clip(max=CLIP) if cause == "noise" else distances  # as in its test
         weights = (counted / (counted.max() or 1)) ** 4
         in_burst = any(

@@ -69,5 +69,14 @@ def _cross_fitted(
         expected = shares.sum(axis=1) + (remainder + allowance.slack[chosen]) * inverse[:, 0]
         lacking = np.maximum(1 - expected, 0)  # slices that differ by less than the ridge are alike
         energy[inside] = np.maximum((distance + lacking) / (expected + lacking), 1e-6)
-        freedom[inside] = (expected + lacking) ** 2 / np.maximum(np.sum(shares**2, axis=1), 1)
+        freedom[inside] = _freedom(expected + lacking, shares)
     return energy, freedom
+
+
+def _freedom(mean: Array, shares: Array) -> Array:
+    """Of a scaled χ² with this mean that is as wide as Σ shares·χ²₁, and has as long a tail.
+
+    Many faint axes add to the mean and to nothing else, so the width alone makes too short a tail.
+    """
+    second, third = (np.sum(shares**power, axis=1) for power in (2, 3))
+    return np.asarray(mean / np.maximum(np.maximum(second, 1) / mean, third / (second + _TINY)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.anomaly.chance import combined, excess, tempered
+from pasd.anomaly.chance import combined, excess, significant_above, tempered
 from pasd.anomaly.flatness import flatness_scores
 from pasd.anomaly.leverage import Allowance, distances
 from pasd.anomaly.misfit import residual_energies, residual_sums
@@ -24,6 +24,7 @@ from pasd.blocks.resources import require_memory
 # How the chance of a false alarm is shared. What the last three alone find is mostly gross.
 _WEIGHTS = {"shape": 0.47, "leverage": 0.47, "noise": 0.03, "outliers": 0.01, "flat": 0.02}
 TESTS = tuple(_WEIGHTS)
+FITTED = "leverage", "flat"  # the tests that outliers do not sway
 # Shares of the variance between slices. Fainter components are residual, and not leverage.
 _COARSE, _FINE = 1e-2, 1e-7
 _REACH = 8.0  # a score that no heavy tail explains
@@ -32,7 +33,7 @@ _BYTES_PER_SLICE = 400
 
 
 class Evidence(NamedTuple):
-    """The `scores` of the slices, and the place in `TESTS` of the one that objects most."""
+    """The `scores` of the slices, and the place in `TESTS` of the one that tells why."""
 
     scores: Array
     causes: Array
@@ -80,8 +81,15 @@ def _judged(split: Split, axes: Axes, sums: list[Array], sketch: Sketch, feature
     # Where many slices have outliers of any size, to have some is ordinary.
     finals = [tempered(tests[n], math.inf if n == "outliers" else _REACH) for n in names]
     scores[present] = combined(finals, [_WEIGHTS[name] for name in names])
-    causes[present] = np.array([TESTS.index(name) for name in names])[np.argmax(finals, axis=0)]
+    causes[present] = _causes(names, np.array(finals))
     return Evidence(scores, causes)
+
+
+def _causes(names: list[str], finals: Array) -> Array:
+    """A sure fault of the fitted part comes first, since it spoils the residual too."""
+    sure = np.isin(names, FITTED)[:, None] & (finals > significant_above(finals.shape[1]))
+    objections = np.where(sure | ~sure.any(axis=0), finals, -np.inf)
+    return np.asarray(np.take([TESTS.index(name) for name in names], objections.argmax(axis=0)))
 
 
 def _shape_energies(
