@@ -5,7 +5,7 @@ level. As in Dabov et al.'s BM3D (2007), a pass that shrinks is the pilot of a W
 basis is each group's own, as in Gu et al.'s WNNM (2014).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -37,15 +37,15 @@ def wiener(rows: Array, like: Array) -> Array:
 def matched(
     rule: Rule,
     patches: Patches,
-    size: int,
+    matches: Iterable[Array],
     images: list[Array],
     pilots: list[Array],
     variance: Array,
     watch: Callable[[], None],
 ) -> Array:
-    """The `images`, which are blocks of channels, filtered and joined. The first one is matched."""
+    """The `images`, which are blocks of channels, filtered and joined."""
     sums = [np.zeros((*image.shape, 3), np.float32) for image in images]
-    for groups in patches.nearest(pilots[0], size):
+    for groups in matches:
         watch()
         deviations = np.sqrt(patches.rows(variance, groups).mean(axis=1, keepdims=True))
         for image, pilot, total in zip(images, pilots, sums, strict=True):

@@ -11,6 +11,7 @@ _FEATURES = 16
 _SAMPLE = 2000
 _BATCH = 128
 _SEARCHED = 800  # the patches around each that may match it
+_SLACK = 0.2  # of the noise's variance: distances closer than this are tied
 _DAMPING = 0.2  # or the brightness alone would decide the groups
 
 
@@ -49,7 +50,9 @@ class Patches:
         parts = [self.rows(image, batch) @ basis for batch in self._batches()]
         return np.vstack(parts, dtype=np.float32)
 
-    def nearest(self, image: Array, size: int) -> Iterator[Array]:
+    def nearest(
+        self, image: Array, variance: Array, size: int, rng: np.random.Generator
+    ) -> Iterator[Array]:
         """In batches, a row for each patch: the starts of its `size` best matches nearby."""
         sides = np.minimum(max(round(_SEARCHED ** (1 / len(self._shape))), 2), self._room)
         window = _flat([np.arange(side) for side in sides], self._shape)
@@ -65,6 +68,9 @@ class Patches:
                 self.rows(image, starts).astype(np.float32),
                 distances,
             )
+            # In flat areas the best matches would share the pilot's errors, and confirm them.
+            slack = _SLACK * self.pixels * channels * variance.take(starts)[:, None]
+            distances += slack * rng.random(distances.shape, np.float32)
             distances[others == starts[:, None]] = -1  # ties must not leave a patch uncovered
             yield np.take_along_axis(others, distances.argpartition(size - 1)[:, :size], 1)
 

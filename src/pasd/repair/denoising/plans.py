@@ -21,6 +21,7 @@ from pasd.repair.windows import SHORT, other_axes
 
 _WIDEST = 144  # the most entries of a patch three pixels wide
 _WIDEST_PIXEL = 512
+_LOOSE = 0.2  # the share of the large groups in the estimate
 _LEAST_WORK = 2**17  # a smaller tensor is allowed the work of one this large
 
 
@@ -33,7 +34,7 @@ class Effort(NamedTuple):
 _QUICK = Effort(90, 500, 4)
 _THOROUGH = Effort(90, 300, 12)
 _SHRINKING = Effort(75, 32, 1)
-_WIENER = Effort(75, 32, 3)
+_WIENER = Effort(60, 24, 3)
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,11 @@ class Plan:
         """The large groups are better on faint texture and the matched ones on edges: mix them."""
         frame = _Frame(self, data, variance, pilot, sharpen=True)
         first = frame.filtered(_THOROUGH, frame.pilot, rng, watch)
-        if self.smooth:
-            second = frame.matched(shrunk, _SHRINKING, first.estimate, rng, watch)
-            third = frame.matched(wiener, _WIENER, (first.estimate + second) / 2, rng, watch)
-            first = first._replace(estimate=(first.estimate + 3 * third) / 4)
-        return frame.restored(first).estimate
+        estimate = first.estimate
+        for rule, effort in ((shrunk, _SHRINKING), (wiener, _WIENER)) if self.smooth else ():
+            estimate = frame.matched(rule, effort, estimate, rng, watch)
+            estimate += _LOOSE * (first.estimate - estimate)
+        return frame.restored(first._replace(estimate=estimate)).estimate
 
 
 class _Frame:
@@ -148,7 +149,8 @@ class _Frame:
     ) -> Array:
         patches = self._patches(effort, rng)
         images, pilots = self._blocks(self._image), self._blocks(pilot)
-        return matched(rule, patches, effort.size, images, pilots, self._variance, watch)
+        matches = patches.nearest(pilots[0], self._variance, effort.size, rng)
+        return matched(rule, patches, matches, images, pilots, self._variance, watch)
 
     def restored(self, filtered: Filtered) -> Filtered:
         """With the tensor's own axes and units."""

@@ -7,7 +7,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.repair.denoising.variance import median_of_neighbours, slice_factors
 from pasd.repair.pipeline import repair
-from pasd.repair.windows import smooth_fill
+from pasd.repair.windows import SHORT, smooth_fill
 
 SHORTEST = 16
 _STEPS = 8
@@ -30,7 +30,7 @@ def first_stripes(
         if length < SHORTEST or not across:
             continue
         mean = data.mean(axis, keepdims=True)
-        offsets = _impulses(mean.squeeze(axis), seed, watch).reshape(mean.shape)
+        offsets = _impulses(mean, across[0], seed, watch)
         plain = offsets == 0
         if plain.any() and not plain.all():
             parts = [
@@ -48,16 +48,18 @@ def first_stripes(
     return stripes
 
 
-def _impulses(values: Array, seed: int, watch: Callable[[], None]) -> Array:
+def _impulses(means: Array, across: int, seed: int, watch: Callable[[], None]) -> Array:
     from scipy.ndimage import median_filter
 
-    if values.ndim == 1:
-        rise: Array = values - median_filter(values, _WINDOW, mode="mirror")
-        return np.where(np.abs(rise) > _FAR * np.median(np.abs(np.diff(values))), rise, 0)
+    if means.size <= SHORT * means.shape[across]:  # of a picture, they are too few for `repair`
+        rise: Array = means - median_filter(means, _WINDOW, mode="mirror", axes=(across,))
+        usual = np.median(np.abs(np.diff(means, axis=across)), across, keepdims=True)
+        return np.where(np.abs(rise) > _FAR * usual, rise, 0)
+    values = means.squeeze()
     found = repair(values, np.ones(values.shape, bool), 1, seed, lambda _: watch())
     impulses = np.zeros(values.shape, np.float32)
     impulses[found.replaced] = values[found.replaced] - found.values
-    return impulses
+    return impulses.reshape(means.shape)
 
 
 def renewed_stripes(stripes: dict[int, Array], pull: Array, precision: Array) -> dict[int, Array]:
@@ -68,6 +70,7 @@ def renewed_stripes(stripes: dict[int, Array], pull: Array, precision: Array) ->
             before = stripes.get(axis, np.float32(0))
             total = precision.sum(axis, keepdims=True) + np.float32(1e-20)
             means = before + pull.sum(axis, keepdims=True) / total
+            means -= np.median(means)  # what all fibres share is the bias of skewed noise
             variance = np.maximum(1 / total, _unevenness(pull, precision, axis))
             renewed[axis] = means * _gains(means.astype(float) ** 2 / variance)
             pull = pull - precision * (renewed[axis] - before)
