@@ -54,7 +54,7 @@ class Groups:
     def filtered(self, image: Array, watch: Callable[[], None]) -> Filtered:
         sums = np.zeros((*image.shape, 3), np.float32)
         pooled = np.zeros((self._patches.pixels * image.shape[-1],) * 2)
-        energy, freedom, samples = 0.0, 0, 0
+        levels, freedoms, samples = [], [], 0
         for members, deviations in self._sets:
             watch()
             count, deviation = len(members), deviations.repeat(image.shape[-1])
@@ -64,17 +64,26 @@ class Groups:
             removal, faint = _spiked_removal(covariance, count)
             if deviation.min() ** 2 > SILENT:
                 pooled += count * covariance
-                energy += count * abs(faint.sum())
-                freedom += len(faint) * max(count - 1 - len(pooled) + len(faint), 0)
                 samples += count - 1
+                if free := len(faint) * max(count - 1 - len(pooled) + len(faint), 0):
+                    levels.append(count * abs(faint.sum()) / free)
+                    freedoms.append(free)
             # A patch also pulls on its estimate through the mean and the covariance.
             spent = min((1 + len(removal) - removal.trace()) / count, 1)
             leverage = 1 - removal.diagonal() * (1 - spent)
             noise = rows @ (removal * np.outer(1 / deviation, deviation))
             self._patches.add(sums, members, noise, leverage)
         noise, leverage, covers = np.moveaxis(sums, -1, 0)
+        # The median, since groups on edges leave some signal among their faint directions.
+        freedom = sum(freedoms)
+        energy = freedom and freedom * _weighted_median(np.array(levels), np.array(freedoms))
         ceiling = quietest(pooled, samples)
         return Filtered(image - noise / covers, leverage / covers, energy, freedom, ceiling)
+
+
+def _weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])
 
 
 def _spiked_removal(covariance: Array, samples: int) -> tuple[Array, Array]:

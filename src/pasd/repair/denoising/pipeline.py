@@ -15,6 +15,7 @@ from pasd.repair.denoising.coherence import coherent
 from pasd.repair.denoising.rounds import Rounds
 from pasd.repair.denoising.units import tile_of
 from pasd.repair.tiles import DENOISING, cut_tiles
+from pasd.repair.windows import other_axes
 
 _MIN_KNOWN = 50
 _TILE_BYTES = 130  # for each entry
@@ -78,6 +79,14 @@ def _one_tile(
         return Denoised(repaired, suspect, 0.0, 1.0, 0)
     rng = np.random.default_rng(seed)
     tile, low, span = tile_of(values, repaired, usable, suspect, rng)
+    varied = _varied(repaired, tile.ordered)
+    if repaired[varied].size < repaired.size and repaired[varied].squeeze().ndim > 1:
+        del tile
+        shape, restored = repaired[varied].shape, repaired.copy()
+        values, repaired, usable = (a[varied].squeeze() for a in (values, repaired, usable))
+        part = _one_tile(values, repaired, usable, seed, report)
+        restored[varied], suspect[varied] = part.values.reshape(shape), part.damaged.reshape(shape)
+        return part._replace(values=restored, damaged=suspect)
     if (cleared := coherent(tile)).any():
         repaired = np.where(cleared, values, repaired)
         tile, low, span = tile_of(values, repaired, usable, suspect & ~cleared, rng)
@@ -90,3 +99,15 @@ def _one_tile(
     restored = repaired + (estimate - tile.repaired) * span
     restored = nearest(restored.clip(low, low + span), values.dtype)
     return Denoised(restored, damaged, float(noise), float(explained), n_iter)
+
+
+def _varied(repaired: Array, ordered: list[int]) -> tuple[Array, ...]:
+    """An index without the constant slices, such as an alpha channel or a blanked band.
+
+    They would pass for proof that there is no noise. In a picture they are dead lines, and stay in.
+    """
+    kept = []
+    for axis in range(repaired.ndim):
+        others, lines = other_axes(repaired, axis), len(ordered) == repaired.ndim == 2
+        kept.append((repaired.min(others) < repaired.max(others)) | lines)
+    return np.ix_(*kept)

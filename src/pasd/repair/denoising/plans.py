@@ -33,8 +33,10 @@ class Effort(NamedTuple):
 
 _QUICK = Effort(90, 500, 4)
 _THOROUGH = Effort(90, 300, 12)
-_SHRINKING = Effort(75, 32, 1)
-_WIENER = Effort(60, 24, 3)
+_MATCHED = (  # large patches average more noise away, and small ones follow an edge better
+    (shrunk, (Effort(75, 32, 1), Effort(25, 32, 1))),
+    (wiener, (Effort(60, 24, 2), Effort(20, 24, 1))),
+)
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ class Plan:
         frame = _Frame(self, data, variance, pilot, sharpen=True)
         first = frame.filtered(_THOROUGH, frame.pilot, rng, watch)
         estimate = first.estimate
-        for rule, effort in ((shrunk, _SHRINKING), (wiener, _WIENER)) if self.smooth else ():
-            estimate = frame.matched(rule, effort, estimate, rng, watch)
+        for rule, efforts in _MATCHED if self.smooth else ():
+            estimate = np.mean([frame.matched(rule, e, estimate, rng, watch) for e in efforts], 0)
             estimate += _LOOSE * (first.estimate - estimate)
         return frame.restored(first._replace(estimate=estimate)).estimate
 

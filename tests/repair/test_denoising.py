@@ -1,0 +1,251 @@
+"""`restore(denoise=True)`, judged against known clean data and filters that are told more."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import ndimage
+from typer.testing import CliRunner
+
+import pasd
+from helpers import rse
+from pasd.cli.app import app
+from pasd.repair import lazy_tiles, tiles
+from pasd.repair.denoising import pipeline
+from pasd.repair.denoising.patches import Patches
+
+pytestmark = pytest.mark.filterwarnings("error", "ignore::pasd.ConvergenceWarning")
+
+
+def field(shape, seed=0, width=3):
+    smooth = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), width)
+    return (smooth - smooth.min()) / np.ptp(smooth)
+
+
+def scene(shape, seed=0):
+    """Shaded regions with sharp, curved edges."""
+    return 0.1 + 0.3 * field(shape, seed, 8) + 0.5 * (field(shape, seed + 1, 5) > 0.5)
+
+
+def mixture(side, bands):
+    """Three materials, each with its own map and spectrum."""
+    maps = np.stack([scene((side, side), 2 * n) for n in range(3)], -1)
+    return maps @ np.random.default_rng(0).dirichlet([2, 2, 2], bands).T
+
+
+def table(rows=300, columns=16):
+    rng = np.random.default_rng(0)
+    return rng.random((rows, 2)) @ rng.random((2, columns))
+
+
+def noisy(clean, deviation=0.06):
+    return np.random.default_rng(11).normal(clean, deviation)
+
+
+def chosen(shape, share):
+    return np.random.default_rng(12).random(shape) < share
+
+
+def denoised(data, **options):
+    return pasd.restore(data, denoise=True, **options).restored
+
+
+def rms(error):
+    return np.sqrt(np.mean(np.square(error)))
+
+
+def best_blur(data, clean, axes, good=True):
+    """The error of a Gaussian blur of the best width, which is told the entries to use."""
+    weights = np.ones(data.shape) * good
+    errors = []
+    for width in 0.5, 0.7, 1, 1.4, 2, 3:
+        sums, counts = (
+            ndimage.gaussian_filter(a, width, axes=axes, truncate=8)
+            for a in (np.where(good, data, 0), weights)
+        )
+        errors.append(rms(sums / (counts + 1e-30) - clean))
+    return min(errors)
+
+
+@pytest.mark.parametrize(
+    ("clean", "axes"),
+    [
+        (scene((80, 72)), (0, 1)),
+        (mixture(48, 3), (0, 1)),
+        (mixture(32, 24), (0, 1)),
+        (scene((26, 24, 22)), (0, 1, 2)),
+    ],
+    ids=["grey", "colour", "cube", "volume"],
+)
+def test_noise_and_impulses_go_better_than_by_a_blur_that_is_told_the_damage(clean, axes):
+    hit = chosen(clean.shape, 0.05)
+    data = np.where(hit, np.random.default_rng(13).random(clean.shape), noisy(clean))
+    result = pasd.restore(data, denoise=True)
+    assert rms(result.restored - clean) < best_blur(data, clean, axes, ~hit)
+    assert result.changed[hit & (abs(data - clean) > 0.4)].mean() > 0.85
+    assert result.changed[~hit].mean() < 0.02
+    level = float(repr(result).split("noise=")[1].split(",")[0])
+    assert level == pytest.approx(0.06, rel=0.15)
+
+
+@pytest.mark.parametrize("unlike", [0, 3])
+def test_a_table_matches_the_svd_that_is_told_its_rank_and_units(unlike):
+    clean, units = table(), np.logspace(-unlike, unlike, 16)
+    data = noisy(clean)
+    left, values, right = np.linalg.svd(data, full_matrices=False)
+    oracle = left[:, :2] * values[:2] @ right[:2]
+    assert rms(denoised(data * units) / units - clean) < 1.1 * rms(oracle - clean)
+
+
+@pytest.mark.parametrize("clean", [scene((72, 64)), mixture(36, 20)], ids=["picture", "cube"])
+def test_stripes_dead_lines_and_gaps_go_with_the_noise(clean):
+    data, band = noisy(clean), (5,) * (clean.ndim - 2)
+    data[:, 9, *band] += 0.3
+    data[:, 20, *band] -= 0.3
+    data[:, 28, *band] = 0
+    gaps = chosen(clean.shape, 0.1)
+    result = pasd.restore(np.where(gaps, np.nan, data), denoise=True)
+    error = result.restored - clean
+    for column in 9, 20, 28:
+        assert abs(error[:, column, *band].mean()) < 0.04
+        assert result.changed[:, column, *band].mean() > 0.9
+    assert result.changed[gaps].all()
+    assert rms(error) < best_blur(data, clean, (0, 1), ~gaps & (data == noisy(clean)))
+
+
+def test_each_band_has_its_own_noise():
+    clean, deviations = mixture(32, 24), np.tile([0.01, 0.2], 12)
+    assert rms(denoised(noisy(clean, deviations)) - clean) < 0.01
+
+
+def test_few_photons_keep_their_mean_and_get_no_stripes():
+    clean = 4 * scene((128, 128))
+    counts = np.random.default_rng(0).poisson(clean).astype(float)
+    error = denoised(counts) - clean
+    assert abs(error.mean()) < 0.04 * clean.mean()
+    assert rms(error) < 1.05 * best_blur(counts, clean, (0, 1))
+
+
+def test_a_thin_bright_ring_is_not_damage():
+    ring = abs(np.hypot(*np.ogrid[-48:48, -48:48]) - 36) < 1.5
+    assert denoised(noisy(1.0 * ring, 0.08))[ring].min() > 0.5
+
+
+@pytest.mark.parametrize("value", [50, -9999, 1e30, np.inf])
+def test_a_small_stuck_block_is_damage(value):
+    clean = field((40, 36))
+    data = noisy(clean)
+    data[10:13, 10:13] = value
+    assert abs(denoised(data) - clean).max() < 0.2
+
+
+def test_a_masked_background_stays_as_it_is():
+    inside = np.hypot(*np.ogrid[-32:32, -32:32]) < 22
+    clean = (0.5 + field(inside.shape) / 2) * inside
+    restored = denoised(noisy(clean) * inside)
+    assert abs(restored[~inside]).max() < 1e-6
+    assert rms((restored - clean)[inside]) < 0.04
+
+
+@pytest.mark.parametrize(
+    "clean", [field((48, 40)), mixture(28, 12), table()], ids=["picture", "cube", "table"]
+)
+def test_clean_data_stays_nearly_as_it_is(clean):
+    assert rse(denoised(clean), clean) < 0.003
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale"),
+    [("u1", 200), ("i2", -3e4), ("i8", 1e17), ("f2", 1), (">f4", 1e30), ("f8", 1e-200)],
+)
+def test_the_type_is_kept_and_the_units_do_not_matter(dtype, scale):
+    clean = 0.2 + 0.6 * field((32, 30))
+    data = (scale * noisy(clean).clip(0, 1)).astype(dtype)
+    restored = denoised(data)
+    assert restored.dtype == data.dtype
+    assert rms(restored.astype(float) / scale - clean) < 0.03
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 2), (2, 60), (150, 2), (8, 8), (4, 4, 4), (17, 1, 20), (6,) * 4, (5, 4, 5, 4, 5)]
+)
+def test_small_and_thin_shapes_are_no_worse_for_it(shape):
+    clean = field(shape)
+    data = noisy(clean, 0.1)
+    assert rms(denoised(data) - clean) <= rms(data - clean)
+
+
+def test_what_is_constant_stays_so():
+    assert (denoised(np.full((20, 20, 3), 7.0)) == 7).all()
+    picture = np.dstack([noisy(mixture(32, 3)), np.ones((32, 32))])
+    assert (denoised(picture)[..., 3] == 1).all()
+
+
+def test_pure_noise_draws_a_warning():
+    with pytest.warns(pasd.ConvergenceWarning, match="taken for noise"):
+        denoised(noisy(np.zeros((40, 40))))
+
+
+def test_what_cannot_be_denoised_is_refused():
+    with pytest.raises(TypeError, match="complex"):
+        denoised(1j * table())
+    with pytest.raises(ValueError, match="at least 2 axes"):
+        denoised(np.arange(100.0))
+    with pytest.raises(TypeError, match="True or False"):
+        pasd.restore(table(), denoise=0.1)
+
+
+def test_runs_repeat_and_leave_the_input_alone():
+    data = noisy(field((32, 30)))
+    before = data.copy()
+    first, again, other = (denoised(data, random_state=seed) for seed in (1, 1, 2))
+    np.testing.assert_array_equal(data, before)
+    np.testing.assert_array_equal(first, again)
+    assert 0 < rms(first - other) < 0.02
+
+
+def test_without_the_option_good_entries_keep_their_bits():
+    data = noisy(field((32, 30)))
+    data[5, 5] = 9
+    result = pasd.restore(data)
+    assert result.changed[5, 5]
+    assert result.changed.mean() < 0.01
+    np.testing.assert_array_equal(result.restored[~result.changed], data[~result.changed])
+
+
+def test_lazy_input_gives_what_memory_does():
+    data = noisy(mixture(24, 10))
+    restored = denoised(da.from_array(data, chunks=(12, 12, 5)))
+    assert isinstance(restored, da.Array)
+    np.testing.assert_array_equal(restored.compute(), denoised(data))
+
+
+def test_tiles_leave_no_seam_for_any_engine(monkeypatch):
+    for module in pipeline, lazy_tiles:
+        monkeypatch.setattr(module, "DENOISING", tiles.DENOISING._replace(entries=2500))
+    clean = field((48, 96))
+    data = noisy(clean)
+    threaded, lazy = denoised(data, n_threads=2), denoised(da.from_array(data, 48)).compute()
+    np.testing.assert_array_equal(threaded, denoised(data, n_threads=1))
+    for restored in threaded, lazy:
+        assert rms(restored - clean) < best_blur(data, clean, (0, 1))
+        assert rms((restored - clean)[:, 46:50]) < 1.4 * rms(restored - clean)
+
+
+def test_matches_are_those_of_a_full_search():
+    rng = np.random.default_rng(0)
+    image = rng.random((12, 14, 2), np.float32)
+    patches = Patches((12, 14), (3, 3), 2, rng)
+    windows = np.lib.stride_tricks.sliding_window_view(image, (3, 3), (0, 1))
+    found = np.vstack(list(patches.nearest(image, np.zeros((12, 14, 1)), 5, rng)))
+    for start, matches in zip(patches.starts, found, strict=True):
+        distances = np.sum((windows - windows[divmod(start, 14)]) ** 2, axis=(2, 3, 4))
+        rows, columns = np.divmod(np.argsort(distances, axis=None)[:5], 12)
+        assert set(matches) == set(14 * rows + columns)
+
+
+def test_the_flag_denoises_a_file(tmp_path):
+    clean = field((32, 30))
+    np.save(tmp_path / "in.npy", noisy(clean))
+    arguments = ["restore", str(tmp_path / "in.npy"), "--denoise", "-o", str(tmp_path / "out")]
+    assert CliRunner().invoke(app, arguments, catch_exceptions=False).exit_code == 0
+    assert rms(np.load(tmp_path / "out" / "restored.npy") - clean) < 0.03
