@@ -109,6 +109,13 @@ def test_true_zeros_stay(kind):
     assert not restore(counts).restored[counts == 0].any()
 
 
+def test_a_black_background_under_scattered_damage_is_no_outage():
+    rng, (y, x) = np.random.default_rng(5), np.ogrid[-1:1:150j, -1:1:150j]
+    clean = np.maximum(0.6 - np.hypot(x, y), 0)
+    data = np.where(rng.random(clean.shape) < 0.3, 0.6 * rng.random(clean.shape), clean)
+    assert restore(data).restored[data == 0].max() < 0.01
+
+
 def test_a_fill_that_the_data_does_not_determine_is_called_a_guess():
     rng = np.random.default_rng(6)
     walks = signal.lfilter([1], [1, -0.9], rng.standard_normal((12, 600)))

@@ -25,6 +25,7 @@ from pasd.repair.windows import other_axes, persistence
 _BANDWIDTH = 0.3  # of the smoothing of the spectrum, in the logarithm of the index
 _PRIOR_COUNT = 4.0  # a rotation or a slice of the spectrum is held back as by this many entries
 _RESOLVED = 1e-11  # of the largest variance: what single precision can tell from zero
+_DENSE = 256  # up to this length a product is quicker than the fast transform
 _MAX_STEPS = 40
 _MEAN_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 2e-3  # in χ² for each gap
 
@@ -64,26 +65,27 @@ class _Field:
         self._gaps, self._rng, self._poll = (~known).astype(np.float32), rng, poll
         self._axes = range(known.ndim)
         self._along_gaps = [n for n, rho in enumerate(persistence(~known)) if rho > 0.5]
+        self._learned = [n for n in self._axes if n not in stationary]
         self._bases: dict[int, Array] = {
-            n: np.eye(length, dtype=np.float32)
+            n: np.eye(length, dtype=np.float32) if n in self._learned else _cosines(length)
             for n, length in enumerate(known.shape)
-            if n not in stationary
+            if n in self._learned or length <= _DENSE
         }
         self._bands = [_bands(length) for length in known.shape]
         self._spectrum: Array | None = None
-        self._precision = np.ones_like(self._gaps)
+        self._precision: Array = np.ones_like(self._gaps)
 
     def learn(self, filled: Array, error: Array) -> None:
         """The M step, from the expected tensor and a draw of its error."""
         parts = [self._analysed(part, self._axes) for part in (filled, error)]
-        for n in self._bases:
-            turn: Array = self._principal_directions(parts, n)
+        for n in self._learned:
+            turn = self._principal_directions(parts, n)
             if self._spectrum is not None:
                 turn = turn @ self._drawn_rotation(unfold(self._spectrum, n))
-            single = turn.astype(np.float32)
-            self._bases[n] = np.dot(self._bases[n], single)
-            parts = [mode_product(single.T, part, n) for part in parts]
-        power: Array = parts[0] ** 2 + parts[1] ** 2
+            turn = turn.astype(np.float32)
+            self._bases[n] = np.dot(self._bases[n], turn)
+            parts = [mode_product(turn.T, part, n) for part in parts]
+        power = parts[0] ** 2 + parts[1] ** 2
         self._spectrum = self._smoothed(power + (_RESOLVED * power.max() + 1e-20))
         self._precision = 1 / self._spectrum
 
@@ -164,6 +166,12 @@ class _Field:
                 idct(tensor, axis=n, norm="ortho") if own is None else mode_product(own, tensor, n)
             )
         return tensor
+
+
+def _cosines(length: int) -> Array:
+    from scipy.fft import idct
+
+    return np.asarray(idct(np.eye(length, dtype=np.float32), axis=0, norm="ortho"))
 
 
 def _bands(length: int) -> Array:

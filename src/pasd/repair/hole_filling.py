@@ -6,7 +6,7 @@ get the mixture that did best. The trial also shows whether that is better than 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,11 +14,15 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.repair.gaussian_field import kriged
+from pasd.repair.passes import Passes
 from pasd.repair.proportional_fitting import proportional_fill, with_empty_slices
+from pasd.repair.tiles import REPAIRING, cut_tiles
 from pasd.repair.tucker_fit import tucker_fit
 from pasd.repair.windows import empty_slices, persistence, smooth_fill
 
 _TRIAL_SHARE, _MIN_TRIAL = 0.06, 30
+_TRIAL_WINDOW = REPAIRING._replace(entries=2**18)
+_WORTHWHILE = 0.95  # of the error of the passes, which cost a tenth as much as the fields
 _ROUNDS = (4, 20)  # with hardly any gaps, and with half the entries missing
 _LOW_RANK = 12  # above this the fields do as well as Tucker's model, and cost less
 _LEAST_SHARE = 0.1  # of a mixture; less is not worth a fit
@@ -38,6 +42,7 @@ class HoleFilling:
     """`data` is not negative, and its errors are alike at every level."""
 
     data: Array
+    smoothest: Sequence[int]
     ordered: Sequence[int]
     seed: int
     poll: Callable[[], None]
@@ -45,21 +50,49 @@ class HoleFilling:
     def fill(self, good: Array) -> Fill:
         # The longest axis has the fewest fibres from which to learn its own basis.
         longest = int(np.argmax(good.shape))
-        choices = {frozenset({longest}), frozenset({longest, *self.ordered})}
-        fields = [partial(self._by_field, axes) for axes in sorted(choices, key=len)]
-        models: list[Model] = [*fields, self._by_tucker]
-
-        trial = trial_gaps(good, np.random.default_rng(self.seed))
-        shares, guessed = np.eye(len(models))[0], True
-        if trial.sum() < good.sum() / 2:  # or else the gaps are as large as all the data
-            truth = self.data[trial].astype(float)
-            errors = np.array([model(good & ~trial)[trial] - truth for model in models])
-            shares = _best_mixture(errors)
-            spread = np.linalg.norm(truth - self.data[good].mean())
-            guessed = bool(np.linalg.norm(shares @ errors) > _GUESS * spread)
+        choices = sorted({frozenset({longest}), frozenset({longest, *self.ordered})}, key=len)
+        window = self._trial_window(good)
+        shares, guessed = replace(self, data=self.data[window])._tried(choices, good[window])
         guessed |= any(axis not in self.ordered for axis in empty_slices(good))
-        fills = (share * model(good) for share, model in zip(shares, models, strict=True) if share)
+        pairs = zip(shares, self._models(choices), strict=True)
+        fills = (share * model(good) for share, model in pairs if share)
         return Fill(np.asarray(sum(fills), np.float32), guessed)
+
+    def _models(self, choices: list[frozenset[int]]) -> list[Model]:
+        fields = [partial(self._by_field, stationary) for stationary in choices]
+        return [self._by_passes, *fields, self._by_tucker]
+
+    def _trial_window(self, good: Array) -> tuple[slice, ...]:
+        """The part that has the most of both gaps and detail."""
+
+        def merit(window: tuple[slice, ...]) -> float:
+            values = self.data[window][good[window]]
+            gaps = good[window].size - len(values)
+            return float((gaps + 1) * np.abs(np.diff(values)).sum() + 1e-9 * len(values))
+
+        return max((tile.writes for tile in cut_tiles(good.shape, _TRIAL_WINDOW)), key=merit)
+
+    def _tried(self, choices: list[frozenset[int]], good: Array) -> tuple[Array, bool]:
+        """Each model's share, and whether the mixture is little better than a guess."""
+        models = self._models(choices)
+        alone = np.eye(len(models))
+        trial = trial_gaps(good, np.random.default_rng(self.seed))
+        if trial.sum() >= good.sum() / 2:  # the gaps are as large as all the data
+            return alone[1], True
+        truth = self.data[trial].astype(float)
+        errors = np.array([model(good & ~trial)[trial] - truth for model in models])
+        shares = _best_mixture(errors)
+        if np.abs(shares @ errors).sum() > _WORTHWHILE * np.abs(errors[0]).sum():
+            shares = alone[0]
+        spread = np.linalg.norm(truth - self.data[good].mean())
+        return shares, bool(np.linalg.norm(shares @ errors) > _GUESS * spread)
+
+    def _by_passes(self, known: Array) -> Array:
+        start, exact = smooth_fill(self.data, known, self.ordered), np.zeros(1, np.float32)
+        passes = Passes(
+            start, known, known, self.smoothest, exact, self.seed, lambda _: self.poll()
+        )
+        return passes.finish().estimate
 
     def _by_field(self, stationary: frozenset[int], known: Array) -> Array:
         crude = proportional_fill(self.data, known, self.ordered)
@@ -81,7 +114,7 @@ def trial_gaps(good: Array, rng: np.random.Generator) -> Array:
         cells.append(np.arange(length) // run)
     grid = [cell[-1] + 1 for cell in cells]
     turns = rng.permutation(math.prod(grid)).reshape(grid)[np.ix_(*cells)]
-    wanted = max(int(_TRIAL_SHARE * good.sum()), _MIN_TRIAL)
+    wanted = min(max(int(_TRIAL_SHARE * good.sum()), _MIN_TRIAL), good.sum() - 1)
     return np.asarray(good & (turns <= np.partition(turns[good], wanted)[wanted]))
 
 

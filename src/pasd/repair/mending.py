@@ -46,7 +46,8 @@ class Mending:
         good = verdict.trust >= KEPT
         if good.sum() >= 2 * MIN_KNOWN and not self._bridged(known):
             law = PowerLaw.of(self.data, guess, good, self.units.shared_axes)
-            filling = HoleFilling(law.forward(self.data), self.ordered, self.seed, self._poll)
+            evened = law.forward(self.data)
+            filling = HoleFilling(evened, self.smoothest, self.ordered, self.seed, self._poll)
             fill = filling.fill(good)
             values = law.back(fill.values)
             estimate = values + verdict.trust * (self.data - values)

@@ -18,7 +18,7 @@ _MIN_RUN = 6  # the passes find shorter ones
 _CHANCE = 1e-4  # that a scattered zero starts so long a run
 _DEVIATIONS = 2.0
 _REGULAR = 0.1  # of the slices of an axis, as weekends or nights are
-_APART = 0.6  # the correlation across an outage is below this
+_APART = 0.6  # the correlation across outages is below this share of that along them
 _MIN_EVIDENCE = 100
 _MEAN_TO_DEVIATION = math.sqrt(math.pi / 2)
 
@@ -64,7 +64,7 @@ def _lie_apart(zeros: Array) -> bool:
     correlations = np.array(persistence(zeros))
     long = np.array(zeros.shape) > SHORT
     across = correlations[long] if long.sum() > 1 else correlations
-    return bool(across.min() < _APART)
+    return bool(across.min() < _APART * across.max())
 
 
 def _unexpected_runs(marked: Array, heights: Array, shortest: float, axis: int) -> Array:

@@ -33,6 +33,11 @@ def trust_in(residual: Array, variance: Array, odds: Array | float, tail: int) -
     return trust
 
 
+def log_likelihood(residual: Array, variance: Array, odds: float, tail: int) -> float:
+    """Of the mixture, but for a constant."""
+    return float(-np.log1p(1e-15 - trust_in(residual, variance, odds, tail)).sum())
+
+
 def influence(residual: Array, variance: Array, tail: int) -> Array:
     """The weight that least squares needs to become Student-t maximum likelihood."""
     weight: Array = (tail + 1) / (tail + residual**2 / variance)

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.outlier_model import ScaleModel, crowded, influence, scale_cues, trust_in
+from pasd.repair.outlier_model import (
+    ScaleModel,
+    crowded,
+    influence,
+    log_likelihood,
+    scale_cues,
+    trust_in,
+)
 from pasd.repair.stencil import Stencil
 from pasd.repair.wiener_filter import low_rank_prediction
 from pasd.repair.windows import box_sum
@@ -28,7 +35,7 @@ _MAX_ECHO = 0.7
 _MAX_BLEND, _MOSTLY = 0.75, 0.6
 # Accepted damage hides itself by bending the fit, so the passes are stricter than the verdict.
 _TAIL, _SUSPICION = 5, 1.7
-_VERDICT_TAIL = 3
+_HEAVY_TAIL, _LIGHT_TAIL = 3, 15
 _HOPELESS = 0.045
 _PRECISION = 1e-13  # a variance that single precision cannot tell from zero
 
@@ -96,9 +103,18 @@ class Passes:
         judged = bool(max(close, self._resolution.min() / 4) < _HOPELESS)
         for _ in range(_CLOSING_PASSES):
             self._step(learn=False)
-        trust = self._belief(1, _VERDICT_TAIL) if judged else self._known
+        trust = self._belief(1, self._verdict_tail()) if judged else self._known
         estimate = self.guess + trust * (self._data - self.guess)
         return Verdict(estimate, trust, self._n_iter, settled, judged)
+
+    def _verdict_tail(self) -> int:
+        """Sharp detail needs a heavier tail than the passes use, and plain noise does not."""
+        residual, variance = self._residual.take(self._held), self._variance.take(self._held)
+        heavy, light = (
+            log_likelihood(residual.astype(float), variance.astype(float), self._scale.odds, tail)
+            for tail in (_HEAVY_TAIL, _LIGHT_TAIL)
+        )
+        return _HEAVY_TAIL if heavy > light else _TAIL
 
     def _belief(self, suspicion: float, tail: int) -> Array:
         odds = suspicion * self._scale.odds * self._suspect

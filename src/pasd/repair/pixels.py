@@ -28,7 +28,9 @@ _SAMPLE = 10_000
 _TAIL = 4
 _REACHES = (3, 2)
 _FLOOR = 1e-3  # no local variance falls below this share of the overall one
+_SPARE = 1 / 8  # of the neighbours count as good, however many are lost
 _RARE = 1e-3  # fewer lost pixels than this are no more than sharp detail explains
+_CROWDED = 0.15  # with more lost, most of a 3 × 3 window often is
 _LOST = 0.3  # to refill a good pixel costs less than to keep a lost one
 _LARGEST_LOG = 60  # of a density, in single precision
 
@@ -48,7 +50,7 @@ def damaged_pixels(
     around = [axis for axis in ordered if axis != channel]
     whole = np.asarray(known.all(channel, keepdims=True))
     if data.shape[channel] >= MIN_ENTRIES or not around or whole.sum() * _RARE < 1:
-        return np.zeros_like(whole)  # longer fibres are lines
+        return np.zeros((), bool)  # longer fibres are lines
 
     def by_channel(tensor: Array) -> Array:
         return np.ascontiguousarray(np.moveaxis(tensor, channel, 0))
@@ -57,18 +59,24 @@ def damaged_pixels(
     positions = np.flatnonzero(by_channel(known))
     sample = np.sort(np.random.default_rng(seed).permutation(positions)[:_SAMPLE])
     stencil = Stencil(data.shape, around, sample)
-    guess = median_filter(data, 3, mode="mirror", axes=around[:2])
-    mixture = _Mixture(data - guess, whole.squeeze(channel), resolution)
+    median = median_filter(data, 3, mode="mirror", axes=around[:2])
+    whole = whole.squeeze(channel)
+    if _Mixture(data - median, whole, resolution).judged(data - median)[0].mean() > _CROWDED:
+        median = median_filter(data, 5, mode="mirror", axes=around[:2])
+    guess, mixture = median.copy(), _Mixture(data - median, whole, resolution)
     for count in range(_ROUNDS):
         poll()
         lost, trust = mixture.judged(data - guess)
         if count and lost.mean() < _RARE:
-            return np.zeros_like(whole)
+            return np.zeros((), bool)
         importance = (trust * mixture.influence).take(sample).astype(float)
-        for _ in range(2):  # lost neighbours predict each other
+        # Lost neighbours predict each other. Where they crowd, that diverges without an anchor.
+        anchor = _share_around(lost) ** 2
+        for _ in range(2):
             padded = stencil.padded(guess + trust * (data - guess))
             stencil.fit(padded, data.take(sample), importance)
-            guess += _DAMPING * (stencil.apply(padded, stencil.weights) - guess)
+            prediction = stencil.apply(padded, stencil.weights)
+            guess += _DAMPING * (prediction + anchor * (median - prediction) - guess)
     return np.expand_dims(lost > _LOST, channel)
 
 
@@ -119,10 +127,12 @@ class _Mixture:
             total, count = box_sum(own, reach) - own, box_sum(self._good, reach) - self._good
             mean = (total + mean) / (count + 1)
         # Among lost pixels the prediction is worse. If that were ignored, they would spread.
-        lost = box_sum(self._lost, 1) - self._lost
-        others = box_sum(np.ones_like(lost), 1) - 1
-        mean *= np.maximum((1 - self._shares[2]) * others / (others - lost + 1), 1)
+        mean *= np.maximum((1 - self._shares[2]) / (1 + _SPARE - _share_around(self._lost)), 1)
         return np.asarray(np.hypot(mean, math.sqrt(_FLOOR) * max(overall, 1e-2)))
+
+
+def _share_around(lost: Array) -> Array:
+    return np.asarray((box_sum(lost, 1) - lost) / (box_sum(np.ones_like(lost), 1) - 1))
 
 
 def _log_student(squares: Array) -> Array:
