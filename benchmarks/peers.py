@@ -1,6 +1,6 @@
 """Race other tools, and the hardware.
 
-    python benchmarks/peers.py [SECTION ...] [--full] [--mri F] [--clip F]
+    python benchmarks/peers.py [SECTION ...] [--full] [--clip F]
 
 On the large shapes TensorLy and pyrpca would take most of an hour. Unless --full is given, their
 first iterations are timed and scaled up, and marked ~. Their error then comes from this package's
@@ -166,15 +166,12 @@ def floor(arguments):
 
 
 if __name__ == "__main__":
-    sections = {
-        f.__name__: f for f in (recovery, compat, floor, peers_real.repair, peers_real.video)
-    }
+    sections = {f.__name__: f for f in (recovery, compat, floor, peers_real.video)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--full", action="store_true")
-    parser.add_argument("--mri", type=Path, help="a volume to repair")
     parser.add_argument("--clip", type=Path, help="an .npz of `frames` and their CDnet `labels`")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pasd.ConvergenceWarning)

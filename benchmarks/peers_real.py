@@ -1,48 +1,13 @@
-"""Repair against median filters, and foreground against OpenCV. Run through peers.py."""
+"""Foreground against OpenCV. Run through peers.py."""
 
 from functools import partial
 
 import cv2
 import numpy as np
 import skimage.data
-from scipy.ndimage import median_filter
-from tensorly.datasets import load_covid19_serology, load_indian_pines
 
 import pasd
-from common import corrupted, psnr, table, timed
-
-
-def repair(arguments):
-    tensors = {
-        "astronaut": skimage.data.astronaut(),
-        "chelsea": skimage.data.chelsea(),
-        "Indian Pines": load_indian_pines().tensor,
-        "serology": load_covid19_serology().tensor,
-        "drawing": skimage.data.shepp_logan_phantom(),
-    }
-    if arguments.mri:
-        tensors["MRI"] = pasd.read(arguments.mri).array
-
-    def rows():
-        for name, tensor in tensors.items():
-            for share in (0.1, 0.3):
-                clean, damaged = corrupted(tensor, share, seed=0)
-                window = [3 if side > 4 else 1 for side in clean.shape]
-                median, quick = timed(partial(median_filter, damaged, window))
-                distance = np.abs(damaged - median)
-                switched = (np.where(distance > t, median, damaged) for t in range(5, 100, 10))
-                result, seconds = timed(partial(pasd.restore, damaged))
-                scores = (
-                    psnr(result.restored, clean),
-                    psnr(median, clean),
-                    max(psnr(s, clean) for s in switched),
-                )
-                yield name, f"{share:.0%}", *scores, seconds, quick
-
-    header = (
-        "data, damage, restore, median, median where far (best threshold), restore (s), median (s)"
-    )
-    table("Repair, PSNR in dB", header.split(", "), rows())
+from common import table, timed
 
 
 def made_clips():
