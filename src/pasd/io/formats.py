@@ -40,7 +40,8 @@ class Format(NamedTuple):
 
 _STREAMING = ("npy", "hdf5", "netcdf", "zarr", "envi", "nifti", "tiff", "video", "frames")
 _NAMED, _CLIP = ("variable",), ("frames", "scale")
-_TABLE = ("variable", "index", "encoding", "separator", "decimal", "date_format")
+_TABLE = ("variable", "index", "period", "step", "encoding", "separator", "decimal", "date_format")
+_TABLES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".xlsx", ".parquet")
 _VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")
 _OLD_VIDEOS = (".mpg", ".mpeg", ".wmv", ".ogv")
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
@@ -57,7 +58,7 @@ FORMATS = {
         Format("netcdf", "arrays.netcdf", (".nc", ".nc4", ".cdf"), "science", _NAMED),
         Format("zarr", "arrays.zarr", (".zarr",), "science", _NAMED),
         Format("envi", "scans.envi", _CUBES, "science"),
-        Format("table", "table", (".csv", ".tsv", ".txt"), "science", _TABLE),
+        Format("table", "table", _TABLES, "science", _TABLE),
         Format("nifti", "scans.nifti", (".nii.gz", ".nii")),
         Format(
             "tiff",
