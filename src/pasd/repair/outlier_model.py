@@ -74,8 +74,9 @@ def crowded(residual: Array, trust: Array, resolution: Array) -> Array:
     gross = np.maximum(2 * resolution, max(_GROSS, _CROWD_CONTRAST * usual))
     excess = trust * (sizes - gross)
     crowd = _widened(box_sum(excess, 2) > _CROWD_EVIDENCE, 1)
-    if crowd.any():  # the patch goes on as far as most entries are off, trusted or not
-        patches = _widened(box_sum(np.sign(sizes - gross), 2) > 0, 2)
+    if crowd.any():  # the patch goes on as far as it spoils most of what is good elsewhere
+        off = (sizes > gross).astype(np.float32)
+        patches = _widened(box_sum(off - (1 + off.mean()) / 2, 2) > 0, 2)
         for _ in range(_CROWD_GROWTH):
             crowd |= patches & _widened(crowd, 3)
     for axis in range(excess.ndim):
