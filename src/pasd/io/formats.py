@@ -37,6 +37,12 @@ class Format(NamedTuple):
     def load(self) -> ModuleType:
         return import_module(f"pasd.io.{self.module}")
 
+    def check_shape(self, path: Path, shape: tuple[int, ...], like: Source | None) -> None:
+        if self.name == "frames" and like and has_tiff_frames(like):
+            return  # which hold any number of bands
+        if hasattr(module := self.load(), "check_shape"):
+            module.check_shape(path, shape)
+
 
 _STREAMING = ("npy", "hdf5", "netcdf", "zarr", "envi", "nifti", "tiff", "video", "frames")
 _NAMED, _CLIP = ("variable",), ("frames", "scale")
