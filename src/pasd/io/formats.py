@@ -10,6 +10,8 @@ One that `streams` heeds `Request.lazy`, and its writer may be given `Pieces` fo
 If its lazy array depends on other files than `path`, it lists them all in `Source._files`.
 """
 
+import re
+from collections.abc import Collection, Iterable
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -44,12 +46,14 @@ class Format(NamedTuple):
             module.check_shape(path, shape)
 
 
-_STREAMING = ("npy", "hdf5", "netcdf", "zarr", "envi", "nifti", "tiff", "video", "frames")
+_STREAMING = ("npy", "hdf5", "netcdf", "zarr", "envi", "nifti", "mgh", "tiff", "video", "frames")
 _NAMED, _CLIP = ("variable",), ("frames", "scale")
-_TABLE = ("variable", "index", "period", "step", "encoding", "separator", "decimal", "date_format")
+_SPELLING = ("encoding", "separator", "decimal", "date_format")
+_TABLE = ("variable", "columns", "index", "period", "step", *_SPELLING)
 _TABLES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".xlsx", ".parquet")
+_OTHER_SPREADSHEETS = (".xls", ".xlsm", ".xlsb", ".ods")
 _VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")
-_OLD_VIDEOS = (".mpg", ".mpeg", ".wmv", ".ogv")
+_OLD_VIDEOS = (".mpg", ".mpeg", ".wmv", ".ogv", ".mts", ".m2ts", ".ts", ".flv")
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp")
 _LOSSY = {".jpg", ".jpeg", *_VIDEOS} - {".mkv"}
 _CUBES = (".hdr", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq")
@@ -62,10 +66,15 @@ FORMATS = {
         Format("matlab", "arrays.matlab", (".mat",), "science", _NAMED),
         Format("hdf5", "arrays.hdf5", (".h5", ".hdf5", ".hdf", ".he5"), "science", _NAMED),
         Format("netcdf", "arrays.netcdf", (".nc", ".nc4", ".cdf"), "science", _NAMED),
+        Format("netcdf folder", "arrays.netcdf_folder", (), "science", _NAMED, written_as=".nc"),
         Format("zarr", "arrays.zarr", (".zarr",), "science", _NAMED),
         Format("envi", "scans.envi", _CUBES, "science"),
         Format("table", "table", _TABLES, "science", _TABLE),
         Format("nifti", "scans.nifti", (".nii.gz", ".nii")),
+        Format("mgh", "scans.mgh", (".mgz", ".mgh", ".mgh.gz")),
+        Format("minc", "scans.minc", (".mnc", ".mnc.gz"), "science", written_as=".nii.gz"),
+        Format("afni", "scans.afni", (".head", ".brik", ".brik.gz"), written_as=".nii.gz"),
+        Format("parrec", "scans.parrec", (".par", ".rec"), written_as=".nii.gz"),
         Format(
             "tiff",
             "scans.tiff",
@@ -73,6 +82,7 @@ FORMATS = {
             "imaging",
             _NAMED,
         ),
+        Format("lsm", "scans.tiff", (".lsm",), "imaging", _NAMED, written_as=".ome.tif"),
         Format(
             "dicom",
             "scans.dicom",
@@ -88,6 +98,7 @@ FORMATS = {
         Format("frames", "pictures.frames", (), "imaging", _CLIP, pictures=True),
     )
 }
+FRAME_SUFFIXES = (*_IMAGES, *FORMATS["tiff"].suffixes)
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -101,10 +112,16 @@ def format_to_read(path: Path) -> Format:
     if path.is_dir():
         if any((path / mark).exists() for mark in ZARR_MARKS):
             return FORMATS["zarr"]
-        return FORMATS["dicom" if any(map(is_dicom, visible_files(path))) else "frames"]
+        if any(map(is_dicom, visible_files(path))):
+            return FORMATS["dicom"]
+        pictures, series = (
+            files_of(path, FRAME_SUFFIXES),
+            files_of(path, FORMATS["netcdf"].suffixes),
+        )
+        return FORMATS["netcdf folder" if series and not pictures else "frames"]
     if is_dicom(path):
         return FORMATS["dicom"]
-    if not suffix_of(path) and path.with_name(f"{path.name}.hdr").exists():
+    if not suffix_of(path) and header_beside(path):
         return FORMATS["envi"]
     return _by_suffix(path)
 
@@ -136,6 +153,40 @@ def visible_files(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
 
 
+def files_of(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    """In natural order: frame2 comes before frame10."""
+
+    def natural(file: Path) -> list[str | int]:
+        parts = re.split(r"([0-9]+)", file.name.casefold())
+        return [int(part) if k % 2 else part for k, part in enumerate(parts)]
+
+    return sorted((f for f in visible_files(folder) if suffix_of(f) in suffixes), key=natural)
+
+
+def beside(path: Path, stem: str, suffixes: Iterable[str]) -> Path | None:
+    """The first file with this stem and one of these endings, in any usual case."""
+    found = (
+        path.with_name(stem + spelling)
+        for suffix in suffixes
+        for spelling in (suffix, suffix.upper(), suffix.title(), suffix.upper().replace("GZ", "gz"))
+    )
+    return next(filter(Path.is_file, found), None)
+
+
+def header_beside(path: Path) -> Path | None:
+    return beside(path, path.name, [".hdr"]) or beside(path, path.stem, [".hdr"])
+
+
+def partner(path: Path, *suffixes: str) -> Path:
+    """Of a header and its data, the one that has such an ending, given either."""
+    if suffix_of(path) in suffixes:
+        return path
+    stem = path.name[: -len(suffix_of(path))]
+    if found := beside(path, stem, suffixes):
+        return found
+    raise Refusal(f"{path} is half of a pair; put {stem}{suffixes[0].upper()} beside it")
+
+
 def is_dicom(path: Path) -> bool:
     """DICOM files often have no ending, or a number for one."""
     if suffix := suffix_of(path):
@@ -148,5 +199,7 @@ def _by_suffix(path: Path) -> Format:
     for entry in FORMATS.values():
         if suffix_of(path) in entry.suffixes:
             return entry
+    if path.suffix.lower() in _OTHER_SPREADSHEETS:
+        raise Refusal(f"{path} is a kind of spreadsheet that is not supported; save it as .xlsx")
     known = " ".join(entry.suffixes[0] for entry in FORMATS.values() if entry.suffixes)
     raise Refusal(f"{path} has no known ending; convert or rename it to one such as: {known}")

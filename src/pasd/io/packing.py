@@ -1,5 +1,6 @@
 """Stored numbers and the values that they mean: value = stored * scale + offset, or missing."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,17 @@ from pasd.io.source import Source, metadata_of, require_room
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """`scale` and `offset` may be arrays, with a number for each band. `fills` mark the gaps."""
+    """`scale` and `offset` may be arrays, with a number for each band.
+
+    `fills` mark the gaps, and so do stored numbers below or above the `valid` ones.
+    """
 
     dtype: np.dtype[Any]
     scale: Any = 1.0
     offset: Any = 0.0
     fills: tuple[float, ...] = ()
     precision: np.dtype[Any] | None = None  # of the values, if the file implies one
+    valid: tuple[Any, Any] = (None, None)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dtype", self.dtype.newbyteorder("="))
@@ -48,8 +53,19 @@ class Packing:
             return self.precision
         return np.result_type(self.dtype, np.float64 if self.is_scaled else np.float32)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any stored number could mean missing."""
+        return bool(self.marks.size) or any(bound is not None for bound in self.valid)
+
     def alters(self, stored: Array) -> bool:
-        return self.is_scaled or any((stored == mark).any() for mark in self.marks)
+        return self.is_scaled or any(gaps.any() for gaps in self._gaps(stored))
+
+    def _gaps(self, stored: Array) -> Iterator[Array]:
+        yield from (stored == mark for mark in self.marks)
+        for beyond, bound in zip((np.less, np.greater), self.valid, strict=True):
+            if bound is not None:
+                yield beyond(stored, bound)
 
     def unpack(self, stored: Any, overwrite: bool = False) -> Any:
         """Integers stay integers unless scaled or missing.
@@ -58,15 +74,15 @@ class Packing:
         """
         if is_lazy(stored):
             keeps_floats = self.dtype.kind in "fc" and self.precision is not None
-            widened = self.is_scaled or (self.marks.size and not keeps_floats)
+            widened = self.is_scaled or (self.has_gaps and not keeps_floats)
             dtype = self.widest if widened else self.dtype
             return map_regions(lambda chunk, at: self._within(at).unpack(chunk), stored, dtype)
         stored = np.asarray(stored, self.dtype)
         if not self.alters(stored):
             return stored
         values = stored.astype(self.widest, copy=not (overwrite and stored.flags.writeable))
-        for mark in self.marks:
-            values[stored == mark] = np.nan
+        for gaps in self._gaps(stored):
+            values[gaps] = np.nan
         values *= self.scale
         values += self.offset
         return values

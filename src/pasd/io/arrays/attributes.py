@@ -1,6 +1,7 @@
 """The attributes, axis names and labels that pass from a source to a self-describing file."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import date, time
 from typing import Any, NamedTuple
 
@@ -41,8 +42,12 @@ class CFMetadata(NamedTuple):
 
 
 def describe(
-    dtype: np.dtype[Any], attributes: Mapping[str, Any], groups: Mapping[str, dict[Any, Any]]
+    dtype: np.dtype[Any],
+    attributes: Mapping[str, Any],
+    groups: Mapping[str, dict[Any, Any]],
+    ranged: bool = False,
 ) -> CFMetadata:
+    """With `ranged`, numbers outside the valid range are missing."""
     stored = dtype = dtype.newbyteorder("=")
     given = {} if dtype.kind == "b" else attributes
     numbers = {key: _numbers(given.get(key)) for key in _SCALING + _FILLS}
@@ -53,10 +58,42 @@ def describe(
     if dtype.kind == "i" and str(given.get("_Unsigned")).lower() == "true":
         decoding["_Unsigned"], dtype = "true", np.dtype(f"u{stored.itemsize}")
         fills = [n + 256**stored.itemsize if np.iinfo(stored).min <= n < 0 else n for n in fills]
-    precision = np.result_type(dtype, np.float32, *scaling.values()) if decoding else dtype
     scale, offset = scaling.get("scale_factor", 1), scaling.get("add_offset", 0)
-    packing = Packing(dtype, scale, offset, tuple(fills), precision)
-    return CFMetadata(attributes, groups, stored, packing, decoding)
+    packing = Packing(dtype, scale, offset, tuple(fills))
+    if ranged and dtype.kind in "iuf":
+        packing = replace(packing, valid=_valid_range(given, stored, packing))
+    decoded = decoding or packing.has_gaps
+    precision = np.result_type(dtype, np.float32, *scaling.values()) if decoded else dtype
+    return CFMetadata(attributes, groups, stored, replace(packing, precision=precision), decoding)
+
+
+def _valid_range(
+    attributes: Mapping[str, Any], stored: np.dtype[Any], packing: Packing
+) -> tuple[Any, Any]:
+    """As in netCDF4, a bound counts only if the stored type holds it exactly."""
+
+    def bounds(key: str) -> list[Any]:
+        given = _numbers(attributes.get(key))
+        with np.errstate(all="ignore"):
+            cast = given.astype(stored)
+        if not np.array_equal(cast, given) or _are_unpacked(given, packing):
+            return []
+        return list(cast.view(packing.dtype))
+
+    if len(both := bounds("valid_range")) != 2:
+        both = [next(iter(bounds(key)), None) for key in ("valid_min", "valid_max")]
+    limits = np.finfo(stored) if stored.kind == "f" else np.iinfo(packing.dtype)
+    low, high = both
+    return None if low == limits.min else low, None if high == limits.max else high
+
+
+def _are_unpacked(bounds: Array, packing: Packing) -> bool:
+    """Older archives bound packed integers by the values that they mean, given as floats."""
+    if not (packing.is_scaled and packing.dtype.kind in "iu" and bounds.dtype.kind == "f"):
+        return False
+    limits = np.iinfo(packing.dtype)
+    ends = np.array([limits.min, limits.max], float) * packing.scale + packing.offset
+    return bool(np.all((ends.min() <= bounds) & (bounds <= ends.max())))
 
 
 def stored_like(array: Array, like: Source | None, packed: bool) -> tuple[Any, dict[str, Any]]:

@@ -4,6 +4,7 @@ Files are opened undecoded, so that coordinates are copied bit for bit, whatever
 """
 
 import posixpath
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -15,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from pasd._types import Array
-from pasd.blocks.ondisk import Reopened, in_chunks
+from pasd.blocks.ondisk import Reopened, in_chunks, is_lazy
 from pasd.io.arrays import attributes
 from pasd.io.arrays.variables import NUMERIC, Shape, choose, name_like
 from pasd.io.exact_types import single_or_double
@@ -29,6 +30,10 @@ UNDECODED: dict[str, Any] = dict.fromkeys(
 OpenGroup = Callable[[str, list[str]], AbstractContextManager[xr.Dataset]]
 _FAMILY = ("netcdf", "zarr")
 _DESCRIBING = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+_OF_COORDINATES = {"axis", "positive", "cf_role", "grid_mapping_name"}
+_COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude", "time"}
+_COORDINATE_UNITS = re.compile(r"degrees?_?[NE]|\w+ since ", re.IGNORECASE)
+_MOST_SEARCHED = 2**28  # bytes, of a lazy array
 
 
 class Header(NamedTuple):
@@ -38,6 +43,7 @@ class Header(NamedTuple):
     dtype: np.dtype[Any]
     dims: tuple[str, ...]
     attributes: Mapping[str, Any]
+    default_fill: Any = None  # stands for a `_FillValue` if the variable holds it
 
 
 class Surroundings(NamedTuple):
@@ -61,13 +67,24 @@ def companions(name: str, headers: Mapping[str, Header]) -> list[str]:
     for other, header in headers.items():
         own = header.dims[:-1] if header.dtype == "S1" else header.dims  # less a string's length
         visible = _find(posixpath.basename(other), name, headers) == other
-        if other != name and visible and len(own) <= 1 and set(own) <= set(dims):
+        if other == name or not visible or len(own) > 1 or not set(own) <= set(dims):
+            continue
+        is_text = header.dtype.kind in "OSUT"
+        names_slices = is_text and own and not _find(own[0], name, headers)
+        if names_slices or _is_coordinate(posixpath.basename(other), own, header.attributes):
             found.append(other)
     for known in found:  # grows as it is walked
         for other in _named_by(known, headers, (*_DESCRIBING, "formula_terms")):
             if other not in found:
                 found.append(other)
     return [other for other in found[1:] if headers[other].dtype.kind != "V"]
+
+
+def _is_coordinate(name: str, dims: tuple[str, ...], described: Mapping[str, Any]) -> bool:
+    """Many files do not list their coordinates, which CF also knows by their own attributes."""
+    names = {name.lower(), str(described.get("standard_name"))}
+    marked = names & _COORDINATE_NAMES or described.keys() & _OF_COORDINATES
+    return bool(dims == (name,) or marked or _COORDINATE_UNITS.match(str(described.get("units"))))
 
 
 def read_variable(
@@ -101,8 +118,10 @@ def read_variable(
                 reopened = Reopened(value.shape, value.dtype, read)
                 chunked = partial(in_chunks, stored=chunks)
                 stored = bounded(path, reopened, chunked) if lazy else value.values
-    about = attributes.describe(variable.dtype, dict(header.attributes) | variable.attrs, groups)
-    labels = {axis: _labels(dim, variables) for axis, dim in enumerate(header.dims)}
+    described = dict(header.attributes) | variable.attrs
+    if header.default_fill is not None and _may_hold(stored, header.default_fill):
+        described["_FillValue"] = header.default_fill
+    about = attributes.describe(variable.dtype, described, groups, ranged=format == "netcdf")
     calendars = {str(v.attrs["calendar"]) for v in variables.values() if "calendar" in v.attrs}
     return Source(
         array=about.packing.unpack(stored, overwrite=True),
@@ -110,12 +129,25 @@ def read_variable(
         format=format,
         variable=name,
         axes=header.dims,
-        labels={axis: found for axis, found in labels.items() if found},
+        labels=labels_of(header.dims, variables),
         _facts=about.facts() | ({"calendar": ", ".join(sorted(calendars))} if calendars else {}),
         _metadata=(
             about._replace(attributes=variable.attrs),
             Surroundings(variables, variable.encoding),
         ),
+    )
+
+
+def labels_of(dims: tuple[str, ...], variables: Mapping[str, xr.Variable]) -> dict[int, Any]:
+    return {axis: found for axis, dim in enumerate(dims) if (found := _labels(dim, variables))}
+
+
+def _may_hold(stored: Any, number: Any) -> bool:
+    """A fill value makes floats of lazy integers, which a search spares those of modest size."""
+    if not is_lazy(stored):
+        return bool(np.any(stored == number))
+    return stored.nbytes > _MOST_SEARCHED or bool(
+        (stored == number).any().compute(scheduler="sync")
     )
 
 

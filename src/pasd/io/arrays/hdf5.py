@@ -11,7 +11,7 @@ from pasd._types import Array
 from pasd.blocks.ondisk import lazily
 from pasd.io.arrays import attributes
 from pasd.io.arrays.hdf5_output import created
-from pasd.io.arrays.variables import NUMERIC, choose, name_like
+from pasd.io.arrays.variables import NUMERIC, Shape, choose, name_like
 from pasd.io.lazy_reading import bounded
 from pasd.io.lazy_writing import Pieces, over_chunks
 from pasd.io.source import STREAM_IT, Refusal, Request, Source, metadata_of, require_room
@@ -40,6 +40,7 @@ def read(path: Path, request: Request) -> Source:
     with h5py.File(path, "r") as file:
         datasets = _datasets(file, request.variable)
         shapes = {name: dataset.shape for name, dataset in datasets.items()}
+        _refuse_split_tables(path, file, shapes, request.variable)
         name = choose(path, shapes, request.variable, _auxiliary(datasets))
         dataset = datasets[name]
         above = {str(p): _attributes(file[str(p)]) for p in PurePosixPath(name).parents}
@@ -106,6 +107,32 @@ def _datasets(file: h5py.File, variable: str | None) -> dict[str, h5py.Dataset]:
         for name, node in nodes.items()
         if isinstance(node, h5py.Dataset) and node.dtype.kind in NUMERIC and node.shape is not None
     }
+
+
+def _refuse_split_tables(
+    path: Path, file: h5py.File, shapes: dict[str, Shape], variable: str | None
+) -> None:
+    """pandas stores a table as records, or as one array for each type of column.
+
+    No array is then the whole table, so one is read only by its own name.
+    """
+    if variable is not None and variable.lstrip("/") in shapes:
+        return
+    for group in sorted({str(group) for name in shapes for group in PurePosixPath(name).parents}):
+        told = file[group].attrs
+        kind = attributes.text(told.get("pandas_type", ""))
+        if not kind.endswith("_table") and not (kind == "frame" and told.get("nblocks", 1) > 1):
+            continue
+        is_matrix = {name: sum(side > 1 for side in shapes[name]) > 1 for name in shapes}
+        inside = {name for name in shapes if name.startswith(f"{group}/")}
+        beside_the_data = any(is_matrix[name] for name in shapes.keys() - inside)
+        if beside_the_data and not any(is_matrix[name] for name in inside):
+            continue
+        raise Refusal(
+            f"{path} holds the pandas table {group!r}, which is not stored as one array; save "
+            f"pandas.read_hdf(path, {group!r}) as .parquet or .csv, or name one array in the file "
+            "with `variable` (--variable)"
+        )
 
 
 def _auxiliary(datasets: dict[str, h5py.Dataset]) -> set[str]:

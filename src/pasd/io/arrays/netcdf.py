@@ -18,7 +18,7 @@ import xarray as xr
 from pasd._types import Array
 from pasd.io.arrays import cf_dataset, netcdf3
 from pasd.io.arrays.attributes import text
-from pasd.io.lazy_writing import Pieces, in_order, over_chunks
+from pasd.io.lazy_writing import Pieces, anywhere, as_type, in_order, over_chunks
 from pasd.io.source import Request, Source, metadata_of
 
 _ONE_AT_A_TIME = threading.Lock()  # the library is not safe for threads
@@ -32,24 +32,32 @@ class _Layout(NamedTuple):
     unlimited: Collection[str] = ()
 
 
-def read(path: Path, request: Request) -> Source:
+def survey(path: Path) -> tuple[dict[str, cf_dataset.Header], _Layout]:
     netcdf3.require_whole(path)
     with netCDF4.Dataset(path.absolute()) as file:
-        headers, model = dict(_headers(file)), file.data_model
         unlimited = {name for name, dim in file.dimensions.items() if dim.isunlimited()}
+        return dict(_headers(file)), _Layout(file.data_model, unlimited)
+
+
+def read(path: Path, request: Request) -> Source:
+    headers, layout = survey(path)
     name = cf_dataset.choose_variable(path, headers, request.variable)
     options = dict(cf_dataset.UNDECODED)
     options["auto_complex"] = headers[name].dtype.kind == "c"
     open_group = partial(_open_group, path.absolute(), options)
     source = cf_dataset.read_variable(path, "netcdf", name, headers, open_group, request.lazy)
-    source._facts["data model"] = model
-    return replace(source, _metadata=(*source._metadata, _Layout(model, unlimited)))
+    source._facts["data model"] = layout.model
+    if _is_plain_bytes(headers[name].dtype, headers[name].attributes):
+        fill = _default_fill(headers[name].dtype)
+        source._facts["default fill"] = f"{fill} is data; if it marks gaps, use --missing {fill}"
+    return replace(source, _metadata=(*source._metadata, layout))
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     layout = metadata_of(like, _Layout) or _Layout()
     groups, name, stored = cf_dataset.groups_like(path, array, like, packed)
     home, short = posixpath.split(name)
+    stored = _clear_of_default_fill(groups[home], short, stored)
     variable = groups[home].variables[short]
     if (own := metadata_of(like, cf_dataset.Surroundings)) and own.encoding.get("zlib"):
         variable.encoding.update(zlib=True, complevel=own.encoding["complevel"])
@@ -80,6 +88,39 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             ready.to_netcdf(path.absolute(), engine="netcdf4", **options)
         if lazy:
             _append(path, name, dataset.variables[short], stored, unlimited)
+
+
+def _clear_of_default_fill(dataset: xr.Dataset, name: str, stored: Any) -> Any:
+    """Integers that hold their type's default fill as data need another, or else a wider type."""
+    variable, dtype = dataset.variables[name], stored.dtype
+    if dtype.kind not in "iu" or "_FillValue" in variable.attrs:
+        return stored
+    default, limits = _default_fill(dtype), np.iinfo(dtype)
+    is_gap = np.isin(default, variable.attrs.get("missing_value", ()))
+    if is_gap or _is_plain_bytes(dtype, variable.attrs) or not _holds(stored, default):
+        return stored
+    for spare in (limits.min, limits.max, limits.max - 1, limits.max // 2):
+        if not _holds(stored, spare):
+            variable.attrs["_FillValue"] = dtype.type(spare)
+            return stored
+    wider = np.dtype(f"i{2 * dtype.itemsize}" if dtype.itemsize < 8 else dtype)
+    dataset[name] = variable.astype(wider)
+    return as_type(stored, wider)
+
+
+def _holds(stored: Any, number: Any) -> bool:
+    return anywhere(lambda piece: piece == number, stored)
+
+
+def _default_fill(dtype: np.dtype[Any]) -> Any:
+    """What a value that was never written holds."""
+    return dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
+
+
+def _is_plain_bytes(dtype: np.dtype[Any], described: Mapping[Any, Any]) -> bool:
+    """The format gives these no default fill, as 255 is the white of a picture. netCDF4 does."""
+    told = described.keys() & {"_FillValue", "_Unsigned", "scale_factor", "add_offset", "dtype"}
+    return dtype.kind in "iu" and dtype.itemsize == 1 and not told
 
 
 def _append(
@@ -157,10 +198,12 @@ def _headers(group: Any) -> Iterator[tuple[str, cf_dataset.Header]]:
     for name, variable in group.variables.items():
         dtype = _dtype(variable)
         described = {key: variable.getncattr(key) for key in variable.ncattrs()}
-        # What was never written holds the type's default fill. In a small type that may be data.
+        fill = None
         if dtype.kind in "if" and dtype.itemsize >= 4:
-            described.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
-        header = cf_dataset.Header(variable.shape, dtype, variable.dimensions, described)
+            described.setdefault("_FillValue", _default_fill(dtype))
+        elif dtype.kind in "iu" and not described.keys() & {"_FillValue", "_Unsigned", "dtype"}:
+            fill = None if _is_plain_bytes(dtype, described) else _default_fill(dtype)
+        header = cf_dataset.Header(variable.shape, dtype, variable.dimensions, described, fill)
         yield f"{group.path}/{name}".lstrip("/"), header
     for inner in group.groups.values():
         yield from _headers(inner)

@@ -21,6 +21,7 @@ CLIP_AXES = ("time", *PICTURE_AXES)
 class Timing(NamedTuple):
     rate: Fraction | float  # frames a second
     durations: Sequence[float] = ()  # in milliseconds, where each frame has its own
+    pixel_aspect: Fraction = Fraction(1)  # width over height
 
     def facts(self) -> dict[str, str]:
         return {"frame rate": f"{float(self.rate):.4g} per second"}

@@ -17,7 +17,7 @@ from pasd.io.pictures.video_seeking import KeyFrame, numbered, survey
 from pasd.io.source import Refusal, Request, Source, metadata_of
 
 # Containers of pictures only: FFmpeg also knows playlists, which would open other files and URLs.
-_CONTAINERS = {"format_whitelist": "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg"}
+_CONTAINERS = {"format_whitelist": "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg,flv"}
 # Before version 19, PyAV refuses tags that are not UTF-8 unless it is told otherwise.
 _ANY_TAGS: dict[str, Any] = (
     {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
@@ -40,7 +40,7 @@ def read(path: Path, request: Request) -> Source:
         numbers = range(numbers.start, count, numbers.step)
     frames = partial(_decode, path.absolute(), keys, request.scale)
     array = rasters.clip(path, numbers, frames, request.lazy)
-    timing = rasters.Timing(rate / numbers.step)
+    timing = rasters.Timing(rate / numbers.step, pixel_aspect=_pixel_aspect(path))
     return Source(
         array=array,
         path=path,
@@ -62,6 +62,8 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         stream: Any = container.add_stream(codec, rate, options)
         context = stream.codec_context
         context.height, context.width = pixels.shape[1:3]
+        if timing.pixel_aspect != 1:
+            context.sample_aspect_ratio = timing.pixel_aspect
         if codec == "ffv1":
             context.pix_fmt = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}.get(layout, layout)
         elif codec == "libx264" and (context.height % 2 or context.width % 2):
@@ -103,6 +105,14 @@ def _count_frames(path: Path) -> tuple[int, Fraction]:
         if broken or (packets != stream.frames and end < promised - max(0.1, 2 / float(rate))):
             raise Refusal(f"{path} is truncated after {count} frames; copy or export it again")
     return count, rate
+
+
+def _pixel_aspect(path: Path) -> Fraction:
+    """Camcorders and broadcasts store pixels that are not square."""
+    with _open(path) as container:
+        aspect = Fraction(container.streams.video[0].sample_aspect_ratio or 1)
+        turned = aspect != 1 and round(next(container.decode(video=0)).rotation / 90) % 2
+    return 1 / aspect if turned else aspect
 
 
 def _decode(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import pydicom
 
 from pasd.io.formats import is_dicom, visible_files
 from pasd.io.read_errors import reading
-from pasd.io.scans.dicom_geometry import Frame, arrange
+from pasd.io.scans.dicom_geometry import Frame, Stack, arrange
+from pasd.io.scans.dicom_mosaics import is_mosaic, tiles_of
 from pasd.io.scans.dicom_pixels import frame_count, frame_values
 from pasd.io.scans.nifti import Voxels, scanner_header
 from pasd.io.source import Refusal, Request, Source, require_bytes, require_room
@@ -19,11 +21,12 @@ from pasd.io.source import Refusal, Request, Source, require_bytes, require_room
 def read(path: Path, request: Request) -> Source:
     name, files = _choose(path, _series(path), request.variable)
     _check_sizes(path, files)
-    stack = arrange([Frame(file, n) for file in files for n in range(frame_count(file))])
+    stack = _arranged(files)
     if stack.flaw:
         warnings.warn(stack.flaw, stacklevel=1)
-    frames = {file.filename: frame_values(file) for file in files}
-    array = np.stack([frames[frame.file.filename][frame.index] for frame in stack.frames])
+    values = {file.filename: frame_values(file) for file in files}
+    pictures = ((values[frame.file.filename][frame.index], frame.tile) for frame in stack.frames)
+    array = np.stack([picture[tile.window] if tile else picture for picture, tile in pictures])
     axes: tuple[str, ...] = (stack.axis, "row", "column")
     if stack.volumes > 1:  # after the three of space, where NIfTI has it
         array = np.moveaxis(array.reshape(-1, stack.volumes, *array.shape[1:]), 1, 3)
@@ -53,6 +56,16 @@ def read(path: Path, request: Request) -> Source:
     )
 
 
+def _arranged(files: list[Any]) -> Stack:
+    frames = [Frame(file, n) for file in files for n in range(frame_count(file))]
+    if not any(map(is_mosaic, files)):
+        return arrange(frames)
+    frames.sort(key=lambda frame: frame.turn)
+    tiles, flaw = tiles_of([frame.file for frame in frames])
+    stack = arrange([replace(frame, tile=tile) for frame in frames for tile in tiles])
+    return replace(stack, flaw=stack.flaw or flaw)
+
+
 def _series(path: Path) -> dict[str, list[Any]]:
     """The headers of each series of images, by its number where that tells them apart."""
     headers = _headers(visible_files(path) if path.is_dir() else [path])
@@ -80,21 +93,30 @@ def _headers(paths: list[Path]) -> list[Any]:
             header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
             kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
             size = [header.get(key) for key in ("Rows", "Columns")]
-        if all(isinstance(side, int) for side in size):
-            headers.append(header)
-        elif not _is_other_object(header, kind):
+            is_other = _is_other_object(header, kind) and not _has_pixels(path)
+        if is_other:
+            continue
+        if not all(isinstance(side, int) for side in size):
             raise Refusal(
                 f"{path} is truncated or damaged (its header gives no image size); "
                 "copy or export it again"
             )
+        headers.append(header)
     return headers
 
 
 def _is_other_object(header: Any, kind: Any) -> bool:
-    """An index, report or plan, as opposed to an image that was cut before its size."""
+    """An index, report, spectrum or maker's record, as opposed to an image that was cut short."""
     if kind == pydicom.uid.MediaStorageDirectoryStorage:
         return True
-    return bool(kind and "SeriesInstanceUID" in header and "Image Storage" not in kind.name)
+    is_whole = "SeriesInstanceUID" in header or "SOPInstanceUID" in header  # which follow the kind
+    return bool(kind and is_whole and "Image Storage" not in kind.name)
+
+
+def _has_pixels(path: Path) -> bool:
+    """A dose grid has, and so may an object of a private kind. A size alone shows nothing."""
+    file = pydicom.dcmread(path, defer_size=0, force=True)
+    return any(f"{kind}PixelData" in file for kind in ("", "Float", "DoubleFloat"))
 
 
 def _choose(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
+from pasd.io.scans.dicom_mosaics import Tile
 from pasd.io.source import Refusal
 
 _SAME_PLACE = 1e-3  # mm
@@ -32,9 +33,12 @@ _GROUPS = {
 class Frame:
     file: Any
     index: int
+    tile: Tile | None = None  # of a mosaic
 
     def get(self, keyword: str, default: Any) -> Any:
         """The frame's own attribute, or else the one it shares with the others in its file."""
+        if self.tile and keyword in self.tile.attributes:
+            return self.tile.attributes[keyword]
         own = self.file.get("PerFrameFunctionalGroupsSequence") or []
         shared = self.file.get("SharedFunctionalGroupsSequence") or []
         groups = [*own[self.index : self.index + 1], *shared] if keyword in _GROUPS else []

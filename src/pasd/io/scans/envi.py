@@ -13,6 +13,7 @@ from pasd._disk.scratch import ScratchFolder
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
 from pasd.io.exact_types import require_exact
+from pasd.io.formats import beside, header_beside, suffix_of, visible_files
 from pasd.io.lazy_writing import write_raw
 from pasd.io.packing import Packed, Packing, packed_like
 from pasd.io.scans import nifti
@@ -49,14 +50,26 @@ class _Header(NamedTuple):
     fields: dict[str, Any]
 
 
+class _Layout(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    offset: int
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+
 def read(path: Path, request: Request) -> Source:
     header_path, data_path = _pair(path)
     content = header_path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
     if not content.startswith(b"ENVI"):
+        data_path = data_path or _data_of_size(path, None)
         if source := nifti.read_pair(path, header_path, data_path, request.lazy):
             return source
         raise Refusal(f"{header_path} is not an ENVI, NIfTI or Analyze header; export it as one")
     header = _parse(header_path, content)
+    data_path = data_path or _data_of_size(path, _layout(header).end)
     values = _packed(_stored(header, data_path, request.lazy), header)
     facts = {"interleave": header["interleave"]}
     labels: dict[int, Any] = {}
@@ -82,6 +95,12 @@ def read(path: Path, request: Request) -> Source:
         _metadata=(_Header(header), values),
         _files=[header_path, data_path],
     )
+
+
+def map_of(source: Source | None) -> tuple[list[str], str]:
+    """The `map info` of an ENVI source, and its coordinate system as well-known text."""
+    header = own.fields if (own := metadata_of(source, _Header)) else {}
+    return _listed(header, "map info"), ",".join(_listed(header, "coordinate system string"))
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -119,24 +138,28 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         write_raw(file, stored.transpose([n for n in _ORDERS[interleave] if n < array.ndim]))
 
 
-def _pair(path: Path) -> tuple[Path, Path]:
-    """The header and the data file, given either."""
+def _pair(path: Path) -> tuple[Path, Path | None]:
+    """The header and the data file, given either. A header finds only the usual endings."""
     if path.suffix.lower() == ".hdr":
-        if data := _beside(path, [(path.stem, suffix) for suffix in _DATA_SUFFIXES]):
-            return path, data
-        raise Refusal(f"{path} is only a header; put its data file, {path.stem}.img, beside it")
-    if header := _beside(path, [(path.name, ".hdr"), (path.stem, ".hdr")]):
+        return path, beside(path, path.stem, _DATA_SUFFIXES)
+    if header := header_beside(path):
         return header, path
     raise Refusal(f"{path} has no header to give its shape; put {path.stem}.hdr beside it")
 
 
-def _beside(path: Path, names: list[tuple[str, str]]) -> Path | None:
-    found = (
-        path.with_name(stem + spelling)
-        for stem, suffix in names
-        for spelling in (suffix, suffix.upper(), suffix.title())
-    )
-    return next(filter(Path.is_file, found), None)
+def _data_of_size(header: Path, size: int | None) -> Path:
+    """Under a maker's own ending, the size tells the data from its logs and statistics."""
+    namesakes = (file for file in visible_files(header.parent) if file.stem == header.stem)
+    found = sorted(f for f in namesakes if not suffix_of(f) and f.stat().st_size == size)
+    if len(found) > 1:
+        names = " and ".join(file.name for file in found)
+        raise Refusal(f"{header} fits {names}; name the data file instead of its header")
+    if not found:
+        raise Refusal(
+            f"{header} is only a header; put its data file, {header.stem}.img, beside it, "
+            "or name that file instead"
+        )
+    return found[0]
 
 
 def _parse(path: Path, content: bytes) -> dict[str, Any]:
@@ -165,14 +188,18 @@ def _parse(path: Path, content: bytes) -> dict[str, Any]:
     return header
 
 
-def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Any:
+def _layout(header: dict[str, Any]) -> _Layout:
     from spectral.io import envi
 
     shape = tuple(int(header[key]) for key in ("lines", "samples", "bands"))
     ends = ">" if int(header["byte order"]) else "<"
     dtype = np.dtype(envi.envi_to_dtype[header["data type"]]).newbyteorder(ends)
-    offset = int(header.get("header offset", 0))
-    require_bytes(path, offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+    return _Layout(shape, dtype, int(header.get("header offset", 0)))
+
+
+def _stored(header: dict[str, Any], path: Path, lazy: bool) -> Any:
+    shape, dtype, offset = layout = _layout(header)
+    require_bytes(path, layout.end, path.stat().st_size)
     order = _ORDERS[header["interleave"]]
     if lazy:
         as_filed = raw(path, offset, tuple(shape[axis] for axis in order), dtype)

@@ -29,6 +29,7 @@ _AXES = ("x", "y", "z", "time", "u", "v", "w")
 _LONGEST_HEADER = 540
 _LONGEST_NIFTI1_SIDE = 32767
 _BEST_GZIP_RATIO = 1032
+_SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
 _UNITS = {"meter": "m", "mm": "mm", "micron": "µm", "sec": "s", "msec": "ms", "usec": "µs"}
 
 
@@ -36,7 +37,20 @@ class Voxels(NamedTuple):
     """A NIfTI header that places a scan, and whether the last axis holds its colours."""
 
     header: Any
-    colour: bool
+    colour: bool = False
+
+    @property
+    def affine(self) -> Array | None:
+        """From voxels to RAS, if the header says where they lie."""
+        if not (self.header["sform_code"] or self.header["qform_code"]):
+            return None
+        affine: Array = self.header.get_best_affine()
+        return affine if np.isfinite(affine).all() else None
+
+    @property
+    def seconds(self) -> float:
+        """From one volume to the next, or 0."""
+        return _SECONDS.get(_units(self.header)[1], 0) * float(self.header["pixdim"][4])
 
 
 def read(path: Path, request: Request) -> Source:
@@ -88,12 +102,12 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         write_raw(file.fobj, as_type(ordered, stored.dtype.newbyteorder(image.header.endianness)))
 
 
-def scanner_header(affine: Array, seconds: float | None) -> Any:
-    """A header for voxels that `affine` takes to a scanner's RAS millimetres."""
+def scanner_header(affine: Array, seconds: float | None, space: str = "scanner") -> Any:
+    """A header for voxels that `affine` takes to RAS millimetres, of a scanner or a template."""
     header = nibabel.Nifti1Header()
     header.set_data_shape((1, 1, 1, 1))
-    header.set_sform(affine, "scanner")
-    header.set_qform(affine, "scanner")
+    header.set_sform(affine, space)
+    header.set_qform(affine, space)
     if not np.allclose(header.get_qform(), affine, atol=1e-3):
         header["qform_code"] = 0  # it cannot hold the shear of a tilted gantry
     header.set_xyzt_units("mm", "sec" if seconds else None)
@@ -109,44 +123,55 @@ def _kind_of(path: Path, kinds: tuple[Any, ...]) -> Any:
 
 
 def _read(path: Path, data: Path, image: Any, lazy: bool) -> Source:
-    proxy = image.dataobj
-    ratio = _BEST_GZIP_RATIO if data.suffix.lower() == ".gz" else 1
-    promised = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
-    require_bytes(data, promised, ratio * data.stat().st_size)
-    axes = _AXES[: image.ndim]
-    if lazy and ratio == 1:
-        stored = raw(data, proxy.offset, tuple(map(int, proxy.shape)), proxy.dtype, "F")
-    else:
-        require_room(path, proxy.shape, proxy.dtype, STREAM_IT if ratio == 1 else "")
-        stored = proxy.get_unscaled()
-    if colour := bool(stored.dtype.names):
-        channels = np.stack([stored[name] for name in stored.dtype.names], axis=-1)
-        values, axes = Packed(channels, Packing(channels.dtype)), (*axes, "channel")
-    else:
-        values = Packed(stored, Packing(stored.dtype, float(proxy.slope), float(proxy.inter)))
-    header = image.header
+    proxy, header = image.dataobj, image.header
+    stored = stored_values(path, data, proxy, lazy)
     if not isinstance(header, nibabel.Nifti1Header):
         header = nibabel.Nifti1Image(stored, image.affine, header).header
-    space, time = _units(header)
-    zooms = header.get_zooms()
-    facts = {"voxel size": f"{' × '.join(f'{side:.4g}' for side in zooms[:3])} {space}".strip()}
-    if np.isfinite(image.affine).all() and (header["sform_code"] or header["qform_code"]):
-        facts["orientation"] = "".join(code or "?" for code in nibabel.aff2axcodes(image.affine))
-    labels: dict[int, Any] = {}
-    if image.ndim > 3 and time and zooms[3] > 0:
-        facts["time step"] = f"{zooms[3]:g} {time}"
-        times = header["toffset"] + float(zooms[3]) * np.arange(image.shape[3])
-        labels[3] = [f"{moment:g} {time}" for moment in times]
+    if colour := bool(stored.dtype.names):
+        channels = np.stack([stored[name] for name in stored.dtype.names], axis=-1)
+        values = Packed(channels, Packing(channels.dtype))
+    else:
+        values = Packed(stored, Packing(stored.dtype, float(proxy.slope), float(proxy.inter)))
+    source = placed(path, "nifti", Voxels(header, colour), values)
     if values.packing.is_scaled:
-        facts["stored as"] = f"{stored.dtype.name} × {proxy.slope:g} + {proxy.inter:g}"
+        source._facts["stored as"] = f"{stored.dtype.name} × {proxy.slope:g} + {proxy.inter:g}"
+    return source
+
+
+def stored_values(path: Path, data: Path, proxy: Any, lazy: bool) -> Any:
+    """What one of NiBabel's plain array proxies stands for, unscaled."""
+    ratio = _BEST_GZIP_RATIO if data.suffix.lower() in (".gz", ".mgz") else 1
+    shape = tuple(map(int, proxy.shape))
+    promised = proxy.offset + math.prod(shape) * proxy.dtype.itemsize
+    require_bytes(data, promised, ratio * data.stat().st_size)
+    if lazy and ratio == 1:
+        return raw(data, proxy.offset, shape, proxy.dtype, "F")
+    require_room(path, shape, proxy.dtype, STREAM_IT if ratio == 1 else "")
+    return proxy.get_unscaled()
+
+
+def placed(path: Path, format: str, voxels: Voxels, values: Packed) -> Source:
+    """The source of a scan in any format, whose geometry is put as a NIfTI header."""
+    header, shape = voxels.header, values.stored.shape
+    axes = _AXES[: len(shape) - voxels.colour]
+    space, time = _units(header)
+    zooms = header["pixdim"][1 : len(axes) + 1]
+    facts = {"voxel size": f"{' × '.join(f'{side:.4g}' for side in zooms[:3])} {space}".strip()}
+    if (affine := voxels.affine) is not None:
+        facts["orientation"] = "".join(code or "?" for code in nibabel.aff2axcodes(affine))
+    labels: dict[int, Any] = {}
+    if len(axes) > 3 and time and zooms[3] > 0:
+        facts["time step"] = f"{zooms[3]:g} {time}"
+        times = header["toffset"] + float(zooms[3]) * np.arange(shape[3])
+        labels[3] = [f"{moment:g} {time}" for moment in times]
     return Source(
         array=values.unpack(path),
         path=path,
-        format="nifti",
-        axes=axes,
+        format=format,
+        axes=(*axes, "channel") if voxels.colour else axes,
         labels=labels,
         _facts=facts,
-        _metadata=(Voxels(header, colour), values),
+        _metadata=(voxels, values),
     )
 
 
