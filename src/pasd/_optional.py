@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 # As in pyproject.toml; a test keeps the two the same.
 EXTRAS = {
-    "science": ("h5py", "netCDF4", "pandas", "spectral", "xarray", "zarr"),
+    "science": ("h5py", "netCDF4", "openpyxl", "pandas", "pyarrow", "spectral", "xarray", "zarr"),
     "imaging": ("imagecodecs", "imageio", "pydicom", "tifffile"),
     "video": ("av", "imageio"),
     "dask": ("dask[array,distributed]",),

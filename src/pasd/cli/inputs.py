@@ -9,7 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.cli import parsing
 from pasd.cli.flags import Reading, Table
-from pasd.io.files import read
+from pasd.io.files import read, without_values
 from pasd.io.source import Source
 
 
@@ -26,10 +26,13 @@ def read_input(
         separator=table.separator,
         decimal=table.decimal,
         date_format=table.date_format,
+        period=table.period,
+        step=table.step,
         lazy=lazy,
     )
     observed = None
     if reading.missing:
+        source = without_values(source, reading.missing)
         observed = ~reduce(or_, (_equal(source.array, value) for value in reading.missing))
     if reading.mask:
         masked = _read_mask(reading.mask, source.array.shape, lazy)
