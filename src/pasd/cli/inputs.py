@@ -1,5 +1,6 @@
 """From the flags to a source and the entries of it that are observed."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 from pathlib import Path
@@ -9,7 +10,9 @@ import numpy as np
 from pasd._types import Array
 from pasd.cli import parsing
 from pasd.cli.flags import Reading, Table
+from pasd.io.alignment import aligned
 from pasd.io.files import read, without_values
+from pasd.io.formats import format_to_read
 from pasd.io.source import Source
 
 
@@ -35,7 +38,7 @@ def read_input(
         source = without_values(source, reading.missing)
         observed = ~reduce(or_, (_equal(source.array, value) for value in reading.missing))
     if reading.mask:
-        masked = _read_mask(reading.mask, source.array.shape, lazy)
+        masked = _read_mask(reading.mask, source, table, lazy)
         observed = masked if observed is None else observed & masked
     return source, observed
 
@@ -47,9 +50,16 @@ def _equal(array: Array, value: float) -> Array:
     return equal
 
 
-def _read_mask(path: Path, shape: tuple[int, ...], lazy: bool) -> Array:
+def _read_mask(path: Path, data: Source, table: Table, lazy: bool) -> Array:
     """A mask may leave out axes that it does not vary along: a brain mask of a series, say."""
-    mask = np.nan_to_num(read(path, lazy=lazy).array) != 0
+    if path.exists() and format_to_read(path).name == "table":  # folded as the data is
+        source = read(
+            path, period=table.period, step=table.step, date_format=table.date_format, lazy=lazy
+        )
+    else:
+        source = read(path, lazy=lazy)
+    shape = data.array.shape
+    mask = aligned(replace(source, array=np.nan_to_num(source.array) != 0), data)
     spare = len(shape) - mask.ndim
     starts = [k for k in range(spare + 1) if shape[k : k + mask.ndim] == mask.shape]
     if len(starts) != 1:

@@ -118,7 +118,7 @@ def format_to_read(path: Path) -> Format:
             files_of(path, FRAME_SUFFIXES),
             files_of(path, FORMATS["netcdf"].suffixes),
         )
-        return FORMATS["netcdf folder" if series and not pictures else "frames"]
+        return FORMATS["netcdf folder" if len(series) > len(pictures) else "frames"]
     if is_dicom(path):
         return FORMATS["dicom"]
     if not suffix_of(path) and header_beside(path):

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.ondisk import Reopened, in_chunks
+from pasd.blocks.ondisk import Reopened, in_chunks, is_lazy
 from pasd.blocks.resources import in_bytes
 from pasd.io.lazy_writing import Region
 from pasd.io.source import Refusal
@@ -45,6 +45,23 @@ def stack(path: Path, numbers: Array, shape: tuple[int, ...], dtype: Any, read: 
     return in_chunks(source, (1,) * numbers.ndim + shape)
 
 
+def sealed(array: Any) -> Any:
+    """The same values behind a plain reader, for an array that was sliced, reshaped or recut.
+
+    `unchanging` has Dask copy the graph, and Dask loses the links between tasks of those kinds.
+    """
+    return joined([array], 0) if is_lazy(array) else array
+
+
+def joined(parts: list[Any], axis: int) -> Any:
+    """Lazy arrays end to end, and `sealed`."""
+    ends = np.cumsum([part.shape[axis] for part in parts])
+    shape = (*parts[0].shape[:axis], int(ends[-1]), *parts[0].shape[axis + 1 :])
+    dtype = np.result_type(*{part.dtype for part in parts})
+    read = partial(_read_joined, parts, axis, ends, shape, dtype)
+    return in_chunks(Reopened(shape, dtype, read), tuple(max(n, 1) for n in parts[0].chunksize))
+
+
 def require_alike(
     path: Path, name: str, frame: Array, first: str, shape: tuple[int, ...], dtype: Any
 ) -> None:
@@ -63,6 +80,21 @@ def _refuse(message: str, region: Any) -> NoReturn:
 def _map_chunk(chunk: Array, function: Any, dtype: Any, block_info: Any = None) -> Array:
     region = tuple(slice(*ends) for ends in block_info[0]["array-location"])
     return np.asarray(function(chunk, region), dtype)
+
+
+def _read_joined(
+    parts: list[Any], axis: int, ends: Array, shape: tuple[int, ...], dtype: Any, region: Any
+) -> Array:
+    wanted = np.atleast_1d(np.arange(shape[axis])[region[axis]])
+    owners = np.searchsorted(ends, wanted, side="right")
+    cuts = [slice(at, at + 1 or None) if isinstance(at, int) else at for at in region]
+    values = np.empty(np.broadcast_to(0, shape)[tuple(cuts)].shape, dtype)
+    for owner in np.unique(owners):
+        own = wanted[owners == owner] - (ends[owner] - parts[owner].shape[axis])
+        cuts[axis] = slice(own.min(), own.max() + 1)
+        block = parts[owner][tuple(cuts)].compute(scheduler="sync")
+        values[(slice(None),) * axis + (owners == owner,)] = block.take(own - own.min(), axis)
+    return values.reshape(np.broadcast_to(0, shape)[region].shape)
 
 
 def _read_frames(

@@ -166,3 +166,29 @@ def test_folder_of_tiffs_holds_signed_values(tmp_path):
         tifffile.imwrite(tmp_path / "in" / f"{number}.tif", frame)
     pasd.write(tmp_path / "out", -frames, like=pasd.read(tmp_path / "in"))
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out" / "2.tif"), -frames[2])
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [("a.MTS", "libx264"), ("a.ts", "mpeg2video"), ("a.flv", "flv"), ("a.flv", "libx264")],
+)
+def test_camcorder_and_broadcast_files(tmp_path, name, codec):
+    encode(tmp_path / name, clip(30), rate=25, codec=codec)
+    with av.open(str(tmp_path / name)) as container:
+        frames = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+    for lazy in (False, True):
+        source = pasd.read(tmp_path / name, lazy=lazy)
+        np.testing.assert_array_equal(source.array, frames)
+        assert (len(frames), source._facts["frame rate"]) == (30, "25 per second")
+
+
+def test_pixels_that_are_not_square_stay_so(tmp_path):
+    with av.open(str(tmp_path / "in.mts"), "w") as container:
+        stream = container.add_stream("libx264", 25, height=32, width=48)
+        stream.codec_context.sample_aspect_ratio = Fraction(4, 3)
+        for frame in clip():
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
+        container.mux(stream.encode())
+    pasd.write(tmp_path / "out.mp4", clip(), like=pasd.read(tmp_path / "in.mts"))
+    with av.open(str(tmp_path / "out.mp4")) as container:
+        assert container.streams.video[0].sample_aspect_ratio == Fraction(4, 3)

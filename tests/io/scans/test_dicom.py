@@ -151,3 +151,13 @@ def test_colour_frames_can_be_written(tmp_path, ending):
     found = pasd.read(tmp_path / f"out{ending}")
     same(found.array, source.array)
     assert found.axes[-1] in ("channel", "sample")
+
+
+@pytest.mark.parametrize("kind", ["1.3.46.670589.11.0.0.12.2", pydicom.uid.MRSpectroscopyStorage])
+def test_an_object_with_a_size_and_no_pixels_is_skipped(series, kind):
+    save(series / "XX", STORED[0], 6, SOPClassUID=kind)
+    assert len(pasd.read(series).array) == 7
+    file = pydicom.dcmread(series / "XX")
+    del file.PixelData
+    file.save_as(series / "XX")
+    assert len(pasd.read(series).array) == 6

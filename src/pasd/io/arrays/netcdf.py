@@ -24,6 +24,7 @@ from pasd.io.source import Request, Source, metadata_of
 _ONE_AT_A_TIME = threading.Lock()  # the library is not safe for threads
 _BLOCK_BYTES = 2**16
 _CLASSIC_TYPES = {"bool", "int8", "int16", "int32", "float32", "float64"}
+_OWN_FILL = {"_FillValue", "_Unsigned"}
 _LARGEST_CLASSIC = 2**31 - 2**20  # bytes, less room for the header
 
 
@@ -47,9 +48,6 @@ def read(path: Path, request: Request) -> Source:
     open_group = partial(_open_group, path.absolute(), options)
     source = cf_dataset.read_variable(path, "netcdf", name, headers, open_group, request.lazy)
     source._facts["data model"] = layout.model
-    if _is_plain_bytes(headers[name].dtype, headers[name].attributes):
-        fill = _default_fill(headers[name].dtype)
-        source._facts["default fill"] = f"{fill} is data; if it marks gaps, use --missing {fill}"
     return replace(source, _metadata=(*source._metadata, layout))
 
 
@@ -93,11 +91,11 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
 def _clear_of_default_fill(dataset: xr.Dataset, name: str, stored: Any) -> Any:
     """Integers that hold their type's default fill as data need another, or else a wider type."""
     variable, dtype = dataset.variables[name], stored.dtype
-    if dtype.kind not in "iu" or "_FillValue" in variable.attrs:
+    if dtype.kind not in "iu" or dtype.itemsize == 1 or "_FillValue" in variable.attrs:
         return stored
     default, limits = _default_fill(dtype), np.iinfo(dtype)
     is_gap = np.isin(default, variable.attrs.get("missing_value", ()))
-    if is_gap or _is_plain_bytes(dtype, variable.attrs) or not _holds(stored, default):
+    if is_gap or not _holds(stored, default):
         return stored
     for spare in (limits.min, limits.max, limits.max - 1, limits.max // 2):
         if not _holds(stored, spare):
@@ -113,14 +111,8 @@ def _holds(stored: Any, number: Any) -> bool:
 
 
 def _default_fill(dtype: np.dtype[Any]) -> Any:
-    """What a value that was never written holds."""
+    """What a value that was never written holds. In a single byte it is taken for data."""
     return dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
-
-
-def _is_plain_bytes(dtype: np.dtype[Any], described: Mapping[Any, Any]) -> bool:
-    """The format gives these no default fill, as 255 is the white of a picture. netCDF4 does."""
-    told = described.keys() & {"_FillValue", "_Unsigned", "scale_factor", "add_offset", "dtype"}
-    return dtype.kind in "iu" and dtype.itemsize == 1 and not told
 
 
 def _append(
@@ -201,8 +193,8 @@ def _headers(group: Any) -> Iterator[tuple[str, cf_dataset.Header]]:
         fill = None
         if dtype.kind in "if" and dtype.itemsize >= 4:
             described.setdefault("_FillValue", _default_fill(dtype))
-        elif dtype.kind in "iu" and not described.keys() & {"_FillValue", "_Unsigned", "dtype"}:
-            fill = None if _is_plain_bytes(dtype, described) else _default_fill(dtype)
+        elif dtype.kind in "iu" and dtype.itemsize > 1 and not described.keys() & _OWN_FILL:
+            fill = _default_fill(dtype)
         header = cf_dataset.Header(variable.shape, dtype, variable.dimensions, described, fill)
         yield f"{group.path}/{name}".lstrip("/"), header
     for inner in group.groups.values():

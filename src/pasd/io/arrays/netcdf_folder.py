@@ -11,6 +11,7 @@ import xarray as xr
 
 from pasd.io.arrays import attributes, cf_dataset, netcdf
 from pasd.io.formats import FORMATS, files_of
+from pasd.io.lazy_reading import joined
 from pasd.io.read_errors import reading
 from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
 
@@ -36,11 +37,11 @@ def read(path: Path, request: Request) -> Source:
     if clock:
         parts = _in_time_order(path, parts, clock)
     first = parts[0].source
-    if dim in first.axes:
-        axes = first.axes
-        array = np.concatenate([part.source.array for part in parts], axes.index(dim))
-    else:
-        axes, array = (dim, *first.axes), np.stack([part.source.array for part in parts])
+    axes, arrays = first.axes, [part.source.array for part in parts]
+    if dim not in axes:
+        axes, arrays = (dim, *axes), [array[np.newaxis] for array in arrays]
+    axis = axes.index(dim)
+    array = joined(arrays, axis) if request.lazy else np.concatenate(arrays, axis)
     coordinates = _joined_coordinates(parts, clock, dim)
     about = _common_packing([part.about for part in parts], array.dtype)
     _, surroundings, layout = first._metadata
@@ -174,22 +175,20 @@ def _recounted(
 
 def _joined_coordinates(parts: list[_Part], clock: str | None, dim: str) -> dict[str, xr.Variable]:
     """One that varies from file to file gains the axis, if it lacks it."""
-    joined = {}
+    coordinates, axes = {}, parts[0].source.axes
+    lengths = [part.source.array.shape[axes.index(dim)] if dim in axes else 1 for part in parts]
     for name, value in parts[0].coordinates.items():
         each = [part.coordinates[name] for part in parts]
         if dim in value.dims or name == clock:
             value = xr.Variable.concat([other.to_base_variable() for other in each], dim)
             value.attrs.pop("actual_range", None)
         elif not all(map(value.equals, each)):
-            axes = zip(parts[0].source.axes, range(parts[0].source.array.ndim), strict=True)
-            axis = dict(axes).get(dim)
-            lengths = (1 if axis is None else part.source.array.shape[axis] for part in parts)
             spread = (v.set_dims({dim: n, **v.sizes}) for v, n in zip(each, lengths, strict=True))
             value = xr.Variable.concat(list(spread), dim)
-        joined[name] = value
-    if clock is None and dim not in parts[0].source.axes:
-        joined[dim] = xr.Variable(dim, np.array([part.name for part in parts], object))
-    return joined
+        coordinates[name] = value
+    if clock is None and dim not in axes:
+        coordinates[dim] = xr.Variable(dim, np.array([part.name for part in parts], object))
+    return coordinates
 
 
 def _common_packing(each: list[attributes.CFMetadata], dtype: Any) -> attributes.CFMetadata:

@@ -30,7 +30,7 @@ def read(path: Path, request: Request) -> Source:
         array = bounded(path, reopened, in_chunks)
     else:
         require_room(path, image.shape, dtype, STREAM_IT if streams else "")
-        array = np.array(image.dataobj, dtype)
+        array = np.array(image.dataobj[()], dtype)
     names = list(image.dataobj.minc_file._dim_names)  # which NiBabel gives in no other way
     order = sorted(
         range(len(names)), key=lambda n: (not names[n].endswith("space"), names[n] != "time")

@@ -1,6 +1,7 @@
 """What a TIFF says of its pixels, in the dialects of OME, ImageJ and GDAL."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
@@ -9,9 +10,11 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.io.packing import Packing
+from pasd.io.scans import georeferencing
 
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+_COLOURS = {"rgb": 3, "separated": 4}
+_ALPHAS = (1, 2)
 _OME_SIZES = ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX", "TimeIncrement")
 _IMAGEJ_KEPT = (
     "spacing",
@@ -37,7 +40,10 @@ _OME_UNITS = ("µm", "nm", "mm", "cm", "m", "pixel", "s", "ms", "min", "h")
 
 @dataclass
 class Description:
-    """`ome` has the calibration in OME's terms, whichever dialect gave it."""
+    """`ome` has the calibration in OME's terms, whichever dialect gave it.
+
+    If `masked`, the source may have gaps that no stored number marks.
+    """
 
     axes: str
     kind: str = "plain"
@@ -49,6 +55,8 @@ class Description:
     gdal: str = "<GDALMetadata/>"
     nodata: float | None = None
     colormap: Array | None = None
+    masked: bool = False
+    by_position: bool = False  # joined from one OME image for each
 
     def facts(self) -> dict[str, str]:
         kinds = {"ome": "OME-TIFF", "imagej": "ImageJ", "plain": "GeoTIFF" * bool(self.geo_tags)}
@@ -101,22 +109,30 @@ class Description:
 
 def describe(file: Any, series: Any, axes: str) -> Description:
     page, tags = series.keyframe, series.keyframe.tags
+    if series.kind == "lsm":  # whose P is a position, and not a phase
+        axes = axes.replace("P", "R").replace("XC", "XS")
     about = Description(axes, series.kind if series.kind in ("ome", "imagej") else "plain")
     photometric = getattr(page.photometric, "name", "").lower()
     if photometric in ("rgb", "ycbcr"):
         about.photometric = "rgb"
-    elif photometric == "miniswhite":
+    elif photometric in ("miniswhite", "separated"):
         about.photometric = photometric
-    elif photometric == "palette":
+    elif photometric == "palette" and page.samplesperpixel == 1:
         about.colormap = page.colormap
-    if page.samplesperpixel > 1:
+    # An LSM's channels are samples in its file, and an axis like any other in its series.
+    samples = 1 if series.kind == "lsm" and "S" not in axes else page.samplesperpixel
+    if samples < _COLOURS.get(about.photometric, 1):
+        about.photometric = "minisblack"
+    if samples > 1:
         about.layout["planarconfig"] = page.planarconfig
-    if page.extrasamples:
-        about.layout["extrasamples"] = page.extrasamples
+    if page.extrasamples and (extra := samples - _COLOURS.get(about.photometric, 1)):
+        # Writers miscount these, and invent kinds. Alpha comes last.
+        kinds = [kind if kind in _ALPHAS else 0 for kind in page.extrasamples]
+        about.layout["extrasamples"] = tuple(([0] * extra + kinds)[-extra:])
     resolution = tags.valueof("XResolution"), tags.valueof("YResolution")
     if all(isinstance(ratio, tuple) and all(ratio) for ratio in resolution):
         about.layout |= {"resolution": resolution, "resolutionunit": page.resolutionunit}
-    for tag in filter(None, map(tags.get, _GEO_TAGS)):
+    for tag in filter(None, map(tags.get, georeferencing.TAGS)):
         value = tag.value.encode() if isinstance(tag.value, str) else tag.value
         about.geo_tags.append((tag.code, tag.dtype, tag.count, value, True))
     about.gdal = tags.valueof(_GDAL_METADATA) or about.gdal
@@ -127,21 +143,37 @@ def describe(file: Any, series: Any, axes: str) -> Description:
     elif about.kind == "imagej":
         about.imagej = dict(file.imagej_metadata)
         about.ome = _from_imagej(about.imagej, about.layout.get("resolution"), axes, series.shape)
+    elif series.kind == "lsm":
+        about.ome = _from_lsm(file.lsm_metadata, axes, series.shape)
+    elif series.kind == "mmstack" and file.is_ome and "<Pixels" in file.ome_metadata:
+        about.ome = _from_ome(file.ome_metadata, 0)
     return about
 
 
-def packing_of(stored: Array, about: Description) -> Packing:
+def describe_cube(axes: str, bands: Sequence[Any], geo_tags: list[Any]) -> Description:
+    """One image with a sample for each band, which is what GDAL takes for bands."""
+    gdal = ElementTree.Element("GDALMetadata")
+    for band, label in enumerate(bands):
+        described = {"name": "DESCRIPTION", "sample": str(band), "role": "description"}
+        ElementTree.SubElement(gdal, "Item", described).text = re.sub(
+            r"[\x00-\x1f]", " ", str(label)
+        )
+    layout = {"planarconfig": 1 if axes == "YXS" else 2}
+    return Description(
+        axes, layout=layout, geo_tags=geo_tags, gdal=ElementTree.tostring(gdal).decode()
+    )
+
+
+def packing_of(dtype: np.dtype[Any], sides: tuple[int, ...], about: Description) -> Packing:
     fills = () if about.nodata is None else (about.nodata,)
     if about.imagej.get("cf") == 0:  # ImageJ's straight line, which also marks signed 16-bit data
-        return Packing(stored.dtype, about.imagej.get("c1", 1), about.imagej.get("c0", 0), fills)
-    shape = [
-        side if code == "S" else 1 for code, side in zip(about.axes, stored.shape, strict=True)
-    ]
+        return Packing(dtype, about.imagej.get("c1", 1), about.imagej.get("c0", 0), fills)
+    shape = [side if code == "S" else 1 for code, side in zip(about.axes, sides, strict=True)]
     slope, intercept = np.ones(shape), np.zeros(shape)
     for role, per_band in (("scale", slope), ("offset", intercept)):
         for band, text in about.gdal_items(role).items():
             per_band.flat[band] = float(text)
-    return Packing(stored.dtype, slope, intercept, fills)
+    return Packing(dtype, slope, intercept, fills)
 
 
 def _from_ome(xml: str, index: int) -> dict[str, Any]:
@@ -157,6 +189,16 @@ def _from_ome(xml: str, index: int) -> dict[str, Any]:
     samples = sum(int(c.get("SamplesPerPixel", 1)) for c in pixels.iterfind("{*}Channel"))
     if samples == int(pixels.get("SizeC", 1)):
         ome["Channel"] = channels
+    return ome
+
+
+def _from_lsm(lsm: dict[str, Any], axes: str, shape: tuple[int, ...]) -> dict[str, Any]:
+    sizes = {f"PhysicalSize{code}": 1e6 * lsm.get(f"VoxelSize{code}", 0) for code in "ZYX"}
+    sizes["TimeIncrement"] = lsm.get("TimeIntervall", 0)  # OME's usual units are µm and s
+    ome: dict[str, Any] = {key: float(size) for key, size in sizes.items() if size > 0}
+    names = (lsm.get("ChannelColors") or {}).get("ColorNames", [])
+    if "C" in axes and len(names) == shape[axes.index("C")]:
+        ome["Channel"] = [{"Name": name} for name in names]
     return ome
 
 

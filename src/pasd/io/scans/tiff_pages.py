@@ -19,6 +19,10 @@ from pasd.io.source import STREAM_IT, require_room
 _PLAIN_KINDS = ("generic", "uniform", "shaped", "imagej", "ome")
 
 
+def is_accessory(series: Any) -> bool:
+    return bool(series.keyframe.is_reduced or series.keyframe.is_mask)
+
+
 def stored_values(path: Path, parts: list[Any], lazy: bool) -> Any:
     """`parts` are one series, or several of one page each."""
     first = parts[0]
