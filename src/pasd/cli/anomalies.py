@@ -9,17 +9,24 @@ import numpy as np
 
 from pasd.anomaly.events import top_events
 from pasd.cli.summary import Review
+from pasd.cli.tables import layout_of, own_labels
 from pasd.io.table.spelling import as_text
 from pasd.views.anomalies import IN_WORDS
-from pasd.views.result_parts import Parts
 
 
 def anomaly_table(review: Review) -> str:
-    parts = review.parts
+    parts, layout = review.parts, layout_of(review.source)
     assert parts.split
     axes = range(len(parts.shape))
+
+    def labels_at(entry: Sequence[int]) -> list[tuple[str, str]]:
+        if layout:
+            return own_labels(layout, entry)
+        names = parts.names or [f"axis_{n}" for n in axes]
+        return [(names[n], parts.whole_label(n, entry[n])) for n in axes]
+
     # Columns of a table that lie side by side need have nothing in common.
-    named = {n for n, labels in parts.labels.items() if _are_names(labels)}
+    named = parts.unlike if layout else [n for n in parts.labels if _are_names(parts.labels[n])]
     ordered = [n for n in axes if n not in named or review.source.path.is_dir()]
     events = top_events(parts.split, parts.marked, review.found.scored, ordered)
     peaks = parts.cuts([tuple(slice(k, k + 1) for k in event.peak) for event in events])
@@ -27,25 +34,24 @@ def anomaly_table(review: Review) -> str:
     text = io.StringIO()
     # Quoted text stays in one cell, even if a spreadsheet splits at another separator.
     table = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    table.writerow(map(as_text, _header(parts)))
+    table.writerow(map(as_text, _header([name for name, _ in labels_at([0] * len(axes))])))
     for event, (data, estimate, _) in zip(events, peaks, strict=True):
         expected = estimate.item() if event.expected is None else event.expected
-        spans = [(n, corner[n]) for n in axes for corner in (event.first, event.last)]
+        spans = zip(labels_at(event.first), labels_at(event.last), strict=True)
         table.writerow(
             [
-                *(as_text(parts.whole_label(n, event.peak[n])) for n in axes),
+                *(as_text(label) for _, label in labels_at(event.peak)),
                 *(_value(number, parts.estimate.dtype) for number in (data.item(), expected)),
                 float(f"{event.score:.4g}"),
                 IN_WORDS[event.cause],
                 event.entries,
-                *(as_text(parts.whole_label(n, position)) for n, position in spans),
+                *(as_text(label) for ends in spans for _, label in ends),
             ]
         )
     return text.getvalue()
 
 
-def _header(parts: Parts) -> list[str]:
-    names = list(parts.names) or [f"axis_{n}" for n in range(len(parts.shape))]
+def _header(names: list[str]) -> list[str]:
     own = ["observed", "expected", "score", "kind", "entries"]
     own += [f"{name}_{end}" for name in names for end in ("from", "to")]
     return [f"{name}_label" if name in own else name for name in names] + own

@@ -36,7 +36,7 @@ class Fitting:
 
 @dataclass(frozen=True)
 class Reading:
-    variable: str | None = _flag("The array or value column, if there are several.", "NAME")
+    variable: str | None = _flag("The array, or a table's sheet and value columns.", "NAME")
     missing: list[float] | None = _flag("A value that means missing. Repeatable.", "VALUE")
     mask: Path | None = _flag("An array that is 0 where FILE is missing.", "FILE")
     frames: str | None = _flag("The frames of a video to read.", "START:STOP[:STEP]")
@@ -45,6 +45,8 @@ class Reading:
 
 @dataclass(frozen=True)
 class Table:
+    period: str | None = _flag("Fold a table's time by day, week, year or a number of rows.")
+    step: str | None = _flag("Put a table's readings at the nearest step, such as 30min.")
     index: str | None = _flag("The columns of a table that become axes.", "A,B,C")
     encoding: str | None = _flag("A table's encoding, if it is ambiguous.")
     separator: str | None = _flag("A table's separator, if it is ambiguous.")
@@ -94,7 +96,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 _RENAMED = {"n_threads": "threads", "random_state": "seed"}
 _OPTIONS = (
     "rank|modes|mask|weights|schedule|tol|max_iter|threshold|n_threads|random_state|variable|"
-    "frames|scale|index|encoding|separator|decimal|date_format|checkpoint|denoise"
+    "frames|scale|index|encoding|separator|decimal|date_format|period|step|checkpoint|denoise"
 )
 
 

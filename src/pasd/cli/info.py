@@ -12,6 +12,7 @@ from pasd.blocks.ondisk import is_lazy, is_on_disk
 from pasd.blocks.resources import available_memory, in_bytes, usable_cores
 from pasd.cli.flags import Reading, Table
 from pasd.cli.inputs import read_input
+from pasd.cli.tables import table_notes
 from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.verbs import foreground, restore
@@ -40,6 +41,7 @@ def show_info(file: Path, reading: Reading, table: Table, as_json: bool) -> None
         "axes": source.axes,
         **(_NOT_READ if too_large else _values(array, observed)),
         "details": source._facts,
+        **table_notes(source),
         "memory_needed": _memory(array),
         "memory_available": available_memory(),
     }
@@ -101,5 +103,7 @@ def _rows(source: Source, facts: dict[str, Any]) -> list[tuple[str, str]]:
     else:
         rows.append(("missing", f"{facts['missing_share']:.1%}"))
     rows += facts["details"].items()
+    if facts.get("suggested_flags"):
+        rows.append(("try", f"{facts['suggested_flags']}, as the values repeat"))
     rows += [(f"memory for {job}", in_bytes(n)) for job, n in facts["memory_needed"].items()]
     return [*rows, ("memory available", in_bytes(facts["memory_available"]))]

@@ -21,6 +21,7 @@ from pasd.cli.folder import ANOMALIES, PARTS, REPORT, SUMMARY, ResultsFolder, wr
 from pasd.cli.inputs import read_input
 from pasd.cli.outputs import Outputs
 from pasd.cli.summary import Review, summary_of
+from pasd.cli.tables import in_sentences
 from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.results.viewable import Viewable
@@ -61,7 +62,8 @@ class Job:
         for message in summary["warnings"]:
             say(f"warning: {message}", err=True)
         if not self.running.json:
-            say(summary["verdict"])
+            for line in summary["verdict"], *in_sentences(summary):
+                say(line)
             say(f"Wrote {', '.join(summary['files'])} to {self.output}")
 
     def _solve_and_write(self) -> dict[str, Any]:

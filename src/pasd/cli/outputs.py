@@ -46,11 +46,14 @@ class Outputs:
     def check(self) -> None:
         """Fail before the solve if the format lacks its library or cannot hold the shape."""
         with needing(self.format.extra, f"writing {self.format.name} files"):
-            module = self.format.load()
+            self.format.load()
         if is_lazy(array := self.source.array):
             require_writable(self.format, array.shape, working_dtype(array.dtype))
-        if hasattr(module, "check_shape") and self.format.name != self.source.format:
-            module.check_shape(Path(f"output{self.suffix}"), self.source.array.shape)
+        if self.format.name != self.source.format:
+            self.format.check_shape(Path(f"output{self.suffix}"), array.shape, self.source)
+        if self.format.name == "table":
+            with needing(self.format.extra, f"writing {self.suffix} files"):
+                self.format.load().check_writable(Path(f"output{self.suffix}"), self.source)
 
     def names(self, parts: Iterable[str]) -> Iterator[str]:
         """The files that are sure to be written. Whole numbers may yet need a companion too."""

@@ -7,6 +7,7 @@ import numpy as np
 
 import pasd
 from pasd.cli.flags import in_flags
+from pasd.cli.tables import in_sentences, layout_of, table_notes, unordered_axes
 from pasd.io.source import Source, metadata_of
 from pasd.results.viewable import Viewable
 from pasd.views.anomalies import survey
@@ -32,6 +33,7 @@ def summary_of(verb: str, source: Source, result: Viewable, seconds: float) -> d
         **{name: getattr(result, name) for name in _FIGURES if hasattr(result, name)},
         "missing_share": 0.0 if observed is None else 1 - float(np.mean(observed)),
         "marked_share": float(np.mean(marked)),
+        **table_notes(source),
         "seconds": seconds,
         "warnings": [in_flags(message) for message in result.warnings],
     }
@@ -43,19 +45,23 @@ class Review:
     def __init__(self, source: Source, result: Viewable) -> None:
         parts = result._parts()
         names, labels = source.axes or parts.names, source.labels or parts.labels
+        unlike = unordered_axes(layout) if (layout := layout_of(source)) else []
         self.source = source
-        self.parts = replace(parts, terms=(source.array,), names=names, labels=labels)
+        self.parts = replace(
+            parts, terms=(source.array,), names=names, labels=labels, unlike=unlike
+        )
         self.plane = _plane(source, self.parts)
         self.found = survey(self.parts, self.plane)
 
     def report(self, summary: dict[str, Any]) -> tuple[str, str]:
         """The page and its verdict."""
-        return render_report(self.parts, self.plane, self.found, summary, self.source._facts)
+        facts, notes = self.source._facts, in_sentences(summary)
+        return render_report(self.parts, self.plane, self.found, summary, facts, notes)
 
 
 def _plane(source: Source, parts: Parts) -> Plane:
     affine = None
-    if source.format == "nifti":
+    if source.format in ("nifti", "mgh", "minc", "afni", "parrec"):
         from pasd.io.scans.nifti import Voxels
 
         affine = (voxels := metadata_of(source, Voxels)) and voxels.header.get_best_affine()

@@ -3,9 +3,11 @@
 import errno
 import math
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from pasd._optional import needing
 from pasd._types import StrPath
 from pasd.blocks.ondisk import in_chunks, is_lazy, unchanging
 from pasd.blocks.resources import in_bytes
-from pasd.io.formats import Format, format_to_read, format_to_write
+from pasd.io.formats import FORMATS, Format, format_to_read, format_to_write
 from pasd.io.lazy_reading import MOST_BYTES
 from pasd.io.lazy_writing import in_pieces
 from pasd.io.read_errors import reading
@@ -27,9 +29,9 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def read(
-    path: StrPath,
+    path: StrPath | Any,
     *,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     frames: slice | None = None,
     scale: float | None = None,
     index: Sequence[str] | None = None,
@@ -37,14 +39,17 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
+    period: str | int | None = None,
+    step: str | timedelta | None = None,
     lazy: bool = False,
 ) -> Source:
-    """Read an array from a file or folder. Nothing is unpickled.
+    """Read an array from a file, a folder, or a pandas Series or DataFrame. Nothing is unpickled.
 
     Parameters
     ----------
-    variable : str, optional
-        The array, series or value column to read, if the file has several.
+    variable : str or sequence of str, optional
+        The array or series to read, if the file has several. For a table, its value columns,
+        after the name of the sheet if a workbook has several.
     frames : slice, optional
         The frames of a video or folder to read.
     scale : float, optional
@@ -53,17 +58,32 @@ def read(
         The columns of a table that become the axes.
     encoding, separator, decimal, date_format : str, optional
         How a table is written. Needed only where that is ambiguous.
+    period : "day", "week", "year" or int, optional
+        Fold a table's time into two axes: the period, and the time within it. A number counts
+        rows. Absent times become gaps. `write(like=)` and `Source.to_pandas` unfold again.
+    step : str or timedelta, optional
+        Put each reading of a table at the nearest step, such as "30min", and average repeats.
     lazy : bool
         Give a Dask array, whose chunks are read when they are needed. A format that cannot be
         read in chunks is read whole, if it fits the memory limit. If a file changes while the
         array still depends on it, computing the array raises an OSError.
     """
-    path = Path(path)
-    if not path.exists():
+    frame = path if _is_pandas(path) else None
+    path = Path(path if frame is None else type(frame).__name__)
+    if frame is None and not path.exists():
         raise FileNotFoundError(f"{path} does not exist; check the path")
-    entry = format_to_read(path)
-    index = [index] if isinstance(index, str) else index
-    request = Request(variable, frames, scale, index, encoding, separator, decimal, date_format)
+    entry = format_to_read(path) if frame is None else FORMATS["table"]
+    if index is not None:
+        index = [index] if isinstance(index, str) else list(map(str, index))
+    request = Request(
+        None, frames, scale, index, encoding, separator, decimal, date_format, period, step
+    )
+    if variable is None or isinstance(variable, str):
+        request = replace(request, variable=variable)
+    elif "columns" in entry.options:
+        request = replace(request, columns=list(map(str, variable)))
+    else:
+        raise TypeError(f"`variable` must be one name for {entry.name} files, not {variable!r}")
     for name, value in asdict(request).items():
         if value is not None and name not in (*entry.options, "lazy"):
             raise ValueError(f"`{name}` does not apply to {entry.name} files; leave it out")
@@ -72,10 +92,10 @@ def read(
     if scale is not None and not 0 < scale <= 1:
         raise ValueError(f"`scale` must be above 0 and at most 1, not {scale}")
     if not lazy:
-        return _read(entry, path, request)
+        return _read(entry, path, frame, request)
     before = LIMIT.set(_memory_limit())
     try:
-        source = _read(entry, path, replace(request, lazy=True))
+        source = _read(entry, path, frame, replace(request, lazy=True))
         if is_lazy(source.array):
             files = list(dict.fromkeys(source._files or [path]))
             return replace(source, array=unchanging(source.array, files))
@@ -85,10 +105,28 @@ def read(
         LIMIT.reset(before)
 
 
-def _read(entry: Format, path: Path, request: Request) -> Source:
+def _is_pandas(data: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
+
+
+def _read(entry: Format, path: Path, frame: Any, request: Request) -> Source:
+    if frame is not None:
+        from pasd.io.table import frames, reader
+
+        return reader.to_source(*frames.from_pandas(frame, path, request))
     with reading(path, entry.name), needing(entry.extra, f"reading {path.name}"):
         source: Source = entry.load().read(path, request)
     return source
+
+
+def without_values(source: Source, missing: Sequence[float]) -> Source:
+    """A table with these readings as gaps, so that they enter no average. Others are unchanged."""
+    if source.format != "table":
+        return source
+    from pasd.io.table.reader import without_readings
+
+    return without_readings(source, missing)
 
 
 def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
@@ -128,8 +166,7 @@ def write_directly(path: Path, array: Any, like: Source | None, packed: bool = F
         require_writable(entry, array.shape, array.dtype)
     with _needing_room(path), needing(entry.extra, f"writing {path.name}"):
         module = entry.load()
-        if hasattr(module, "check_shape"):
-            module.check_shape(path, array.shape)
+        entry.check_shape(path, array.shape, like)
         if is_lazy(array) and entry.streams and array.ndim and array.size:
             with in_pieces(array, path.parent) as pieces:
                 module.write(path, pieces, like, packed)

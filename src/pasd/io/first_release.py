@@ -5,6 +5,7 @@ answers to their names. A format's library is imported only for a source of that
 """
 
 import sys
+from dataclasses import replace
 from importlib import import_module
 from pickle import UnpicklingError
 from typing import Any
@@ -45,9 +46,11 @@ def __getattr__(name: str) -> Any:
     return getattr(_module(_MOVED[name]), name)
 
 
-def records(format: str, old: dict[str, Any]) -> tuple[object, ...]:
-    """What the reader of `format` would now leave in `Source._metadata`."""
-    found = [old[key] for key in ("description", "layout") if key in old]
+def records(source: Any, old: dict[str, Any]) -> tuple[object, ...]:
+    """What the source's reader would now leave in `Source._metadata`."""
+    format, found = source.format, [old["description"]] if "description" in old else []
+    if "layout" in old:  # today's class, holding the fields that it had then
+        found.append(_table_layout(source, **vars(old["layout"])))
     if "quantised" in old:
         found.append(_packed(**vars(old["quantised"])))
     if "packing" in old:  # today's class, holding the fields that it had then
@@ -59,6 +62,23 @@ def records(format: str, old: dict[str, Any]) -> tuple[object, ...]:
     if old and format in _RECORDS:  # a still GIF has no timing
         found.append(_record(old, *_RECORDS[format]))
     return tuple(found)
+
+
+def _table_layout(source: Any, *, index: Any, values: Any, spellings: Any, **then: Any) -> Any:
+    """It kept no rows, so every row is made from the labels."""
+    order, marks = then["order"], (then["separator"], then["declared"], then["marked"])
+    places = [order.index(number) for number in range(len(order))]
+    layout = _module("table.layout").without_rows(
+        [(index + values)[number] if values else "" for number in order],
+        dict(zip(places, spellings, strict=False)),
+        places[len(index) :],
+        path=source.path,
+        style=_module("table.delimited").Dialect(*marks),
+        has_header=bool(values),
+    )
+    rows = _module("table.axis").axis_of_rows(len(source.array))
+    axes = layout.axes or [replace(rows, places=rows.places[:0])]
+    return replace(layout, axes=axes, decimal=then["decimal"], whole=then["whole"])
 
 
 def _record(old: dict[str, Any], module: str, kind: str, *keys: str) -> Any:

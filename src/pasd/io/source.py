@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pasd._optional import needing
 from pasd.blocks.resources import OUT_OF_CORE, in_bytes, require_memory
 from pasd.io import first_release
 
@@ -29,6 +31,7 @@ class Source:
     array : ndarray, or Dask array if read lazily
         With scale factors applied, and NaN for fill values and absent rows.
     path : Path
+        For a pandas object, the name of its class.
     format : str
     variable : str or None
         The array's name, in a file that has names.
@@ -51,10 +54,27 @@ class Source:
     # All that a lazy array depends on, if that is not `path` alone.
     _files: Sequence[Path] = field(default=(), repr=False)
 
+    def to_pandas(self, part: Any) -> Any:
+        """Unfold an array of this source's shape, such as a part of a result, into a table.
+
+        A Series or DataFrame comes back as one with the same labels, and a table from a file as a
+        DataFrame of its columns. Absent rows are added. Any other source gives a long table.
+        """
+        with needing("science", "to_pandas()"):
+            from pasd.io.table import frames, layout, unfolding
+
+        part = part.astype(float).filled(np.nan) if np.ma.is_masked(part) else np.asarray(part)
+        if part.shape != self.array.shape:
+            raise ValueError(
+                f"the part has shape {part.shape} and {self.path.name} has {self.array.shape}; "
+                "give an array of that shape"
+            )
+        return frames.to_pandas(unfolding.Unfolded(layout.layout_like(self, part.shape), part))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(old := state["_metadata"], dict):
-            vars(self)["_metadata"] = first_release.records(self.format, old)
+            vars(self)["_metadata"] = first_release.records(self, old)
 
 
 def metadata_of(source: Source | None, kind: type[_Record]) -> _Record | None:
@@ -75,6 +95,9 @@ class Request:
     separator: str | None = None
     decimal: str | None = None
     date_format: str | None = None
+    period: str | int | None = None
+    step: str | timedelta | None = None
+    columns: Sequence[str] | None = None  # a `variable` of several names
     lazy: bool = False
 
 

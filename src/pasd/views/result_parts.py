@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import time
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Parts:
     root mean square of `distance` scores a slice, unless there is a `split` to give it an anomaly
     score. `ranks` has only the axes whose unfolding was given one, which a `tubal_rank` is not.
     `facts` are the figures of the run, in words; none of them takes a pass over the arrays.
+    Along the axes that are `unlike`, such as a table's columns, each slice may have its own unit.
     """
 
     verb: Literal["decompose", "restore", "foreground"]
@@ -55,6 +57,7 @@ class Parts:
     history: Sequence[Any] = ()
     names: tuple[str, ...] = ()
     labels: Mapping[int, Sequence[Any]] = field(default_factory=dict)
+    unlike: Sequence[int] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +87,8 @@ class Parts:
             label = np.datetime_as_string(label, unit="auto").replace("T", " ")
         elif isinstance(label, float | np.floating):
             label = f"{label:.{6 if isinstance(label, np.float32) else 12}g}"
+        elif isinstance(label, time):
+            label = label.isoformat("auto" if label.second or label.microsecond else "minutes")
         elif isinstance(label, bytes):
             label = label.decode(errors="replace")
         return str(label)

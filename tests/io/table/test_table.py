@@ -23,16 +23,6 @@ HEADER, *ROWS = CLEAN.splitlines(keepends=True)
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return pasd.read(path, **options)
-
-    return read
-
-
 def dated(form):
     text = CLEAN
     for day in DAYS:

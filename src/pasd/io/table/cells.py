@@ -1,41 +1,38 @@
 """From rows to a rectangle of cells, without titles, comments, totals and empty rows."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.io.source import Refusal
-from pasd.io.table.rows import Rows
 from pasd.io.table.spelling import is_value
 
 _TOTAL = re.compile(r"(grand )?totals?:?|(sum|summe|gesamt|totaal|totale|合计|合計|итого):?", re.I)
 
 
-@dataclass(frozen=True)
-class Cells:
-    """Stripped texts, with the line that each row is on."""
+class Rows(NamedTuple):
+    """The stripped texts of all cells end to end, with the length and the line of each row."""
 
-    path: Path
     texts: Array
+    widths: Array
     lines: Array
 
-    def part(self, rows: slice | Array = slice(None), columns: list[int] | None = None) -> "Cells":
-        texts = self.texts[rows] if columns is None else self.texts[rows][:, columns]
-        return Cells(self.path, texts, self.lines[rows])
 
-    def refusal(self, text: str, problem: str) -> Refusal:
-        """Blame the first cell that holds this text."""
-        line = self.lines[(self.texts == text).any(axis=1).argmax()]
-        return Refusal(f"{self.path}, line {line}: {text[:60]!r} {problem}")
+class Rectangle(NamedTuple):
+    """`places` are the positions of its cells among those of `Rows`, and -1 for one it lacks."""
+
+    texts: Array
+    places: Array
+    lines: Array
+    left_out: list[int]
 
 
-def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
-    """The table proper, and the lines of text that were left out of it."""
+def rectangle(path: Path, rows: Rows) -> Rectangle:
     starts = np.cumsum(rows.widths) - rows.widths
-    filled = np.flatnonzero(rows.cells != "")
+    filled = np.flatnonzero(rows.texts != "")
     if not filled.size:
         raise Refusal(f"{path} is empty; export the table again")
     owners = np.repeat(np.arange(starts.size), rows.widths)[filled]
@@ -45,7 +42,7 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
     extents = filled[last] - starts + 1  # without the empty cells that end a row
 
     def row(number: int) -> list[str]:
-        return list(rows.cells[starts[number] : starts[number] + widths[number]])
+        return list(rows.texts[starts[number] : starts[number] + widths[number]])
 
     usual_width, usual_extent = _commonest(widths), _commonest(extents)
 
@@ -53,6 +50,8 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
         if row(number)[0].startswith("#") and number + 1 < kept.size:
             is_header = widths[number] == usual_width and is_value(row(number + 1)[-1])
             return not is_header or counts[number] == 1
+        if widths[number] == extents[number] == usual_width == 2 and number + 1 < kept.size:
+            return counts[number] == 1 and not is_value(row(number + 1)[-1])  # as pandas has it
         if all(map(is_value, row(number))):
             return bool(widths[number] == 1 < usual_width)
         return bool(extents[number] < usual_extent or counts[number] == 1 < usual_width)
@@ -65,7 +64,7 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
     place, word = next((place, text) for place, text in enumerate(row(final)) if text)
     if final > first and _TOTAL.fullmatch(word):
         above = np.flatnonzero(wanted[:final] & (widths[:final] > place))
-        wanted[final] = word in rows.cells[starts[above] + place]  # then it is a label
+        wanted[final] = word in rows.texts[starts[above] + place]  # then it is a label
 
     width = max(extents[first], min(widths[first], extents[wanted].max()))
     for number in np.flatnonzero(wanted & ((widths < width) | (extents > width)))[:1].tolist():
@@ -76,14 +75,16 @@ def rectangle(path: Path, rows: Rows) -> tuple[Cells, list[int]]:
             + ("the file may be truncated, so " if cut else "")
             + "correct or remove that line, or give the `separator`"
         )
-    texts = rows.cells[starts[wanted, None] + np.arange(width)]
+    places = starts[wanted, None] + np.arange(width)
+    texts = rows.texts[places]
     if first and counts[first - 1] == widths[first - 1] == width - 1 > 1 and _has_row_names(texts):
         wanted[first - 1] = True  # R gives the column of row names no cell in the header
         texts = np.vstack([np.array(["", *row(first - 1)], object), texts])
+        places = np.vstack([np.full(width, -1), places])
     if not is_value(texts[0, -1]):
         texts[0, 0] = texts[0, 0].removeprefix("# ")  # as NumPy writes a header
     margin = 0 if all(map(is_value, texts[0])) else (texts != "").any(axis=0).argmax()
-    return Cells(path, texts[:, margin:], lines[wanted]), lines[~wanted].tolist()
+    return Rectangle(texts[:, margin:], places[:, margin:], lines[wanted], lines[~wanted].tolist())
 
 
 def _has_row_names(texts: Array) -> bool:

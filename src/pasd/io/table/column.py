@@ -1,56 +1,157 @@
-"""What a column looks like, before its role is known."""
+"""A table as columns of cells, and what a column looks like before its role is known."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from pasd._types import Array
+from pasd.io.source import Refusal
 from pasd.io.table.numbers import evident_decimal, to_number
-from pasd.io.table.spelling import MISSING, is_value
+from pasd.io.table.spelling import MISSING, is_value, spelled
 
 SAMPLE = 2000  # cells enough to judge a column by
+_STORED_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
+_QUANTITY = re.compile(
+    r"[-+]?[$€£¥<>] ?\d[\d.,]*|[-+]?\d[\d.,]* ?[%°€]\w?|[-+]?\d+[.,]\d+ ?[^\d.,]+"
+)
 
 
 class Column:
-    def __init__(self, texts: Array) -> None:
-        self.codes, self.distinct = pd.factorize(texts)
-        self.size = len(self.distinct)
+    """`cells` are texts, or whatever a workbook or a data frame holds."""
+
+    def __init__(self, cells: Any, name: str = "") -> None:
+        self.name = name
+        if isinstance(cells, pd.Series):
+            self.cells = cells.reset_index(drop=True)
+        else:
+            self.cells = pd.Series(cells, dtype=object)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Any]:
+        try:
+            codes, distinct = self.cells.factorize(use_na_sentinel=False)
+        except (TypeError, NotImplementedError):  # lists, say
+            codes, distinct = self.cells.map(str).factorize(use_na_sentinel=False)
+        return codes, distinct
+
+    @property
+    def codes(self) -> Array:
+        """The place of each row's cell among the `distinct` ones."""
+        return self._factors[0]
+
+    @property
+    def distinct(self) -> Any:
+        return self._factors[1]
+
+    @property
+    def size(self) -> int:
+        return len(self.distinct)
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """Of the `distinct` cells."""
+        return _texts(self.distinct)
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """The first few distinct texts that are not missing."""
+        texts = _texts(self.distinct[:SAMPLE]) if self.stores_numbers else self.texts[:SAMPLE]
+        return [text for text in texts if text.lower() not in MISSING]
+
+    @cached_property
+    def stores_numbers(self) -> bool:
+        return infer_dtype(self.cells) in _STORED_NUMBERS
 
     @cached_property
     def numbers(self) -> Array:
-        """The first few distinct numbers, in the order of the file."""
-        texts = [text for text in self.distinct[:SAMPLE] if text.lower() not in MISSING]
-        decimal = evident_decimal(texts) or "."
-        numbers = np.array([to_number(text, decimal) for text in texts], float)
+        """Those of the `sample`, in the order of the file."""
+        decimal = evident_decimal(self.sample) or "."
+        numbers = np.array([to_number(text, decimal) for text in self.sample], float)
         return np.asarray(numbers[np.isfinite(numbers)])
 
     @cached_property
     def numeric(self) -> bool:
-        """Mostly so: the odd word is then named as a culprit."""
-        sample = self.distinct[:SAMPLE]
-        return 2 * sum(map(is_value, sample)) > len(sample)
+        """Mostly so, or meant so: the odd word or unit is then named as a culprit."""
+        meant = sum(is_value(text) or bool(_QUANTITY.fullmatch(text)) for text in self.sample)
+        return self.stores_numbers or 2 * meant >= len(self.sample)
 
     @property
     def fractional(self) -> bool:
         return self.numeric and bool((self.numbers % 1).any())
 
+    @property
+    def has_blanks(self) -> bool:
+        return bool(self.distinct.isna().any() or (self.distinct.astype(object) == "").any())
+
+    def is_called(self, words: str) -> bool:
+        """Whether the name has one of these words, which are a regular expression."""
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
+        return bool(re.search(rf"(?<![^\W\d_])({words})(?![^\W\d_])", spaced, re.IGNORECASE))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Table:
+    """`titles` are the rows above the header. `style` is a record of the module that loaded it."""
+
+    path: Path
+    columns: list[Column]
+    lines: Array
+    style: object = None
+    has_header: bool = True
+    titles: list[list[Any]] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def line(self, row: int) -> str:
+        return f"{'line' if 'separator' in self.facts else 'row'} {self.lines[row]}"
+
+    def refusal(self, column: Column, text: str, problem: str) -> Refusal:
+        """Blame the first cell of the column that holds this text."""
+        row = int(np.argmax(column.codes == column.texts.index(text)))
+        return Refusal(f"{self.path}, {self.line(row)}: {text[:60]!r} {problem}")
+
+
+def _texts(cells: Any) -> list[str]:
+    if infer_dtype(cells) == "datetime":
+        cells = cells.infer_objects()
+    texts = cells.astype(str) if isinstance(cells, pd.DatetimeIndex) else cells
+    return ["" if gap else spelled(x) for x, gap in zip(texts.tolist(), cells.isna(), strict=True)]
+
+
+def combined(codes: Iterable[Array], rows: int) -> Array:
+    """A number from 0 for each combination of codes."""
+    joint = np.zeros(rows, np.intp)
+    for one in codes:
+        joint = pd.factorize(joint * (one.max() + 1) + one)[0]
+    return joint
+
 
 def count_combinations(columns: Sequence[Column]) -> int:
-    codes = columns[0].codes
-    for column in columns[1:]:
-        codes = pd.factorize(codes * column.size + column.codes)[0]
-    return int(codes.max()) + 1
+    rows = len(columns[0].cells) if columns else 1
+    return int(combined((column.codes for column in columns), rows).max()) + 1
+
+
+def count_cells(columns: Iterable[Column]) -> int:
+    return math.prod(column.size for column in columns)
 
 
 def is_grid(columns: list[Column], least_rows: int) -> bool:
     """Whether these are labels whose combinations occur once each, and most of them do."""
     if sum(column.size > 1 for column in columns) < 2:
         return False
-    rows = len(columns[0].codes)
-    dense = math.prod(column.size for column in columns) < 2 * rows
+    rows = len(columns[0].cells)
+    dense = count_cells(columns) < 2 * rows
     return rows >= least_rows and dense and count_combinations(columns) == rows
 
 

@@ -1,98 +1,209 @@
-"""Labels that are dates, in any spelling that leaves no doubt."""
+"""Dates and times as text, in any spelling that leaves no doubt.
+
+A text gives away its `strptime` format, but for the order of day, month and year. pandas parses
+each order, and the column as a whole decides between them.
+"""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from pasd.io.table.cells import Cells
+from pasd._types import Array
+from pasd.io.table.column import Column, Table
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
-_CLOCK = r"(?:(?:T|,? +)\d\d?:\d\d.*)?"
-_ISO = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}")
-_NUMERIC = re.compile(
-    rf"(?:\d\d?[-/]\d\d?[-/](?:\d\d)?|\d\d?\.\d\d?\.\d\d|\d\d\.\d\d\.)\d\d{_CLOCK}"
-)
-_NAMED = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:\d\d?\w{{0,2}}\.?[- ]{_MONTH}|{_MONTH}\.? \d\d?\w{{0,2}})"
-    rf"[.,]?[- ]\d\d(?:\d\d)?{_CLOCK}|{_MONTH}[- ]\d{{4}}|\d\d?/(?:19|20)\d\d",
+_DAY = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d{4}年\d\d?月\d\d?日"
+    r"|(\d\d?[-/]\d\d?[-/](\d\d)?|\d\d?\. ?\d\d?\. ?\d\d|\d\d\.\d\d\.)\d\d|\d\d?/(19|20)\d\d"
+    rf"|\d\d?\w{{0,2}}\.?[- /]?{_MONTH}[.,]?[- /]?\d\d(\d\d)?"
+    rf"|{_MONTH}\.?[- /]\d\d?\w{{0,2}}[.,]?[- /]\d\d(\d\d)?"
+    rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?|{_MONTH}[- ]\d{{4}}",
     re.IGNORECASE,
 )
-_TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S%z")
-_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
+_SHORT_MONTH = re.compile(rf"{_MONTH}-\d\d", re.IGNORECASE)  # as Excel shows a month
+_CLOCK = re.compile(
+    r"(?<!\d)\d\d?(:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?| ?[ap]m$)|(?<=\d[ T_])\d\d?([.h-]\d\d){1,2}$",
+    re.IGNORECASE,
+)
+_AROUND = re.compile(
+    r"^(?i:mon|tue|wed|thu|fri|sat|sun)[a-zA-Z]*,? |(,? +(at )?|T|_)?\0( [A-Z]{3,4})?"
+)
+_ZONE = re.compile(r"(?<=:\d\d)((?:\.\d+)?)( ?(?:Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?))$")
+_END_OF_DAY = r"(?<=[ T])24(?=[:.]00(?:[:.]00)?$)"
+_WORDS = {
+    name.lower(): code
+    for code, names in {
+        "%B": "January February March April May June July August September October November "
+        "December",
+        "%b": "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec",
+        "%A": "Monday Tuesday Wednesday Thursday Friday Saturday Sunday",
+        "%a": "Mon Tue Wed Thu Fri Sat Sun",
+    }.items()
+    for name in names.split()
+}
 _MOST = 0.75  # of the labels: the others are then mistakes, and not the sign of a column of codes
+_SAMPLE, _MOST_FORMS = 200, 12
+
+
+class Dates(NamedTuple):
+    """For each text: the time on the wall, and any `zones` as written and as `offsets` from UTC."""
+
+    wall: Any
+    form: str
+    zones: Array | None = None
+    offsets: Array | None = None
 
 
 def is_date(text: str) -> bool:
-    return any(pattern.fullmatch(text) for pattern in (_ISO, _NUMERIC, _NAMED))
+    rest = _AROUND.sub("", _CLOCK.sub("\0", _ZONE.sub(r"\1", text), 1))
+    return bool(_DAY.fullmatch(" ".join(rest.split())))
 
 
-def to_dates(texts: list[str], cells: Cells, date_format: str | None) -> list[Any] | None:
-    """A date or a datetime for each text, or None if they are something else."""
-    series = pd.Series(texts, dtype=object)
-    stamps = _parse(series, date_format) if date_format else None
-    if stamps is None or stamps.isna().all():
-        if sum(map(is_date, texts)) < _MOST * len(texts):
+def to_dates(table: Table, column: Column, form: str | None, prefix: str = "") -> Dates | None:
+    """The column's distinct texts as dates, or None if they are something else.
+
+    `form` is the user's format, and `prefix` a date to put before a time of day.
+    """
+    sample = [prefix + text for text in column.sample[:: len(column.sample) // _SAMPLE + 1]]
+    dated = bool(sample) and sum(map(is_date, sample)) >= _MOST * len(sample)
+    short = bool(sample) and all(map(_SHORT_MONTH.fullmatch, sample))
+    if not (dated or short or (form and _parse_given(sample, form).wall.notna().any())):
+        return None
+    texts = [prefix + text for text in column.texts]
+    if form:
+        dates = _parse_given(texts, form)
+        if dates.wall.isna().all():
+            problem = f"does not fit `date_format` {form!r}; correct it"
+            raise table.refusal(column, column.sample[0], problem)
+    else:
+        bare, zones, offsets = _without_zones(texts)
+        dates = Dates(*_best_order(table, column, bare), zones, offsets)
+        months = dates.wall.dt.year * 12 + dates.wall.dt.month
+        days_of_a_month = short and months.max() - months.min() > 2 * len(texts)
+        if dates.wall.notna().sum() < _MOST * len(set(texts) - {""}) or days_of_a_month:
             return None
-        if date_format:
-            raise cells.refusal(texts[0], f"does not fit `date_format` {date_format!r}; correct it")
-        stamps = _recognise(series, cells)
-        if stamps.notna().mean() < _MOST:
-            return None
-    if stamps.isna().any():
-        raise cells.refusal(
-            series[stamps.isna()].iloc[0],
-            "is not a date like the others; correct or remove it, or give `date_format`",
-        )
-    moments = pd.DatetimeIndex(stamps)
-    if not any(map(_ZONE.search, texts)):
-        moments = moments.tz_localize(None)
-    if moments.nanosecond.any():
-        return list(moments)
-    return list(moments.date if moments.is_normalized else moments.to_pydatetime())
+    for number in np.flatnonzero(dates.wall.isna())[:1]:
+        problem = "is not a date like the others; correct or remove it, or give `date_format`"
+        raise table.refusal(column, column.texts[number], problem)
+    return dates
 
 
-def _recognise(texts: Any, cells: Cells) -> Any:
-    stamps = _parse(texts, "ISO8601")
-    rest = texts[stamps.isna()]
-    numeric = rest[rest.map(_NUMERIC.fullmatch).notna()]
-    worded = rest.drop(numeric.index)
-    worded = worded[worded.map(is_date).astype(bool)]
-    parts = [stamps.dropna(), _parse(worded, "mixed")]
-    if len(numeric):
-        parts.append(_day_or_month_first(numeric, cells))
-    return pd.concat([part for part in parts if len(part)]).reindex(texts.index)
+def spelled_like(times: Any, form: str, examples: Sequence[str], own: Any) -> list[str]:
+    """`times` in this format, with zeros left out as in the `examples` of the times `own`."""
+
+    def spell(times: Any, unpadded: str, pad: str, surplus: int) -> list[str]:
+        marked = re.sub(f"%[{unpadded}_]", "\x01\\g<0>", form).replace("%f", "%f\x02")
+        marks = re.compile(rf"\x01|\d{{{surplus}}}\x02")
+        texts = pd.DatetimeIndex(times).strftime(marked)
+        return [marks.sub("", text.replace("\x010", pad)) for text in texts]
+
+    def fits(style: tuple[str, str, int]) -> int:
+        return sum(map(str.startswith, examples, spell(own, *style)))
+
+    styles = product(
+        ("", "HI", "d", "dm", "dmHI"), ("", " "), (0, 3, 4, 5) if "%f" in form else [0]
+    )
+    return spell(times, *max(styles, key=fits))
 
 
-def _day_or_month_first(texts: Any, cells: Cells) -> Any:
-    uniform = texts.str.replace(r"^(\d+)\D(\d+)\D", r"\1/\2/", regex=True)
-    uniform = uniform.str.replace(r",?\s+|(?<=\d)T", " ", regex=True)
-    by_day, by_month = _in_order(uniform, "%d/%m/"), _in_order(uniform, "%m/%d/")
-    mark = texts.iloc[0].lstrip("0123456789")[0]
-    if mark == "." or by_day.count() > by_month.count():  # no locale puts the month before a dot
-        return by_day
-    differing = (by_day != by_month) & by_day.notna() & by_month.notna()
-    if by_day.count() == by_month.count() and differing.any():
-        text = texts[differing].iloc[0]
-        date, _, clock = uniform[differing].iloc[0].partition(" ")
-        time = next((form for form in _TIMES[1:] if pd.notna(_parse(clock, form.strip()))), "")
-        end = mark + ("%Y" if date[-4:].isdigit() else "%y") + time
-        raise cells.refusal(
-            text,
-            "may have the day or the month first; "
-            f"give `date_format` as '%d{mark}%m{end}' or '%m{mark}%d{end}'",
-        )
-    return by_month
+def _without_zones(texts: list[str]) -> tuple[list[str], Array | None, Array | None]:
+    found = list(map(_ZONE.search, texts))
+    if not any(found):
+        return texts, None, None
+    minutes = [int(f"{m[3]}{60 * int(m[4]) + int(m[5] or 0)}") if m and m[3] else 0 for m in found]
+    bare = [text[: m.start(2)] if m else text for text, m in zip(texts, found, strict=True)]
+    return bare, np.array([m[2] if m else "" for m in found], object), np.array(minutes, "m8[m]")
 
 
-def _in_order(texts: Any, order: str) -> Any:
-    year = "%Y" if re.match(r"\d+/\d+/\d{4}", texts.iloc[0]) else "%y"
-    stamps = _parse(texts, order + year)
-    for time in _TIMES[1:]:
-        if stamps.isna().any():
-            stamps = stamps.combine_first(_parse(texts[stamps.isna()], order + year + time))
-    return stamps
+def _parse_given(texts: list[str], form: str) -> Dates:
+    bare, zones, offsets = _without_zones(texts)
+    if zones is not None:
+        form = re.sub(r" ?(%z|%Z|Z|UTC|GMT|[-+][\d:]+)$", "", form)
+    return Dates(_parse(pd.Series(bare, dtype=object), form), form, zones, offsets)
 
 
 def _parse(texts: Any, form: str) -> Any:
-    return pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+    stamps = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    failed = texts[stamps.isna()]
+    if len(late := failed[failed.str.contains(_END_OF_DAY)]):
+        midnights = _parse(late.str.replace(_END_OF_DAY, "00", regex=True), form)
+        stamps = stamps.combine_first(midnights + pd.Timedelta(days=1))
+    return stamps
+
+
+def _best_order(table: Table, column: Column, bare: list[str]) -> tuple[Any, str]:
+    texts = pd.Series(bare, dtype=object)
+    parsed = cache(lambda form: _parse(texts, form))
+
+    def reading(order: str) -> tuple[Any, str]:
+        """Spellings may be mixed, so what one format leaves gives the next."""
+        stamps, forms = pd.Series(pd.NaT, texts.index, "M8[us]"), list[str]()
+        while len(forms) < _MOST_FORMS:
+            left = (_form_of(text, order) for text in texts[stamps.isna()][:_SAMPLE] if text)
+            if (form := next((form for form in left if form and form not in forms), None)) is None:
+                break
+            stamps = stamps.combine_first(parsed(form)) if forms else parsed(form)
+            forms.append(form)
+        worded = texts[stamps.isna()]
+        worded = worded[worded.str.contains(rf"(?i){_MONTH}.*\d{{4}}")]  # 1st, Sept
+        if len(worded := worded[worded.map(is_date).astype(bool)]):
+            stamps = stamps.combine_first(_parse(worded, "mixed"))
+        return stamps, max(forms, key=lambda form: parsed(form).count(), default="%Y-%m-%d")
+
+    by_day, by_month, by_year = reading("dmy"), reading("mdy"), reading("ymd")
+    dotted = by_day[1].startswith("%d.")  # no locale puts the month before a dot
+    readings = [by_day] if dotted else [by_day, by_month]
+    most = max(stamps.count() for stamps, _ in readings)
+    readings = [one for one in readings if one[0].count() == most]
+    if by_year[0].count() > most:
+        return by_year
+    if by_year[0].count() == most and all(_is_less_likely(one[0], by_year[0]) for one in readings):
+        if _is_in_order(by_year[0]) and not any(_is_in_order(one[0]) for one in readings):
+            return by_year
+        readings.append(by_year)
+    (stamps, form), *rivals = readings
+    for other, other_form in rivals:
+        for number in np.flatnonzero((stamps - other).abs() > pd.Timedelta(0))[:1]:
+            forms = " or ".join(dict.fromkeys(repr(form) for _, form in readings))
+            first = "year" if other_form.startswith("%y") else "month"
+            problem = f"may have the day or the {first} first; give `date_format` as {forms}"
+            raise table.refusal(column, column.texts[number], problem)
+    return stamps, form
+
+
+def _is_less_likely(year_last: Any, year_first: Any) -> bool:
+    """Days read as years scatter the dates over decades."""
+    on_boundaries = (year_last.dt.is_month_start | year_last.dt.is_month_end).all()
+    spans = [stamps.max() - stamps.min() for stamps in (year_last, year_first)]
+    return bool(spans[0] > 2 * spans[1] and not on_boundaries)
+
+
+def _is_in_order(stamps: Any) -> bool:
+    return bool(stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing)
+
+
+def _form_of(text: str, order: str) -> str | None:
+    """The format of this text, if the fields that do not speak for themselves are in this order."""
+    if not is_date(text) and not _SHORT_MONTH.fullmatch(text):
+        return None
+    clock = match[0] if (match := _CLOCK.search(text)) else ""
+    parts = iter(["%I" if clock[-1:] in ("m", "M") else "%H", "%M", "%S", "%f"])
+    day = _CLOCK.sub("\0", text, 1)
+    clock = re.sub(r"(?i)[ap]m", "%p", re.sub(r"\d+", lambda _: next(parts), clock))
+
+    lengths = list(map(len, re.findall(r"\d+", day)))
+    fields = ["%y", "%m", "%d"] if lengths[0] == 4 else [f"%{field}" for field in order]
+    if re.search(_MONTH, day, re.IGNORECASE):
+        fields.remove("%m")
+    if len(fields) > len(lengths):
+        fields.remove("%d")
+    if 4 in lengths:
+        fields.remove("%y")
+        fields.insert(lengths.index(4), "%Y")
+    day = re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), day)
+    return re.sub(r"\d+", lambda _: fields.pop(0), day).replace("\0", clock)

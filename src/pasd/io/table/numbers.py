@@ -7,10 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from pasd._types import Array
-from pasd.io.source import Refusal
-from pasd.io.table.cells import Cells
-from pasd.io.table.spelling import AMBIGUOUS, MISSING, NUMBER, plain
+from pasd.io.table.spelling import AMBIGUOUS, plain
 
+_MOST_DECIMALS = 6
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}'’\s])(\d{{2,3}}\1)*\d{{3}}(\{decimal}\d*)?")
@@ -28,29 +27,6 @@ def evident_decimal(texts: Iterable[str]) -> str | None:
     return None
 
 
-def find_decimal(values: Cells, separator: str, given: str | None) -> str:
-    if given is not None:
-        if given not in _OTHER:
-            raise Refusal(f"`decimal` must be '.' or ',', not {given!r}")
-        return given
-    texts = values.texts.ravel()
-    if evident := evident_decimal(texts):
-        return evident
-    doubtful = next(filter(AMBIGUOUS.fullmatch, texts), None)
-    if doubtful is None:
-        return "."
-    # Three decimals are ordinary, unless semicolons or whole numbers beside them suggest otherwise.
-    counts = separator != "," and any(text.lstrip("-").isdigit() for text in texts)
-    if "," in doubtful or separator == ";" or counts:
-        mark = "," if "," in doubtful else "."
-        raise values.refusal(
-            doubtful,
-            f"may have a decimal or a thousands mark; give `decimal` as {mark!r} for "
-            f"{to_number(doubtful, mark)} or {_OTHER[mark]!r} for {doubtful.replace(mark, '')}",
-        )
-    return "."
-
-
 def to_number(text: str, decimal: str) -> float | None:
     if _OTHER[decimal] not in text and "_" not in text:
         try:
@@ -66,22 +42,9 @@ def to_number(text: str, decimal: str) -> float | None:
     return None
 
 
-def to_numbers(values: Cells, decimal: str) -> Array:
-    """NaN stands for a missing entry; anything else that is no number is refused."""
-
-    def convert(text: str) -> float:
-        if text.lower() in MISSING:
-            return np.nan
-        number = to_number(text, decimal)
-        if number is not None:
-            return number
-        if NUMBER.fullmatch(text):
-            raise values.refusal(
-                text, f"is not a number with the mark {decimal!r}; correct it, or give `decimal`"
-            )
-        raise values.refusal(
-            text, "is not a number; correct or empty it, or name the value column with `variable`"
-        )
-
-    numbers = np.fromiter(map(convert, values.texts.flat), float, values.texts.size)
-    return numbers.reshape(values.texts.shape)
+def decimals_of(numbers: Array) -> int | None:
+    """The fewest decimal places that hold these numbers, unless they are as computed."""
+    finite = numbers[np.isfinite(numbers)]
+    fitting = (n for n in range(_MOST_DECIMALS + 1) if (finite.round(n) == finite).all())
+    with np.errstate(over="ignore"):
+        return next(fitting, None) if finite.size else None

@@ -1,117 +1,126 @@
-"""A table as an array: index columns become axes, and values fill the grid that they span."""
+"""A table as an array: label columns become axes, and values fill the grid that they span."""
 
-import math
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from pasd._types import Array
-from pasd.io.source import Refusal, Request, Source, require_room
-from pasd.io.table.axis import Axis, to_axis
-from pasd.io.table.cells import Cells, rectangle
-from pasd.io.table.header import has_header
-from pasd.io.table.numbers import find_decimal, to_numbers
+from pasd.blocks.ondisk import in_chunks, is_lazy
+from pasd.io.source import Refusal, Request, Source, metadata_of
+from pasd.io.table import delimited, frames, workbook
+from pasd.io.table.axis import Axis, axis_of_labels, axis_of_rows, axis_of_times
+from pasd.io.table.column import Table, combined
+from pasd.io.table.folding import by_count, checked_period, time_axis
+from pasd.io.table.layout import Layout
 from pasd.io.table.roles import Roles, find_roles
-from pasd.io.table.rows import decode, find_separator, split
-from pasd.io.table.spelling import from_text
-from pasd.io.table.writer import Layout
-
-# A grid past the first size needs a row for every so many cells.
-_SMALL_GRID, _CELLS_PER_ROW = 1_000_000, 1000
-_MOST_AXES = 32
+from pasd.io.table.timeline import in_words, likely_step
+from pasd.io.table.times import TIME_WORDS, by_calendar, times_in
+from pasd.io.table.values import find_decimal, to_numbers
 
 
 def read(path: Path, request: Request) -> Source:
-    text, encoding = decode(path, request.encoding)
-    separator, table = find_separator(text, request.separator)
-    body, skipped = rectangle(path, split(path, table, separator))
-    names: list[str] = []
-    roles = Roles([], list(range(body.texts.shape[1])))
-    if has_header(body, request):
-        names = [from_text(name) for name in body.texts[0]]
-        body = body.part((body.texts != body.texts[0]).any(axis=1))  # joined files repeat it
-        if not body.lines.size or (len(names) == 1 and request.separator is None):
-            lack = "one column" if len(names) == 1 else "no rows"
-            raise Refusal(
-                f"{path} has {lack} under the header {' | '.join(names)[:80]!r}; "
-                "export it again, or give its `separator`"
-            )
-        roles = find_roles(body, names, request)
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        return to_source(*workbook.load(path, request))
+    if suffix == ".parquet":
+        return to_source(*frames.load(path, request))
+    return to_source(delimited.load(path, request), request)
 
-    cells = body.part(columns=roles.values)
-    decimal = find_decimal(cells, separator, request.decimal)
-    values = to_numbers(cells, decimal)
-    index = [names[number] for number in roles.index]
-    axes = [
-        to_axis(body.part(columns=[number]), names[number], decimal, request.date_format)
-        for number in roles.index
-    ]
-    array = _fill(body, index, axes, values) if axes else values
 
-    value_names = [names[number] for number in roles.values] if names else []
-    labels = {number: axis.labels for number, axis in enumerate(axes)}
-    axis_names = [name or "row" for name in index] or ["row"]
-    is_long = len(value_names) == 1
-    if is_long:
-        array = array[..., 0]
-    elif names:
-        labels[len(axis_names)] = value_names
-        axis_names.append("column_" if "column" in axis_names else "column")
+def to_source(table: Table, request: Request) -> Source:
+    request = replace(request, period=checked_period(request.period))
+    roles = find_roles(table, request)
+    values = [table.columns[number] for number in roles.values]
+    decimal = find_decimal(table, values, request.decimal)
+    readings = np.column_stack([to_numbers(table, column, decimal) for column in values])
+    axes, remedy = _axes(table, roles, decimal, request)
     layout = Layout(
-        index=index,
-        values=value_names,
-        spellings=[axis.spellings for axis in axes],
-        order=np.argsort(roles.index + roles.values).tolist(),
-        separator=separator,
+        table=table,
+        axes=axes,
+        values=roles.values,
+        readings=readings,
         decimal=decimal,
-        declared=len(table) < len(text),
-        marked=encoding != "utf-8",
-        whole=not np.any(values[np.isfinite(values)] % 1),
+        times=roles.times,
+        date_format=request.date_format,
     )
-    facts = {
-        "layout": "long" if is_long else "wide" if names else "grid with no header",
-        "rows": f"{body.lines.size:,}",
-        "encoding": encoding,
-        "separator": {"\t": "tab", " ": "space"}.get(separator, separator),
-        "decimal mark": decimal,
-    }
-    if skipped:
-        facts["lines left out"] = ", ".join(map(str, skipped[:10])) + ", …" * (len(skipped) > 10)
+    layout.check(remedy)
+
+    names = [name for axis in axes for name in axis.names]
+    labels = [labels for axis in axes for labels in axis.labels]
+    if layout.has_column_axis:
+        names.append("column")
+        labels.append([column.name for column in values] if table.has_header else range(0))
+    for number, name in enumerate(names):
+        names[number] += "_" * names[:number].count(name)
     return Source(
-        array=array,
-        path=path,
+        array=layout.array(),
+        path=table.path,
         format="table",
-        variable=value_names[0] if is_long else None,
-        axes=tuple(axis_names) if names else (),
-        labels=dict(labels),
-        _facts=facts,
+        variable=None if layout.has_column_axis else values[0].name or None,
+        axes=tuple(names) if table.has_header or request.period else (),
+        labels={number: some for number, some in enumerate(labels) if isinstance(some, list)},
+        _facts=_facts(layout, roles),
         _metadata=(layout,),
     )
 
 
-def _fill(body: Cells, index: list[str], axes: list[Axis], values: Array) -> Array:
-    shape = tuple(len(axis.labels) for axis in axes)
-    size, (rows, columns) = math.prod(shape), values.shape
-    if size > max(_SMALL_GRID, _CELLS_PER_ROW * rows) or len(shape) > _MOST_AXES:
-        sides = " × ".join(f"{side:,} {name!r}" for side, name in zip(shape, index, strict=True))
+def without_readings(source: Source, missing: Sequence[float]) -> Source:
+    layout = metadata_of(source, Layout)
+    assert layout
+    single = np.array(missing, np.float32)  # as a Parquet file may hold -9999.9
+    gaps = np.isin(layout.readings, [*missing, *single.tolist()])
+    layout = replace(layout, readings=np.where(gaps, np.nan, layout.readings))
+    array = in_chunks(layout.array()) if is_lazy(source.array) else layout.array()
+    return replace(source, array=array, _metadata=(layout,))
+
+
+def _axes(table: Table, roles: Roles, decimal: str, request: Request) -> tuple[list[Axis], str]:
+    """The axes, and what to advise if their times turn out to repeat or to be scattered."""
+    rows, times = len(table.lines), roles.times
+    axes: dict[int, Axis] = {}
+    for number in (n for n in roles.labels if not (times and n in times.forms)):
+        other = times_in(table, number, Request(date_format=request.date_format))
+        axes[number] = (
+            axis_of_times(table, other) if other else axis_of_labels(table, number, decimal)
+        )
+    remedy = ""
+    if times:
+        series = combined((axis.places for axis in axes.values()), rows)
+        first = min(times.forms, key=roles.labels.index)
+        axes[first] = time_axis(table, times, series, request)
+        if request.step is None:
+            step = in_words(likely_step(times.wall, series))
+            remedy = f"give a `step` such as {step!r} to average the readings near each time, "
+    elif by_calendar(request):
+        first_column = table.columns[(roles.labels or [0])[0]]
         raise Refusal(
-            f"{body.path} has {rows:,} rows for a grid of {sides}, past the limit of "
-            f"{_CELLS_PER_ROW:,} cells a row and {_MOST_AXES} axes; "
-            "name the label columns with `index`, or round their labels"
+            f"{table.path} has no column of dates, and {first_column.name!r} starts with "
+            f"{first_column.texts[0][:40]!r}; give their `date_format`, name their column in "
+            "`index`, or give `period` as a number of rows and no `step`"
         )
-    require_room(body.path, (*shape, columns), float)
-    places = np.ravel_multi_index([axis.places for axis in axes], shape)
-    for row in np.flatnonzero(pd.Index(places).duplicated())[:1]:
-        where = ", ".join(
-            f"{name} = {axis.spellings[axis.places[row]]!r}"
-            for name, axis in zip(index, axes, strict=True)
+    if not axes:
+        axes[-1] = axis_of_rows(rows)
+    if not times and isinstance(request.period, int):
+        timed = (
+            n for n in roles.labels if table.columns[n].is_called(f"{TIME_WORDS}|t|step|frame")
         )
-        raise Refusal(
-            f"{body.path}, line {body.lines[row]}: {where} is a duplicate of line "
-            f"{body.lines[np.argmax(places == places[row])]}; remove or combine such rows, "
-            "or name the columns that tell them apart with `index`"
-        )
-    grid = np.full((size, columns), np.nan)
-    grid[places] = values
-    return grid.reshape(*shape, columns)
+        number = next(timed, next(iter(axes)))
+        axes[number] = by_count(table, axes[number], request.period)
+    return [axes[number] for number in [*roles.labels, -1] if number in axes], remedy
+
+
+def _facts(layout: Layout, roles: Roles) -> dict[str, str]:
+    table = layout.table
+    kind = "wide" if layout.has_column_axis else "long"
+    used = {*roles.labels, *roles.values}
+    carried = [name or "(no name)" for n, name in enumerate(table.names) if n not in used]
+    facts = {
+        "layout": kind if table.has_header else "grid with no header",
+        "rows": f"{len(table.lines):,}",
+        **table.facts,
+        "decimal mark": layout.decimal if "separator" in table.facts else "",
+        "columns carried along": ", ".join(carried),
+        "rows averaged": f"{layout.averaged:,}" if layout.averaged else "",
+    }
+    return {name: text for name, text in facts.items() if text}

@@ -1,120 +1,274 @@
-"""Which columns hold labels, and which hold values."""
+"""Which columns hold labels, and which hold values. The others are only carried along."""
 
-import math
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pasd.io.source import Refusal, Request
-from pasd.io.table.cells import Cells
 from pasd.io.table.column import (
-    SAMPLE,
     Column,
+    Table,
+    combined,
+    count_cells,
     count_combinations,
     is_grid,
     is_monotonic,
     is_regular,
 )
+from pasd.io.table.times import Times, find_times, with_time_of_day
 
-_LABEL_NAME = re.compile(
-    r"(?<![a-z])(time(stamp)?|date|year|day|id|index|axis|step|frame|wavelength)(?![a-z])|^t?$",
-    re.IGNORECASE,
-)
+_LABEL_WORDS = "time(stamp)?|date|year|day|id|index|axis|step|frame|wavelength"
+_SERIES_WORDS = "id|code|sensor|station|site|device|node|channel"
+_REMARK_WORDS = "remarks?|comments?|notes?|status|flags?|bemerkung(en)?|kommentar"
+_UNNAMED = re.compile(r"(Unnamed: \d+)?")
 
 
-@dataclass(frozen=True)
-class Roles:
-    """Column numbers. Several value columns make a last axis."""
+class Roles(NamedTuple):
+    """Column numbers. Several value columns make a last axis. `times` are of the time columns."""
 
-    index: list[int]
+    labels: list[int]
     values: list[int]
+    times: Times | None = None
 
 
-def find_roles(body: Cells, names: list[str], request: Request) -> Roles:
-    everything = list(range(len(names)))
-    value = None if request.variable is None else _find(body, names, request.variable, "variable")
-    if request.index is not None:
-        index = [_find(body, names, name, "index") for name in request.index]
-        values = [n for n in everything if n not in index] if value is None else [value]
-        if not values or len({*index, *values}) < len(index) + len(values):
-            raise _unclear(body, names, "each column has one role, and one must hold the values")
-        return Roles(index, values)
-    last = everything[-1] if value is None else value
-    columns = {n: Column(body.texts[:, n]) for n in everything if n != last}
-    if not columns:
-        return Roles([], [last])
-    if len(columns) > 1 and 0 in columns and columns[0].size == len(body.lines) > 1:
-        rest = list(columns.values())[1:]
-        if is_grid(rest, least_rows=4):
-            if names[0]:
-                raise _unclear(body, names, f"{names[0]!r} may only number the rows")
-            del columns[0]  # the row numbers that pandas and R write
-    if value is None:
-        final = Column(body.texts[:SAMPLE, last])
-        if not final.numeric and not final.numbers.size:
-            raise _unclear(
-                body, names, f"the last column holds text, such as {final.distinct[0]!r}"
-            )
-        if 0 in columns and (wide := _wide(body, names, [*columns.values(), final])):
-            return wide
-    _require_independent(body, names, columns)
-    return Roles(list(columns), [last])
-
-
-def _wide(body: Cells, names: list[str], columns: list[Column]) -> Roles | None:
-    """In a long table the first column repeats; in a wide one it names each row."""
-    first, *middle, final = columns
-    everything = list(range(len(columns)))
-    if not all(column.numeric for column in middle):
-        return None
-    named = bool(_LABEL_NAME.search(names[0]))
-    is_label = (
-        named
-        or not first.numeric
-        or (is_regular(np.sort(first.numbers)) and (first.size > 4 or is_monotonic(first.numbers)))
-        or (first.size > 9 and is_monotonic(first.numbers))
-    )
-    if 3 * first.size <= 2 * len(body.lines):
-        return None
-    if not middle and not first.fractional:
-        return None
-    if not is_label and first.fractional and middle:
+def find_roles(table: Table, request: Request) -> Roles:
+    everything = list(range(len(table.columns)))
+    if not table.has_header:
         return Roles([], everything)
-    if is_label and all(name.startswith("axis_") for name in names[1:-1]):
-        return None
+    folds = request.period is not None or request.step is not None
+    values = [_find(table, name, "variable") for name in _value_names(table, request)]
+    free = [number for number in everything if number not in values]
+    if request.index is None:
+        free = [n for n in free if not (n == 0 and _numbers_the_rows(table))]
+        free = [n for n in free if not _is_remark(table, n)]
+        if times := find_times(table, free, request):
+            return _around_time(table, request, times, free, values)
+        return _without_time(table, free, values)
+
+    index = [_find(table, name, "index") for name in request.index if name or "" in table.names]
+    others = [n for n in free if n not in index and not (n == 0 and _numbers_the_rows(table))]
+    values = values or [n for n in others if table.columns[n].numeric and not _is_remark(table, n)]
+    if not values or len({*index, *values}) < len(index) + len(values):
+        raise _unclear(table, "each column has one role, and one must hold the values")
+    if (times := find_times(table, index, request)) and folds:
+        times = with_time_of_day(table, times, index, request)
+    return Roles(index, values, times)
+
+
+def _around_time(
+    table: Table, request: Request, dates: Times, free: list[int], values: list[int]
+) -> Roles:
+    """The other labels are the columns that tell apart the rows of one time."""
+    columns, rows = table.columns, len(table.lines)
+    folds = request.period is not None or request.step is not None
+    times = with_time_of_day(table, dates, free, request)
+    rest = [n for n in free if n not in times.forms]
+    if 0 in rest and _counts(columns[0]) and columns[0].size == rows and rest[1:]:
+        rest.remove(0)
+    numeric = [n for n in rest if columns[n].numeric]
+    if not values and not numeric:
+        raise _unclear(table, "none but the time holds numbers")
+    candidates = [n for n in rest if values or n != numeric[-1]]
+
+    moment = Column(np.unique(times.instants, return_inverse=True)[1])
+    series: list[int] = []
+    for number in sorted(candidates, key=lambda n: not _may_name_series(columns[n])):
+        if _is_axis(table, request, columns[number], moment, [columns[n] for n in series]):
+            series.append(number)
+    for number in series[::-1]:  # a station's region, say
+        if _follows_from(columns[number], [columns[n] for n in series if n != number]):
+            series.remove(number)
+
+    left = [n for n in rest if n not in series]
+    if not values:
+        fixed = [
+            n for n in left if series and _follows_from(columns[n], [columns[k] for k in series])
+        ]
+        values = [n for n in numeric if n in left and n not in fixed] or numeric[-1:]
+    constant = [n for n in left if n not in values and columns[n].size == 1]
+    if not folds and len(values) == 1:  # a long table: every column of labels is an axis
+        series += [n for n in constant if not columns[n].has_blanks]
+        return Roles(sorted([*times.forms, *series]), values, dates)
+    return Roles(sorted([*times.forms, *series]), values, times)
+
+
+def _is_axis(
+    table: Table, request: Request, column: Column, moment: Column, series: list[Column]
+) -> bool:
+    rows, known = len(table.lines), [moment, *series]
+    if column.size == 1:
+        return False
+    before, after = count_combinations(known), count_combinations([*known, column])
+    cells = count_cells([*known, column])
+    if not _may_name_series(column):
+        room = 2 if request.step else 20 if column.fractional or 2 * column.size > rows else np.inf
+        return after > 1.1 * before and cells <= room * after and not column.has_blanks
+    if after > 1.1 * before:
+        return True
+    # Series that take turns are sensors with clocks of their own; a remark lasts for a while.
+    in_time = column.codes[np.argsort(moment.cells.to_numpy(), kind="stable")]
+    if column.has_blanks or 3 * column.size > rows or np.mean(np.diff(in_time) != 0) < 0.4:
+        return False
+    if (series and count_cells(known) < 2 * before) or _follows_from(column, series):
+        return False
+    if after > before or request.step is not None:
+        return True
+    if column.is_called("(week)?day|weekend|month|season"):
+        return False
+    raise _unclear(
+        table,
+        f"{column.name!r} may be a remark, or name series whose times differ",
+        "for series, give a `step` such as '15min'; for a remark, name the time with `index`",
+    )
+
+
+def _without_time(table: Table, free: list[int], values: list[int]) -> Roles:
+    """In a long table the first column repeats; in a wide one it names each row."""
+    columns, rows = table.columns, len(table.lines)
+    numeric = [n for n in free if columns[n].numeric]
+    if not values and not numeric:
+        raise _unclear(table, f"the last column holds text, such as {columns[-1].texts[0]!r}")
+    last = values[-1] if values else numeric[-1]
+    labels = [n for n in free if n != last]
+    if not labels:
+        return Roles([], values or [last])
+    first, *others = (columns[n] for n in labels)
+    if first.size == rows > 1 and is_grid(others, least_rows=4):
+        raise _unclear(table, f"{first.name!r} may only number the rows")
+
+    measured = values or numeric
+    if (not values and all(columns[n].numeric for n in labels)) and _are_alike(table, free):
+        return Roles([], numeric)
+    if first.fractional and not _is_label(first, rows) and not _is_long(table, labels):
+        return Roles([], measured)
+    if 3 * first.size > 2 * rows and labels[0] < last:
+        wide = [n for n in measured if n != labels[0]]
+        if len(wide) > 1 and _is_wide(table, first, [columns[n] for n in wide], bool(values)):
+            return Roles(labels[:1], wide)
+        if first.size == rows > 2 and (values or not first.numeric) and _is_label(first, rows):
+            constant = [n for n in labels[1:] if columns[n].size == 1 and len(wide) == 1]
+            return Roles([labels[0], *constant], wide)
+    if len(values) > 1:
+        labels = [n for n in labels if not columns[n].fractional or _is_label(columns[n], rows)]
+    if (number := _dependent(table, labels)) is not None:
+        cells = count_cells(columns[n] for n in labels)
+        size = f"{cells:,} cells" if cells < 10**15 else "far more cells than the table has rows"
+        reason = f"{table.names[number]!r} does not look like an axis (the grid has {size})"
+        raise _unclear(table, reason)
+    return Roles(labels, values or [last])
+
+
+def _is_wide(table: Table, first: Column, values: list[Column], chosen: bool) -> bool:
+    *middle, final = values
+    is_label = _is_label(first, len(table.lines))
+    if chosen:
+        return is_label
+    if is_label and all(column.name.startswith("axis_") for column in middle):
+        return False
     if not is_label or all(column.size == 1 for column in middle):
-        raise _unclear(body, names, f"{names[bool(is_label)]!r} may hold labels or values")
+        raise _unclear(
+            table, f"{(middle[0] if is_label else first).name!r} may hold labels or values"
+        )
     if first.numeric and final.fractional and not any(column.fractional for column in middle):
-        cells = math.prod(column.size for column in columns[:-1])
-        raise _unclear(body, names, f"it may be wide, or long with a grid of {cells:,} cells")
-    return Roles([0], everything[1:])
+        cells = count_cells([first, *middle])
+        size = f"{cells:,} cells" if cells < 10**15 else "very many cells"
+        raise _unclear(table, f"it may be wide, or long with a grid of {size}")
+    return True
 
 
-def _require_independent(body: Cells, names: list[str], columns: dict[int, Column]) -> None:
+def _is_long(table: Table, labels: list[int]) -> bool:
+    """Whether these columns repeat, and tell the rows apart only together."""
+    rows, columns = len(table.lines), [table.columns[n] for n in labels]
+    repeats = 3 * columns[0].size <= 2 * rows
+    return repeats and count_combinations(columns) == rows and _dependent(table, labels) is None
+
+
+def _is_label(column: Column, rows: int) -> bool:
+    """Measurements are no labels, whatever their name: to sort by them would shuffle the rows."""
+    if not column.numeric or re.fullmatch(
+        rf"(?i)({_LABEL_WORDS})( ?[(\[/].*|_\w{{1,3}})?|", column.name
+    ):
+        return True
+    named = column.is_called(_LABEL_WORDS) or column.name in ("t", "T")
+    if is_monotonic(column.numbers) and (named or column.size > 9 or is_regular(column.numbers)):
+        return True
+    if named and not column.fractional and column.name != "T":
+        return True
+    return column.size == rows > 4 and is_regular(np.sort(column.numbers))
+
+
+def _are_alike(table: Table, numbers: list[int]) -> bool:
+    """Whether the names differ only in a number, as s1, s2 and s3 do."""
+    stems = {re.sub(r"\d+", "#", table.names[number]) for number in numbers}
+    return len(stems) == 1 and "#" in stems.pop()
+
+
+def _dependent(table: Table, labels: list[int]) -> int | None:
     """A column that the others determine is a second value or a remark, and not an axis."""
-    varying = {number: column for number, column in columns.items() if column.size > 1}
-    cells = math.prod(column.size for column in varying.values())
-    if len(varying) < 2 or cells < 2 * len(body.lines):
-        return
-    combinations = count_combinations(list(varying.values()))
+    varying = {n: table.columns[n] for n in labels if table.columns[n].size > 1}
+    cells = count_cells(varying.values())
+    if len(varying) < 2 or cells < 2 * len(table.lines):
+        return None
+    scattered = cells > 20 * count_combinations(list(varying.values()))
     for number, column in reversed(varying.items()):
         others = [other for other in varying.values() if other is not column]
-        scattered = cells > 20 * combinations and column.fractional
-        if scattered or count_combinations(others) == combinations:
-            reason = f"{names[number]!r} does not look like an axis (the grid has {cells:,} cells)"
-            raise _unclear(body, names, reason)
+        if (scattered and column.fractional) or _follows_from(column, others):
+            return number
+    return None
 
 
-def _find(body: Cells, names: list[str], name: str, option: str) -> int:
-    if names.count(name) != 1:
-        raise _unclear(body, names, f"`{option}` {name!r} names {names.count(name)} columns")
-    return names.index(name)
+def _follows_from(column: Column, others: list[Column]) -> bool:
+    known = combined((other.codes for other in others), len(column.cells))
+    return bool(combined([known, column.codes], len(known)).max() == known.max())
 
 
-def _unclear(body: Cells, names: list[str], reason: str) -> Refusal:
+def _may_name_series(column: Column) -> bool:
+    named = re.fullmatch(rf"(?i)(.*[\W_])?({_SERIES_WORDS})[\W_]?(id|no|nr|number)?", column.name)
+    return not column.numeric or (bool(named) and not column.fractional)
+
+
+def _counts(column: Column) -> bool:
+    return column.numeric and column.numbers.size > 1 and bool((np.diff(column.numbers) == 1).all())
+
+
+def _numbers_the_rows(table: Table) -> bool:
+    """As pandas and R do, under no name. Beside values alone, those numbers are the labels."""
+    first, *rest = table.columns
+    if not _UNNAMED.fullmatch(first.name) or not first.numeric or first.fractional or not rest[1:]:
+        return False
+    if np.sort(np.bincount(first.codes))[: first.size - first.has_blanks].max(initial=0) != 1:
+        return False
+    labelled = not rest[0].numeric or rest[0].is_called(_LABEL_WORDS)
+    return labelled or is_grid(rest[:-1], least_rows=4)
+
+
+def _is_remark(table: Table, number: int) -> bool:
+    """Text that is called so or is often left empty, unless the table would have no other label."""
+    column = table.columns[number]
+    if not column.sample:
+        return not column.name or column.is_called(_REMARK_WORDS)
+    if column.numeric or number == 0 or (column.size == 1 and column is not table.columns[-1]):
+        return False
+    others = [c for c in table.columns[:-1] if c is not column]
+    needed = count_combinations([*others, column]) > 1.1 * count_combinations(others)
+    return not needed and (column.has_blanks or column.is_called(_REMARK_WORDS))
+
+
+def _value_names(table: Table, request: Request) -> list[str]:
+    if request.variable is None or request.variable in table.names:
+        return [request.variable] if request.variable is not None else list(request.columns or ())
+    return [name.strip() for name in request.variable.split(",")]
+
+
+def _find(table: Table, name: str, option: str) -> int:
+    if (count := table.names.count(name)) != 1:
+        raise _unclear(table, f"`{option}` {name!r} names {count} columns")
+    return table.names.index(name)
+
+
+def _unclear(table: Table, reason: str, remedy: str = "") -> Refusal:
+    names = table.names
     listed = ", ".join(map(repr, names[:30])) + (", …" if len(names) > 30 else "")
-    return Refusal(
-        f"{body.path} has the columns {listed}, and {reason}; "
-        "name the value column with `variable` and the label columns with `index`"
-    )
+    remedy = remedy or "name the value columns with `variable` and the label columns with `index`"
+    return Refusal(f"{table.path} has the columns {listed}, and {reason}; {remedy}")

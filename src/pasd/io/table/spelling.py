@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from datetime import timedelta
+from typing import Any
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#na", "null", "none", "nil"}
@@ -12,7 +14,6 @@ NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+
 # A little over one, or a little over a thousand.
 AMBIGUOUS = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
-_PLAIN_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _DEBIT = re.compile(r"\((\d.*)\)|(\d.*)-")
 _FULL_WIDTH = re.compile("[０-９]")
 _FORMULA = re.compile(r"'*[-=+@]")
@@ -30,9 +31,19 @@ def is_value(text: str) -> bool:
     return bool(NUMBER.fullmatch(text) or text.lower() in MISSING or _INFINITY.fullmatch(text))
 
 
+def spelled(cell: Any) -> str:
+    """A cell of a workbook or data frame, as a text file would hold it."""
+    if isinstance(cell, float):
+        return repr(float(cell)).removesuffix(".0")
+    if isinstance(cell, timedelta) and cell >= timedelta(0) and not cell.microseconds:
+        minutes, seconds = divmod(int(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return "" if cell is None else str(cell).strip()
+
+
 def as_text(label: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running the cell."""
-    return f"'{label}" if _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label) else label
+    return f"'{label}" if _FORMULA.match(label) and not is_value(label) else label
 
 
 def from_text(cell: str) -> str:

@@ -1,39 +1,20 @@
-"""An array as a table, with a row for every combination of labels."""
+"""An array as a table of the kind that the path's ending names."""
 
-import csv
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import product
+from importlib import import_module
+from itertools import chain
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Source, metadata_of
-from pasd.io.table.spelling import AMBIGUOUS, as_text
+from pasd.io.source import Refusal, Source
+from pasd.io.table import delimited, frames, workbook
+from pasd.io.table.delimited import Dialect
+from pasd.io.table.layout import Layout, layout_like
+from pasd.io.table.spelling import as_text, spelled
+from pasd.io.table.unfolding import Unfolded
 
 _MOST_CELLS = 100_000_000
-_EXACT_INTEGER = 2**53
-_ROWS_AT_ONCE = 10_000
-_INNER_FORMULA = re.compile(r"[,;\t|] *[-=+@]")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Layout:
-    """What a table looks like, apart from its values. With no names it has no header."""
-
-    index: list[str]
-    values: list[str]
-    spellings: list[list[str]]
-    order: list[int]  # of the columns in the file, counted through `index` and then `values`
-    separator: str = ","
-    decimal: str = "."
-    declared: bool = False  # it has a sep= line
-    marked: bool = False  # it is not plain UTF-8, so its users' tools need a byte-order mark
-    whole: bool = False
+_LIBRARIES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -44,68 +25,37 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
         )
 
 
+def check_writable(path: Path, like: Source) -> None:
+    """What else `write` would refuse, so that a command need not solve first."""
+    if library := _LIBRARIES.get(path.suffix.lower()):
+        import_module(library)
+    if library == "openpyxl":
+        workbook.require_room(layout_like(like, like.array.shape))
+
+
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    if array.dtype.kind == "c":
-        raise Refusal("a table cannot hold complex numbers; write .npy instead")
-    if array.dtype.kind in "iu" and max(int(array.max()), -int(array.min())) > _EXACT_INTEGER:
-        raise Refusal("a table cannot hold whole numbers past 2**53 exactly; write .npy instead")
-    layout = _layout(path, array.shape, like)
-    if packed and layout.whole and array.dtype.kind == "f":
-        array = np.rint(array) + 0.0  # no negative zero
-    rows = array.reshape(-1, len(layout.order) - len(layout.index))
-    labels = product(*([as_text(label) for label in axis] for axis in layout.spellings))
-    with path.open("w", encoding="utf-8-sig" if layout.marked else "utf-8", newline="") as file:
-        if layout.declared:
-            file.write(f"sep={layout.separator}\n")
-        names = [as_text(name) for name in layout.index + layout.values]
-        # A spreadsheet may split at another separator, and so find a formula inside a label.
-        texts = "_".join(names + [label for axis in layout.spellings for label in axis])
-        quoting: Any = csv.QUOTE_ALL if _INNER_FORMULA.search(texts) else csv.QUOTE_MINIMAL
-        table = csv.writer(file, delimiter=layout.separator, lineterminator="\n", quoting=quoting)
-        if names:
-            table.writerow([names[number] for number in layout.order])
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            for values in rows[start : start + _ROWS_AT_ONCE].tolist():
-                cells = [*next(labels, ()), *(_spell(value, layout) for value in values)]
-                table.writerow([cells[number] for number in layout.order])
+    layout = layout_like(like, array.shape)
+    table = layout.table
+    if path.suffix.lower() == ".xlsx":
+        workbook.require_room(layout)
+        workbook.save(path, Unfolded(layout, array, packed))
+    elif path.suffix.lower() == ".parquet":
+        frames.save(path, Unfolded(layout, array, packed))
+    else:
+        unfolded, dialect = Unfolded(layout, array, packed), _dialect(path, layout)
+        above = [list(map(spelled, row)) for row in table.titles] + [table.names] * table.has_header
+        # An empty cell would vanish between spaces, or with its whole row.
+        labelled = len(table.columns) > len(layout.values) and dialect.separator != " "
+        plain = dialect.separator == "," and layout.decimal == "."
+        rows = unfolded.texts("" if labelled else "NaN", unambiguous=not plain)
+        heading = (list(map(as_text, row)) for row in above)
+        delimited.save(path, dialect, chain(heading, rows), chain(*above, unfolded.words()))
 
 
-def _spell(value: float, layout: Layout) -> str:
-    if math.isnan(value):  # an empty cell would vanish between spaces, or with its whole row
-        return "" if layout.index and layout.separator != " " else "NaN"
-    text = repr(float(value)).removesuffix(".0").replace(".", layout.decimal)
-    plain = layout.separator == "," and layout.decimal == "."
-    return text + "0" if not plain and AMBIGUOUS.fullmatch(text) else text
-
-
-def _layout(path: Path, shape: tuple[int, ...], like: Source | None) -> Layout:
-    suffix = path.suffix.lower()
-    separator = "\t" if suffix == ".tsv" else ","
-    if like and like.array.shape == shape and (own := metadata_of(like, Layout)):
-        if suffix in (like.path.suffix.lower(), ".txt"):
-            return own
-        return replace(own, separator=";" if separator == own.decimal else separator)
-    index = [f"axis_{number}" for number in range(len(shape))]
-    if like is not None and len({*like.axes[: len(shape)]} - {""}) == len(shape):
-        index = list(like.axes[: len(shape)])
-    value = like.variable if like is not None and like.variable else "value"
-    while value in index or not any(map(str.isalpha, value)):
-        value += "_value"
-    labels = like.labels if like is not None else {}
-    return Layout(
-        index=index,
-        values=[value],
-        spellings=[_spellings(labels.get(axis, ()), side) for axis, side in enumerate(shape)],
-        order=list(range(len(shape) + 1)),
-        separator=separator,
-    )
-
-
-def _spellings(labels: Sequence[Any], side: int) -> list[str]:
-    """Positions stand in for labels that do not tell the slices apart."""
-    texts = [
-        str(np.datetime_as_string(label, "auto") if isinstance(label, np.datetime64) else label)
-        for label in labels
-    ]
-    texts = [text.replace("\r", "\n").strip() for text in texts]
-    return texts if len({*texts} - {""}) == side else list(map(str, range(side)))
+def _dialect(path: Path, layout: Layout) -> Dialect:
+    kind, own = (Path(p.name.lower().removesuffix(".gz")).suffix for p in (path, layout.table.path))
+    dialect = layout.table.style if isinstance(layout.table.style, Dialect) else None
+    if dialect and kind in (own, ".txt"):
+        return dialect
+    separator = "\t" if kind == ".tsv" else ";" if layout.decimal == "," else ","
+    return (dialect or Dialect())._replace(separator=separator)

@@ -17,13 +17,15 @@ _BYTES = 2_700_000  # of pixels, should none of them compress
 _SIDES = 768, 512, 384, 256, 192, 128
 _MOST_SLICES, _LEAST_STOPS, _MOST_SLIDERS = 120, 8, 3
 _FAINT = 1e-3, 0.4  # a slice that spans such a share of the scale is lost on it, yet is not empty
+_LOST = 0.2  # the same, for a line of a picture
 
 
 class Frame(NamedTuple):
-    """The pictures of one slice, and the scale that they share."""
+    """The pictures of one slice, and the scale that they share, unless `each` line has its own."""
 
     pictures: tuple[Picture, ...]
-    window: Window
+    window: Window | None
+    each: str = ""
 
 
 class Slider(NamedTuple):
@@ -65,13 +67,35 @@ def planned_gallery(parts: Parts, plane: Plane, ranked: list[Ranking], marked: b
 
 
 def drawn_frames(parts: Parts, plane: Plane, slices: list[Cut], usual: Window) -> list[Frame]:
-    """All on the `usual` scale, except the faint ones: a quiet station among busy ones, say."""
+    """All on the `usual` scale, except the faint ones: a quiet station among busy ones, say.
+
+    Where units may differ, no slice is too faint for its own scale, nor any line of a picture.
+    """
+    lines = next((axis for axis in (plane.columns, plane.rows) if axis in parts.unlike), None)
+    faintest = 0 if parts.unlike else _FAINT[0]
     frames = []
     for cut in slices:
         own = usual if parts.verb == "foreground" else common_window(parts, [cut])
-        window = own if _FAINT[0] < own.span / usual.span < _FAINT[1] else usual
+        if lines is not None and (level := _levelled(parts, cut, lines, own)):
+            frames.append(Frame(drawn(parts, level, plane, Window(0, 1)), None, parts.name(lines)))
+            continue
+        beyond = max(usual.low - own.low, own.high - usual.high) > usual.span / 4
+        apart = faintest < own.span / usual.span < _FAINT[1] or (beyond and bool(parts.unlike))
+        window = own if apart else usual
         frames.append(Frame(drawn(parts, cut, plane, window), window))
     return frames
+
+
+def _levelled(parts: Parts, cut: Cut, axis: int, shared: Window) -> Cut | None:
+    """With each line along `axis` brought to the range 0 to 1, if many are lost on one scale."""
+    lines = zip(*(np.moveaxis(array, axis, 0) for array in cut), strict=True)
+    low, high = np.transpose([common_window(parts, [Cut(*line)]) for line in lines])
+    if np.quantile(high - low, 0.25, method="lower") > _LOST * shared.span:
+        return None
+    shape = [-1 if n == axis else 1 for n in range(cut.data.ndim)]
+    low, span = low.reshape(shape), (high - low).reshape(shape)
+    with np.errstate(over="ignore"):
+        return Cut((cut.data - low) / span, (cut.estimate - low) / span, cut.marked)
 
 
 def _room(shape: tuple[int, ...], plane: Plane, side: int) -> int:

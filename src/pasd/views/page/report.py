@@ -28,11 +28,17 @@ _Facts = Iterator[tuple[str, Any]]
 
 
 def render_report(
-    parts: Parts, plane: Plane, found: Survey, summary: dict[str, Any], details: dict[str, str]
+    parts: Parts,
+    plane: Plane,
+    found: Survey,
+    summary: dict[str, Any],
+    details: dict[str, str],
+    notes: list[str],
 ) -> tuple[str, str]:
     """The page, and its verdict as plain text. Lazy arrays are computed once, for the samples.
 
-    `summary` is that of `summary.json`, and `details` describe the file.
+    `summary` is that of `summary.json`, `details` describe the file, and `notes` go with the
+    verdict.
     """
     marked = summary["marked_share"] > 0
     gallery, fibres = planned_gallery(parts, plane, found.rankings, marked), fibre_keys(parts)
@@ -46,12 +52,13 @@ def render_report(
         name=Path(summary["input"]).name or summary["input"],
         summary=summary,
         verdict=verdict,
+        notes=notes,
         parts=parts,
         gallery=gallery,
         frames=frames,
         aspect=plane.aspect(parts.shape),
         sharp=min(frames[0].pictures[0].pixels.shape[:2]) < _SMOOTH,
-        rescaled=any(frame.window != window for frame in frames),
+        rescaled=any(frame.window not in (window, None) for frame in frames),
         signed=parts.estimate.dtype.kind != "c",
         gaps=any(np.isnan(cut.data).any() for cut in slices),
         spectra=spectra(parts, fibre_cuts),

@@ -1,20 +1,25 @@
-"""From bytes to rows of cells: the encoding and the separator."""
+"""Delimited text: its encoding and separator, in and out."""
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasd._types import Array
 from pasd.blocks.resources import require_memory
-from pasd.io.source import Refusal
+from pasd.io.source import Refusal, Request
+from pasd.io.table.cells import Rows
+from pasd.io.table.column import Table
+from pasd.io.table.header import headed
+from pasd.io.table.spelling import from_text
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -27,22 +32,57 @@ _SEPARATORS = "\t;|,"  # the comma loses a tie, as it may be the decimal mark
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " "}
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
-_SAMPLE_LINES = 200
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _PIECE = 200, 2**20, 2**24
 _MEMORY_PER_BYTE = 20  # each cell becomes a Python string
+_INNER_FORMULA = re.compile(r"[,;\t|] *[-=+@]")
 
 
-class Rows(NamedTuple):
-    """All cells end to end, with the length and the line number of each row."""
+class Dialect(NamedTuple):
+    separator: str = ","
+    declared: bool = False  # it has a sep= line
+    marked: bool = False  # it is not plain UTF-8, so its users' tools need a byte-order mark
+    line_end: str = "\n"
 
-    cells: Array
-    widths: Array
-    lines: Array
+
+def load(path: Path, request: Request) -> Table:
+    text, encoding = _decode(path, _contents(path), request.encoding)
+    line_end = "\r\n" if "\r\n" in text[:_SAMPLE_CHARACTERS] else "\n"
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    separator, body = _find_separator(text, request.separator)
+    rows = _split(path, body, separator)
+    dialect = Dialect(separator, len(body) < len(text), encoding != "utf-8", line_end)
+    named = {"\t": "tab", " ": "space"}.get(separator, separator)
+    return headed(path, rows, rows.texts, request, dialect, encoding=encoding, separator=named)
 
 
-def decode(path: Path, encoding: str | None) -> tuple[str, str]:
-    """The file's text, with plain line ends, and the name of its encoding."""
-    require_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"reading {path}", "use a part of it")
-    data = path.read_bytes()
+def save(path: Path, dialect: Dialect, rows: Iterable[Sequence[str]], words: Iterable[str]) -> None:
+    """`words` are all the texts in the rows that are not values."""
+    # A spreadsheet may split at another separator, and so find a formula inside a text.
+    quoting: Any = csv.QUOTE_ALL if any(map(_INNER_FORMULA.search, words)) else csv.QUOTE_MINIMAL
+    binary = gzip.GzipFile(path, "wb", 6, mtime=0) if _is_packed(path) else path.open("wb")
+    with io.TextIOWrapper(binary, "utf-8-sig" if dialect.marked else "utf-8", newline="") as file:
+        separator, end = dialect.separator, dialect.line_end
+        file.write(f"sep={separator}{end}" if dialect.declared else "")
+        csv.writer(file, delimiter=separator, lineterminator=end, quoting=quoting).writerows(rows)
+
+
+def _is_packed(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _contents(path: Path) -> bytes:
+    size = path.stat().st_size
+    with gzip.open(path) if _is_packed(path) else path.open("rb") as file:
+        pieces: list[bytes] = []
+        while piece := file.read(_PIECE):  # a packed file's size shows only as it is read
+            size = max(size, len(pieces) * _PIECE + len(piece))
+            require_memory(_MEMORY_PER_BYTE * size, f"reading {path}", "use a part of it")
+            pieces.append(piece)
+    return b"".join(pieces)
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     name = marked or encoding or _unmarked_encoding(data[:4096])
     try:
@@ -59,8 +99,7 @@ def decode(path: Path, encoding: str | None) -> tuple[str, str]:
     if "\0" in text:
         raise Refusal(f"{path} is damaged or is not {name} text; give its `encoding`")
     name = "utf-8-sig" if marked == "utf-8" else name
-    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-    return text.replace("\r\n", "\n").replace("\r", "\n"), name
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)), name
 
 
 def _unmarked_encoding(start: bytes) -> str:
@@ -71,7 +110,7 @@ def _unmarked_encoding(start: bytes) -> str:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def find_separator(text: str, given: str | None) -> tuple[str, str]:
+def _find_separator(text: str, given: str | None) -> tuple[str, str]:
     """The separator, and the text without the sep= line that may declare it."""
     if declared := _DECLARED.match(text):
         text = text[declared.end() :]
@@ -98,7 +137,7 @@ def _agreeing_lines(sample: list[str], separator: str) -> int:
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 
-def split(path: Path, text: str, separator: str) -> Rows:
+def _split(path: Path, text: str, separator: str) -> Rows:
     """Unlike pandas, the csv module tells a row cut short from an empty cell, and counts lines."""
     lines: Any = io.StringIO(text)
     if separator == " ":
@@ -117,4 +156,6 @@ def split(path: Path, text: str, separator: str) -> Rows:
         ) from None
     if (last := text[text.rfind("\n") + 1 :]).count('"') % 2 and f'{separator}"' in last:
         raise Refusal(f"{path}, line {ends[-1]}: {last!r} is truncated; export the table again")
+    if "'" in text:
+        cells = list(map(from_text, cells))
     return Rows(np.array(cells, object), np.array(widths, int), np.array(ends[:-1], int) + 1)

@@ -1,0 +1,94 @@
+"""A sensor log through the commands."""
+
+import base64
+import io
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from typer.testing import CliRunner
+
+from pasd.cli.app import app
+
+TIMES = pd.date_range("2024-03-13 05:00", periods=24 * 9, freq="h")
+UNITS = {"ppm": 900, "lux": 4000, "T": 9, "AH": 0.3}
+
+
+def run(*arguments):
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0
+    return done.output
+
+
+@pytest.fixture
+def log(tmp_path):
+    noise = 0.01 * np.random.default_rng(0).standard_normal((len(TIMES), 4))
+    daily = 2 + np.sin(TIMES.hour.to_numpy() * np.pi / 12)
+    frame = pd.DataFrame((daily[:, None] + noise) * list(UNITS.values()), columns=list(UNITS))
+    frame = frame.round({"ppm": 0, "lux": 0, "T": 2, "AH": 4})
+    frame.loc[50, "T"], frame.loc[70, "ppm"] = 99, -200
+    frame.insert(0, "Zeit", TIMES.strftime("%H.%M.%S"))
+    frame.insert(0, "Datum", TIMES.strftime("%d/%m/%Y"))
+    frame.to_csv(tmp_path / "log.csv", sep=";", decimal=",", index=False)
+    return tmp_path / "log.csv"
+
+
+def test_restore_changes_only_the_cells_that_it_marks(log, tmp_path):
+    run("restore", log, "--missing", -200, "--period", "day", "-o", tmp_path / "out")
+    given, restored, marks = (
+        pd.read_csv(path, sep=";", dtype=str)
+        for path in (log, tmp_path / "out/restored.csv", tmp_path / "out/outliers.csv")
+    )
+    changed = (given != restored).to_numpy()
+    assert (changed[50, 4], changed[70, 2]) == (True, True)
+    assert not (changed & (marks != "1").to_numpy()).any()
+    assert re.fullmatch(r"\d\d(,\d\d?)?", restored.loc[50, "T"])
+    yesterday = float(given.loc[46, "ppm"].replace(",", "."))
+    assert int(restored.loc[70, "ppm"]) == pytest.approx(yesterday, rel=0.05)
+
+
+def test_events_are_named_in_the_table_s_own_words(log, tmp_path):
+    run("decompose", log, "--missing", -200, "--period", "day", "-o", tmp_path / "out")
+    event = pd.read_csv(tmp_path / "out/anomalies.csv").iloc[0]
+    assert event.iloc[:4].tolist() == ["15/03/2024", "07.00.00", "T", 99]
+    assert (event["Datum_to"], event["Zeit_from"]) == ("15/03/2024", "07.00.00")
+
+
+def pictures_of_the_input(folder):
+    found = re.findall(
+        r'alt="Input" src="[^,]*,([^"]*)', (folder / "report.html").read_text("utf-8")
+    )
+    return [np.array(Image.open(io.BytesIO(base64.b64decode(text)))) for text in found]
+
+
+def test_every_unit_shows_and_a_period_is_suggested_until_it_is_given(log, tmp_path):
+    assert json.loads(run("info", log, "--json"))["suggested_flags"] == "--period day"
+    assert "--period day" in run("info", log)
+    run("restore", log, "-o", tmp_path / "flat")
+    assert "--period day" in (tmp_path / "flat/report.html").read_text("utf-8")
+    (picture,) = pictures_of_the_input(tmp_path / "flat")
+    assert picture.std(axis=0).min() > 50
+
+    assert "--period" not in run("restore", log, "--period", "day", "-o", tmp_path / "folded")
+    assert min(p[1:-1].std() for p in pictures_of_the_input(tmp_path / "folded")) > 30
+
+
+def test_noise_and_drift_suggest_no_period(tmp_path):
+    noise = np.random.default_rng(0).standard_normal((len(TIMES), 4))
+    for values in noise, noise.cumsum(axis=0), noise + np.arange(len(TIMES))[:, None]:
+        pd.DataFrame(values, TIMES, list(UNITS)).to_csv(tmp_path / "log.csv")
+        assert "--period" not in run("info", tmp_path / "log.csv")
+
+
+def test_a_missing_value_enters_no_average_and_the_summary_counts_the_rows(log, tmp_path):
+    lines = log.read_text().splitlines()
+    extra = lines[10].replace(".00.00", ".10.00").rsplit(";", 1)[0] + ";-200"
+    log.write_text("\n".join([*lines[:11], extra, *lines[11:]]))
+    flags = "--missing", -200, "--period", "day", "--step", "1h"
+    assert "2 rows" in run("restore", log, *flags, "-o", tmp_path / "out")
+    assert json.loads((tmp_path / "out/summary.json").read_text())["rows_averaged"] == 2
+    own, filled = (tmp_path / "out/restored.csv").read_text().splitlines()[10:12]
+    assert (own, filled) == (lines[10], lines[10].replace(".00.00", ".10.00"))
