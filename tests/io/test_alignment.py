@@ -44,6 +44,11 @@ def test_a_mask_on_another_grid_is_refused(scan, affine):
         observed(scan, mask)
 
 
+def test_a_flat_mask_holds_for_every_slice(scan):
+    nibabel.Nifti1Image(KEPT[..., 0], AFFINE).to_filename(mask := scan.with_name("mask.nii"))
+    same(observed(scan, mask)[:, :, 3, 2], KEPT[..., 0])
+
+
 def test_a_mask_with_no_place_goes_entry_by_entry(scan):
     nibabel.Nifti1Image(KEPT, None).to_filename(mask := scan.with_name("mask.nii"))
     same(observed(scan, mask)[..., 0], KEPT)

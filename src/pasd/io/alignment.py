@@ -84,7 +84,8 @@ def _by_affine(mask: Source, own: _Grid, data: Source, wanted: _Grid) -> Any:
     order = np.argsort(turn[:, 0])
     corners = np.array([*product(*((0, side - 1) for side in sides[order]), [1])]).T
     drift = np.abs(to_data @ inv_ornt_aff(turn, sides) @ corners - corners).max()
-    if (sides[order] != target).any():
+    # A flat mask holds for every slice.
+    if ((sides[order] != target) & (order < len(own.axes))).any():
         raise _elsewhere(mask, data, f"with {_listed(sides[order])} voxels for {_listed(target)}")
     if drift > _SAME_PLACE:
         raise _elsewhere(mask, data, f"up to {drift:.3g} voxels away")

@@ -131,7 +131,7 @@ def _refuse_split_tables(
         raise Refusal(
             f"{path} holds the pandas table {group!r}, which is not stored as one array; save "
             f"pandas.read_hdf(path, {group!r}) as .parquet or .csv, or name one array in the file "
-            "with `variable` (--variable)"
+            "with `variable`"
         )
 
 

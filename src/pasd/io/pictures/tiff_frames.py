@@ -8,6 +8,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.io.packing import Packed, Packing
+from pasd.io.pictures import rasters
 from pasd.io.scans import georeferencing, tiff
 from pasd.io.scans.tiff_metadata import Description
 from pasd.io.source import Request
@@ -87,7 +88,8 @@ def write(path: Path, frame: Array, like: Raster, packed: bool) -> None:
     if packed and packing.can_pack(frame):
         tiff.store(path, frame, Packed(packing.pack(frame), packing), about)
     else:
-        exact = Packed(frame, Packing(frame.dtype), as_source=False)
+        stored = rasters.as_pixels(path, frame, 8) if frame.dtype == bool else frame
+        exact = Packed(stored, Packing(stored.dtype), as_source=False)
         tiff.store(path, frame, exact, replace(about, masked=about.masked or packing.has_gaps))
 
 

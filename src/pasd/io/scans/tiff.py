@@ -110,7 +110,7 @@ def store(path: Path, array: Array, values: Packed, about: Description) -> None:
         stored = require_exact(path, values.stored, _OME_DTYPES if kind == "ome" else USUAL_DTYPES)
     has_gaps = values.fill is None and about.masked and stored.dtype.kind == "f"
     options = about.options(kind, np.nan if has_gaps else values.fill, values.as_source)
-    if about.geo_tags and values.stored.dtype == bool and "extrasamples" in options:
+    if about.geo_tags and array.dtype == bool and "extrasamples" in options:
         options["extrasamples"] = [0] * len(options["extrasamples"])  # or False would be a gap
     is_ome_already = about.kind == "ome" and not about.by_position
     if kind == "ome" and not is_ome_already and set(about.axes) & set(tiff_positions.CODES):

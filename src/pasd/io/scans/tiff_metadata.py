@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
@@ -145,8 +146,9 @@ def describe(file: Any, series: Any, axes: str) -> Description:
         about.ome = _from_imagej(about.imagej, about.layout.get("resolution"), axes, series.shape)
     elif series.kind == "lsm":
         about.ome = _from_lsm(file.lsm_metadata, axes, series.shape)
-    elif series.kind == "mmstack" and file.is_ome and "<Pixels" in file.ome_metadata:
-        about.ome = _from_ome(file.ome_metadata, 0)
+    elif series.kind == "mmstack" and file.is_ome:
+        with suppress(ElementTree.ParseError, IndexError):  # only one file of a set need have it
+            about.ome = _from_ome(file.ome_metadata, 0)
     return about
 
 
