@@ -100,6 +100,14 @@ class Request:
     columns: Sequence[str] | None = None  # a `variable` of several names
     lazy: bool = False
 
+    @property
+    def folds(self) -> bool:
+        return self.period is not None or self.step is not None
+
+    @property
+    def by_calendar(self) -> bool:
+        return isinstance(self.period, str) or self.step is not None
+
 
 class Refusal(ValueError):
     """A reader's or writer's own message, with the cause and the remedy, to be shown as it is."""

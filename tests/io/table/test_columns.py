@@ -1,6 +1,6 @@
 """The role of each column, and the order of the rows."""
 
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,11 @@ MATRICES = {
     "weather": TIMED.assign(sky=np.repeat(["sun", "rain"] * 2, 12)).to_csv(index=False),
     "date and time": WIDE.set_axis([TIMES.date, TIMES.time]).to_csv(index_label=["Date", "Time"]),
     "titles": "Station 7\nExported 2024\n" + TIMED.to_csv(index=False),
+    "units": TIMED.to_csv(index=False).replace("\n", "\n,°C,%,m\n", 1),
+    "a logger's heading": "TOA5,roof,CR1000,12,Std\n"
+    + TIMED.assign(RECORD=range(48)).to_csv(index=False).replace("\n", "\nTS,C,%,m,RN\n", 1),
+    "a declared separator": "sep=;\n" + TIMED.to_csv(index=False, sep=";"),
+    "wind": TIMED.assign(wind=np.random.default_rng(0).choice([*"NESW"], 48)).to_csv(index=False),
     **{
         f"unknown times {times[0]}": WIDE.set_axis(times).to_csv(index_label="when")
         for times in (
@@ -105,3 +110,8 @@ def test_numeric_names_stand_out_from_counts_too(read):
             read(pd.DataFrame(counts, columns=names).to_csv(index=False)).array, counts
         )
     assert_array_equal(read(pd.Series(counts[:, 0], name="v").to_csv()).array, counts[:, 0])
+
+
+def test_dates_in_words(read):
+    source = read("d,v\n2nd Oct 2024,3\n30 Sept 2024,1\n1st October 2024,2\n")
+    assert source.labels[0] == [date(2024, 9, 30), date(2024, 10, 1), date(2024, 10, 2)]

@@ -73,8 +73,7 @@ def axis_of_labels(table: Table, number: int, decimal: str) -> Axis:
     column = table.columns[number]
     texts = column.texts
     if "" in texts:
-        problem = f"is no label for {column.name!r}; fill that cell or remove the row"
-        raise table.refusal(column, "", problem)
+        raise table.refusal(column, "")
     numbers = _to_numbers(texts, decimal)
     keys = numbers or _sort_keys(column)
     # One label may be stored in two ways, such as a number and its text.

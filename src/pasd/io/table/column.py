@@ -99,7 +99,10 @@ class Column:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Table:
-    """`titles` are the rows above the header. `style` is a record of the module that loaded it."""
+    """`titles` are the rows above the header, and `units` those under it.
+
+    `style` is a record of the module that loaded it, for writing another like it.
+    """
 
     path: Path
     columns: list[Column]
@@ -107,18 +110,29 @@ class Table:
     style: object = None
     has_header: bool = True
     titles: list[list[Any]] = field(default_factory=list)
+    units: list[list[str]] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
-    def line(self, row: int) -> str:
-        return f"{'line' if 'separator' in self.facts else 'row'} {self.lines[row]}"
+    @property
+    def heading(self) -> list[list[Any]]:
+        return [*self.titles, *[self.names] * self.has_header, *self.units]
 
-    def refusal(self, column: Column, text: str, problem: str) -> Refusal:
-        """Blame the first cell of the column that holds this text."""
+    @property
+    def is_text(self) -> bool:
+        return "separator" in self.facts
+
+    def line(self, row: int) -> str:
+        return f"{'line' if self.is_text else 'row'} {self.lines[row]}"
+
+    def refusal(self, column: Column, text: str, problem: str = "") -> Refusal:
+        """Blame the first cell of the column that holds this text, or that is empty."""
         row = int(np.argmax(column.codes == column.texts.index(text)))
+        if not text:
+            problem = f"is no label for {column.name!r}; fill that cell or remove the row"
         return Refusal(f"{self.path}, {self.line(row)}: {text[:60]!r} {problem}")
 
 

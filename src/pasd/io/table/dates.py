@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
+from pasd.io.source import Refusal
 from pasd.io.table.column import Column, Table
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
@@ -98,6 +99,7 @@ def spelled_like(times: Any, form: str, examples: Sequence[str], own: Any) -> li
 
     def spell(times: Any, unpadded: str, pad: str, surplus: int) -> list[str]:
         marked = re.sub(f"%[{unpadded}_]", "\x01\\g<0>", form).replace("%f", "%f\x02")
+        marked = marked.replace("%z", "+0000")  # such times were taken in UTC
         marks = re.compile(rf"\x01|\d{{{surplus}}}\x02")
         texts = pd.DatetimeIndex(times).strftime(marked)
         return [marks.sub("", text.replace("\x010", pad)) for text in texts]
@@ -122,6 +124,8 @@ def _without_zones(texts: list[str]) -> tuple[list[str], Array | None, Array | N
 
 def _parse_given(texts: list[str], form: str) -> Dates:
     bare, zones, offsets = _without_zones(texts)
+    if unknown := re.search(r"%[^aAbBcdfGHIjmMpSuUVwWxXyYzZ%]", form.replace("%%", "")):
+        raise Refusal(f"`date_format` has the unknown code {unknown[0]!r}; use those of strptime")
     if zones is not None:
         form = re.sub(r" ?(%z|%Z|Z|UTC|GMT|[-+][\d:]+)$", "", form)
     return Dates(_parse(pd.Series(bare, dtype=object), form), form, zones, offsets)
@@ -150,7 +154,7 @@ def _best_order(table: Table, column: Column, bare: list[str]) -> tuple[Any, str
             stamps = stamps.combine_first(parsed(form)) if forms else parsed(form)
             forms.append(form)
         worded = texts[stamps.isna()]
-        worded = worded[worded.str.contains(rf"(?i){_MONTH}.*\d{{4}}")]  # 1st, Sept
+        worded = worded[worded.str.contains(_MONTH, case=False)]  # such as Sept
         if len(worded := worded[worded.map(is_date).astype(bool)]):
             stamps = stamps.combine_first(_parse(worded, "mixed"))
         return stamps, max(forms, key=lambda form: parsed(form).count(), default="%Y-%m-%d")
@@ -198,7 +202,9 @@ def _form_of(text: str, order: str) -> str | None:
 
     lengths = list(map(len, re.findall(r"\d+", day)))
     fields = ["%y", "%m", "%d"] if lengths[0] == 4 else [f"%{field}" for field in order]
-    if re.search(_MONTH, day, re.IGNORECASE):
+    if month := re.search(_MONTH, day, re.IGNORECASE):
+        if month[0].lower() not in _WORDS:
+            return None
         fields.remove("%m")
     if len(fields) > len(lengths):
         fields.remove("%d")

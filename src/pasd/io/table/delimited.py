@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,7 +53,8 @@ def load(path: Path, request: Request) -> Table:
     rows = _split(path, body, separator)
     dialect = Dialect(separator, len(body) < len(text), encoding != "utf-8", line_end)
     named = {"\t": "tab", " ": "space"}.get(separator, separator)
-    return headed(path, rows, rows.texts, request, dialect, encoding=encoding, separator=named)
+    table = headed(path, rows, rows.texts, request, dialect, encoding=encoding, separator=named)
+    return replace(table, titles=table.titles[dialect.declared :])
 
 
 def save(path: Path, dialect: Dialect, rows: Iterable[Sequence[str]], words: Iterable[str]) -> None:

@@ -47,6 +47,8 @@ def time_axis(table: Table, times: Times, series: Array, request: Request) -> Ax
     """`series` tells apart the rows of one time."""
     clock, period, rounded = Clock(table, times, series), request.period, request.step is not None
     step = checked_step(request.step) if rounded else period and own_step(times.wall)
+    if period is not None and (times.wall == times.wall[0]).all():
+        raise Refusal(f"{table.path} has a single time, so nothing to fold; leave out `period`")
     if step is None and isinstance(period, str):
         raise Refusal(
             f"the times of {table.path} are not evenly spaced; give a `step` to put them on, "

@@ -36,13 +36,14 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
 
 def save(path: Path, unfolded: Unfolded) -> None:
     frame = pd.DataFrame(to_pandas(unfolded))
+    if frame.columns.inferred_type.startswith("mixed") and frame.columns.nlevels == 1:
+        frame.columns = frame.columns.map(str)
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()][0]
         raise Refusal(f"Parquet cannot hold two columns called {name!r}; write .csv instead")
     for name, cells in frame.items():
-        if pd.api.types.infer_dtype(cells) == "mixed-integer" or (
-            cells.dtype == object and len(set(map(type, cells.dropna())) - {int, float}) > 1
-        ):
+        kinds = set(map(type, cells.dropna())) if cells.dtype == object else set()
+        if len(kinds) > 1 and kinds != {int, float}:
             frame[name] = cells.map(spelled, na_action="ignore")  # a column has one type
     frame.to_parquet(path)
 

@@ -10,9 +10,9 @@ from pasd.io.table.cells import Rows, rectangle
 from pasd.io.table.column import SAMPLE, Column, Table, is_grid, is_monotonic, is_regular
 from pasd.io.table.dates import is_date
 from pasd.io.table.numbers import evident_decimal, to_number
-from pasd.io.table.spelling import MISSING, is_value
+from pasd.io.table.spelling import MISSING, NUMBER, is_value
 
-_CHANCE = 1e-3
+_CHANCE, _MOST_HEADS = 1e-3, 4
 _FEWEST_ROWS, _MOST_COLUMNS = 8, 50  # by which to judge a row of numbers
 
 
@@ -22,9 +22,21 @@ def headed(
     """The table in these rows. `cells` are what it is to hold, one for each of the rows' texts."""
     texts, places, lines, left_out = rectangle(path, rows)
     names, body = [""] * texts.shape[1], np.ones(len(texts), bool)
+    above, below = list[list[str]](), list[list[str]]()
     chosen = request.variable or request.columns or request.index
-    if has_header := bool(chosen) or _has_header(texts, f"{path}, line {lines[0]}"):
-        names, body = list(texts[0]), (texts != texts[0]).any(axis=1)  # joined files repeat it
+    heads = texts[: 1 + _count_units(texts)]
+    if (
+        has_header := bool(chosen)
+        or len(heads) > 1
+        or _has_header(texts, f"{path}, line {lines[0]}")
+    ):
+        top = max(
+            range(len(heads)), key=lambda row: len({x for x in heads[row] if not is_value(x)})
+        )
+        names = list(heads[top])
+        for head in heads:  # joined files repeat them
+            body &= (texts != head).any(axis=1)
+        above, below = heads[:top].tolist(), heads[top + 1 :].tolist()
         unsplit = len(names) == 1 and request.separator is None and not is_value(texts[-1, 0])
         if unsplit or not body.any():
             raise Refusal(
@@ -40,9 +52,19 @@ def headed(
         lines=lines[body],
         style=style,
         has_header=has_header,
-        titles=[list(title) for title in np.split(cells, ends)[:-1]],
+        titles=[list(title) for title in np.split(cells, ends)[:-1]] + above,
+        units=below,
         facts=facts,
     )
+
+
+def _count_units(texts: Array) -> int:
+    """The rows of words, such as units, between the first row and rows that start with a date."""
+    dated = (
+        row for row, cells in enumerate(texts[: _MOST_HEADS + 1]) if any(map(is_date, cells[:9]))
+    )
+    between = texts[1 : next(dated, 1)]
+    return 0 if any(NUMBER.fullmatch(text) for text in between.flat) else len(between)
 
 
 def _has_header(texts: Array, where: str) -> bool:

@@ -82,7 +82,11 @@ class Layout:
         if math.prod(self.grid) > max(_SMALL_GRID, _CELLS_PER_ROW * rows) or (
             len(self.shape) > _MOST_AXES
         ):
-            sides = " × ".join(f"{axis.length:,} {axis.names[0]!r}" for axis in self.axes[:9])
+            sides = " × ".join(
+                f"{side:,} {name!r}"
+                for axis in self.axes[:9]
+                for side, name in zip(axis.sides, axis.names, strict=True)
+            )
             raise Refusal(
                 f"{table.path} has {rows:,} rows for a grid of {sides}, past the limit of "
                 f"{_CELLS_PER_ROW:,} cells a row and {_MOST_AXES} axes; "
@@ -101,7 +105,8 @@ class Layout:
             first = table.line(int(np.argmax(self.cells == self.cells[row])))
             raise Refusal(
                 f"{table.path}, {table.line(row)}: {where} is a duplicate of {first}; {uneven}"
-                "remove or combine such rows, or name the columns that tell them apart with `index`"
+                "remove or combine such rows, or name the columns that tell them apart with "
+                "`index` and the value columns with `variable`"
             )
 
 

@@ -11,11 +11,12 @@ from pasd.io.source import Refusal, Request, Source, metadata_of
 from pasd.io.table import delimited, frames, workbook
 from pasd.io.table.axis import Axis, axis_of_labels, axis_of_rows, axis_of_times
 from pasd.io.table.column import Table, combined
+from pasd.io.table.dates import is_date
 from pasd.io.table.folding import by_count, checked_period, time_axis
 from pasd.io.table.layout import Layout
 from pasd.io.table.roles import Roles, find_roles
 from pasd.io.table.timeline import in_words, likely_step
-from pasd.io.table.times import TIME_WORDS, by_calendar, times_in
+from pasd.io.table.times import TIME_WORDS, times_in
 from pasd.io.table.values import find_decimal, to_numbers
 
 
@@ -92,13 +93,8 @@ def _axes(table: Table, roles: Roles, decimal: str, request: Request) -> tuple[l
         if request.step is None:
             step = in_words(likely_step(times.wall, series))
             remedy = f"give a `step` such as {step!r} to average the readings near each time, "
-    elif by_calendar(request):
-        first_column = table.columns[(roles.labels or [0])[0]]
-        raise Refusal(
-            f"{table.path} has no column of dates, and {first_column.name!r} starts with "
-            f"{first_column.texts[0][:40]!r}; give their `date_format`, name their column in "
-            "`index`, or give `period` as a number of rows and no `step`"
-        )
+    elif request.by_calendar:
+        raise _undated(table, roles)
     if not axes:
         axes[-1] = axis_of_rows(rows)
     if not times and isinstance(request.period, int):
@@ -110,6 +106,17 @@ def _axes(table: Table, roles: Roles, decimal: str, request: Request) -> tuple[l
     return [axes[number] for number in [*roles.labels, -1] if number in axes], remedy
 
 
+def _undated(table: Table, roles: Roles) -> Refusal:
+    if is_date(table.names[roles.values[-1]]):
+        return Refusal(f"{table.path} has its dates in the header; give it a row for each date")
+    column = table.columns[(roles.labels or [0])[0]]
+    return Refusal(
+        f"{table.path} has no column of dates, and {column.name!r} starts with "
+        f"{column.texts[0][:40]!r}; give their `date_format`, name their column in `index`, "
+        "or give `period` as a number of rows and no `step`"
+    )
+
+
 def _facts(layout: Layout, roles: Roles) -> dict[str, str]:
     table = layout.table
     kind = "wide" if layout.has_column_axis else "long"
@@ -119,7 +126,7 @@ def _facts(layout: Layout, roles: Roles) -> dict[str, str]:
         "layout": kind if table.has_header else "grid with no header",
         "rows": f"{len(table.lines):,}",
         **table.facts,
-        "decimal mark": layout.decimal if "separator" in table.facts else "",
+        "decimal mark": layout.decimal if table.is_text else "",
         "columns carried along": ", ".join(carried),
         "rows averaged": f"{layout.averaged:,}" if layout.averaged else "",
     }

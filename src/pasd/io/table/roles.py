@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pasd.io.source import Refusal, Request
 from pasd.io.table.column import (
@@ -16,11 +17,15 @@ from pasd.io.table.column import (
     is_monotonic,
     is_regular,
 )
+from pasd.io.table.timeline import own_step
 from pasd.io.table.times import Times, find_times, with_time_of_day
 
 _LABEL_WORDS = "time(stamp)?|date|year|day|id|index|axis|step|frame|wavelength"
-_SERIES_WORDS = "id|code|sensor|station|site|device|node|channel"
+_SERIES_NAME = re.compile(
+    r"(?i:(sensor|station|site|device|node|channel)\W?(_?(id|no|nr|code))?|(.*[\W_])?id)|.*I[dD]"
+)
 _REMARK_WORDS = "remarks?|comments?|notes?|status|flags?|bemerkung(en)?|kommentar"
+_MORE = 1.1  # a label column tells apart this many times more rows; a few repeats are not enough
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
 
 
@@ -36,7 +41,6 @@ def find_roles(table: Table, request: Request) -> Roles:
     everything = list(range(len(table.columns)))
     if not table.has_header:
         return Roles([], everything)
-    folds = request.period is not None or request.step is not None
     values = [_find(table, name, "variable") for name in _value_names(table, request)]
     free = [number for number in everything if number not in values]
     if request.index is None:
@@ -51,7 +55,7 @@ def find_roles(table: Table, request: Request) -> Roles:
     values = values or [n for n in others if table.columns[n].numeric and not _is_remark(table, n)]
     if not values or len({*index, *values}) < len(index) + len(values):
         raise _unclear(table, "each column has one role, and one must hold the values")
-    if (times := find_times(table, index, request)) and folds:
+    if (times := find_times(table, index, request)) and request.folds:
         times = with_time_of_day(table, times, index, request)
     return Roles(index, values, times)
 
@@ -60,67 +64,71 @@ def _around_time(
     table: Table, request: Request, dates: Times, free: list[int], values: list[int]
 ) -> Roles:
     """The other labels are the columns that tell apart the rows of one time."""
-    columns, rows = table.columns, len(table.lines)
-    folds = request.period is not None or request.step is not None
+    columns = table.columns
     times = with_time_of_day(table, dates, free, request)
     rest = [n for n in free if n not in times.forms]
-    if 0 in rest and _counts(columns[0]) and columns[0].size == rows and rest[1:]:
-        rest.remove(0)
+    counters = [n for n in rest if n == 0 or columns[n].is_called("record|row|no|nr")]
+    rest = [n for n in rest if not (n in counters and _counts_the_rows(columns[n]))] or rest
     numeric = [n for n in rest if columns[n].numeric]
     if not values and not numeric:
         raise _unclear(table, "none but the time holds numbers")
-    candidates = [n for n in rest if values or n != numeric[-1]]
 
-    moment = Column(np.unique(times.instants, return_inverse=True)[1])
-    series: list[int] = []
+    series: dict[int, Column] = {}
+    candidates = [n for n in rest if values or n != numeric[-1]]
+    moment = Column(pd.Series(times.instants))
     for number in sorted(candidates, key=lambda n: not _may_name_series(columns[n])):
-        if _is_axis(table, request, columns[number], moment, [columns[n] for n in series]):
-            series.append(number)
-    for number in series[::-1]:  # a station's region, say
-        if _follows_from(columns[number], [columns[n] for n in series if n != number]):
-            series.remove(number)
+        if _is_axis(table, request, columns[number], moment, [*series.values()]):
+            series[number] = columns[number]
+    for number in reversed(list(series)):  # a station's region, say
+        if _follows_from(series[number], [series[n] for n in series if n != number]):
+            del series[number]
 
     left = [n for n in rest if n not in series]
-    if not values:
-        fixed = [
-            n for n in left if series and _follows_from(columns[n], [columns[k] for k in series])
-        ]
-        values = [n for n in numeric if n in left and n not in fixed] or numeric[-1:]
-    constant = [n for n in left if n not in values and columns[n].size == 1]
-    if not folds and len(values) == 1:  # a long table: every column of labels is an axis
-        series += [n for n in constant if not columns[n].has_blanks]
-        return Roles(sorted([*times.forms, *series]), values, dates)
-    return Roles(sorted([*times.forms, *series]), values, times)
+    fixed = [n for n in left if series and _follows_from(columns[n], [*series.values()])]
+    values = values or [n for n in numeric if n in left and n not in fixed] or numeric[-1:]
+    if request.folds or len(values) > 1:
+        return Roles(sorted([*times.forms, *series]), values, times)
+    # A plain long table: every column of labels is an axis, even one that has a single label.
+    single = [n for n in left if n not in values and columns[n].size == 1 and columns[n].texts[0]]
+    return Roles(sorted([*times.forms, *series, *single]), values, dates)
 
 
 def _is_axis(
     table: Table, request: Request, column: Column, moment: Column, series: list[Column]
 ) -> bool:
     rows, known = len(table.lines), [moment, *series]
-    if column.size == 1:
+    before = count_combinations(known)
+    if column.size == 1 or (before == rows and not _may_name_series(column)):
         return False
-    before, after = count_combinations(known), count_combinations([*known, column])
-    cells = count_cells([*known, column])
-    if not _may_name_series(column):
+    after = count_combinations([*known, column])
+    if not _may_name_series(column):  # numbers are labels only if they leave the grid well filled
         room = 2 if request.step else 20 if column.fractional or 2 * column.size > rows else np.inf
-        return after > 1.1 * before and cells <= room * after and not column.has_blanks
-    if after > 1.1 * before:
+        filled = count_cells([*known, column]) <= room * after
+        return after > _MORE * before and filled and not column.has_blanks
+    if after > _MORE * before:
         return True
-    # Series that take turns are sensors with clocks of their own; a remark lasts for a while.
-    in_time = column.codes[np.argsort(moment.cells.to_numpy(), kind="stable")]
-    if column.has_blanks or 3 * column.size > rows or np.mean(np.diff(in_time) != 0) < 0.4:
-        return False
-    if (series and count_cells(known) < 2 * before) or _follows_from(column, series):
+    settled = series and count_cells(known) < 2 * before
+    if settled or _follows_from(column, series) or not _takes_turns(column, moment):
         return False
     if after > before or request.step is not None:
         return True
-    if column.is_called("(week)?day|weekend|month|season"):
-        return False
     raise _unclear(
         table,
         f"{column.name!r} may be a remark, or name series whose times differ",
         "for series, give a `step` such as '15min'; for a remark, name the time with `index`",
     )
+
+
+def _takes_turns(column: Column, moment: Column) -> bool:
+    """As sensors with clocks of their own do, or those that are polled; a remark lasts a while."""
+    instants = moment.cells.to_numpy()
+    turns = column.codes[np.argsort(instants, kind="stable")]
+    changing = np.mean(np.diff(turns) != 0) > 0.4 and 3 * column.size <= len(turns)
+    if column.has_blanks or column.is_called("(week)?day|month|season") or not changing:
+        return False
+    pairs = np.sort(np.bincount(combined([turns[:-1], turns[1:]], len(turns) - 1)))
+    polled = pairs[-column.size :].sum() > 0.7 * len(turns)
+    return bool(polled or moment.size < len(turns) * 0.99 or own_step(instants) is None)
 
 
 def _without_time(table: Table, free: list[int], values: list[int]) -> Roles:
@@ -224,12 +232,13 @@ def _follows_from(column: Column, others: list[Column]) -> bool:
 
 
 def _may_name_series(column: Column) -> bool:
-    named = re.fullmatch(rf"(?i)(.*[\W_])?({_SERIES_WORDS})[\W_]?(id|no|nr|number)?", column.name)
+    named = _SERIES_NAME.fullmatch(column.name)
     return not column.numeric or (bool(named) and not column.fractional)
 
 
-def _counts(column: Column) -> bool:
-    return column.numeric and column.numbers.size > 1 and bool((np.diff(column.numbers) == 1).all())
+def _counts_the_rows(column: Column) -> bool:
+    once = np.bincount(column.codes)[[bool(text) for text in column.texts]].max(initial=0) == 1
+    return bool(once and column.numbers.size > 1 and (np.diff(column.numbers) == 1).all())
 
 
 def _numbers_the_rows(table: Table) -> bool:
@@ -251,7 +260,7 @@ def _is_remark(table: Table, number: int) -> bool:
     if column.numeric or number == 0 or (column.size == 1 and column is not table.columns[-1]):
         return False
     others = [c for c in table.columns[:-1] if c is not column]
-    needed = count_combinations([*others, column]) > 1.1 * count_combinations(others)
+    needed = count_combinations([*others, column]) > _MORE * count_combinations(others)
     return not needed and (column.has_blanks or column.is_called(_REMARK_WORDS))
 
 

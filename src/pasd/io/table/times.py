@@ -73,14 +73,10 @@ class Times:
         return spelled_like(wall, form, examples, own[rows])
 
 
-def by_calendar(request: Request) -> bool:
-    return request.step is not None or isinstance(request.period, str)
-
-
 def times_in(table: Table, number: int, request: Request) -> Times | None:
     column = table.columns[number]
     form = request.date_format
-    if not form and by_calendar(request) and (number == 0 or column.is_called(TIME_WORDS)):
+    if not form and request.by_calendar and (number == 0 or column.is_called(TIME_WORDS)):
         fitting = (f for shape, f in _COMPACT.items() if _all_fit(re.compile(shape), column))
         form = next(fitting, None)
     if dates := to_dates(table, column, form):
@@ -88,7 +84,7 @@ def times_in(table: Table, number: int, request: Request) -> Times | None:
         zones, offsets = (None if x is None else x[rows] for x in (dates.zones, dates.offsets))
         return Times(dates.wall.to_numpy()[rows], {number: dates.form}, zones, offsets)
     if column.numeric and column.numbers.size and not column.has_blanks:
-        counted = by_calendar(request) and column.is_called(TIME_WORDS)
+        counted = request.by_calendar and column.is_called(TIME_WORDS)
         for name, (low, high, origin, unit) in _COUNTS.items():
             likely = counted or (name == "serial" and column.is_called(DATE_WORDS))
             if likely and low < column.numbers.min() and column.numbers.max() < high:
@@ -104,7 +100,7 @@ def find_times(table: Table, among: list[int], request: Request) -> Times | None
             return times
     fields = {table.names[number].lower(): number for number in among}
     fields = {name: fields[name] for name in _FIELDS if name in fields}
-    if not by_calendar(request) or not {"year", "month"} <= set(fields):
+    if not request.by_calendar or not {"year", "month"} <= set(fields):
         return None
     parts = {"day": 1} | {name: table.columns[number].cells for name, number in fields.items()}
     wall = pd.to_datetime(
@@ -130,7 +126,7 @@ def with_time_of_day(table: Table, times: Times, among: list[int], request: Requ
             if clock.zones is not None and clock.offsets is not None:
                 zones, offsets = clock.zones[column.codes], clock.offsets[column.codes]
                 times = replace(times, zones=zones, offsets=offsets)
-        elif by_calendar(request) and _are_hours(column):
+        elif request.by_calendar and _are_hours(column):
             spans, form = np.array(list(map(int, column.texts)), "m8[h]"), "%H"
         else:
             continue

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import date, datetime, time
 from functools import cached_property
 from typing import Any
@@ -70,7 +71,7 @@ class Unfolded:
     def columns(self) -> list[Any]:
         """As pandas Series. What a text file spelled becomes numbers and dates."""
         columns, everything = {}, slice(None)
-        was_text = "separator" in self.table.facts or not len(self.table.lines)
+        was_text = self.table.is_text or not len(self.table.lines)
         for number, column in self._others.items():
             cells = self._typed(column) if was_text else column.cells.infer_objects()
             columns[number] = cells.take(self._taken(number, everything)).reset_index(drop=True)
@@ -157,7 +158,9 @@ class Unfolded:
             cells = _as_stored(numbers, np.dtype(int)) if small else pd.Series(texts)
         else:
             try:
-                dates = to_dates(self.table, column, self.layout.date_format)
+                dates = to_dates(
+                    replace(self.table, lines=column.codes), column, self.layout.date_format
+                )
             except Refusal:  # a column that is only carried along need not be clear
                 dates = None
             words = pd.Series([text or None for text in texts])

@@ -4,6 +4,7 @@ import math
 import zipfile
 from dataclasses import replace
 from datetime import datetime, timedelta
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,7 +57,7 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
     rows = Rows(texts, np.full(len(grid), width), np.arange(len(grid)) + 1)
     table = headed(path, rows, grid.ravel(), request, None, sheet=sheet.title)
     line = int(table.lines[0])
-    heads = [spelled(cell.value) for cell in sheet[max(line - 1, 1)]]
+    heads = [spelled(cell.value) for cell in sheet[max(line - 1 - len(table.units), 1)]]
     formats = zip(heads, (cell.number_format for cell in sheet[line]), strict=True)
     return replace(table, style=Sheet(sheet.title, tuple(formats))), request
 
@@ -64,7 +65,7 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
 def require_room(layout: Layout) -> None:
     table = layout.table
     cells = math.prod(np.broadcast_to(axis.real, axis.length).sum() for axis in layout.axes)
-    rows = len(table.titles) + 1 + cells + len(layout.cells) - len(np.unique(layout.cells))
+    rows = len(table.heading) + cells + len(layout.cells) - len(np.unique(layout.cells))
     if rows > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS:
         raise Refusal(
             f"a sheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns, and this table has "
@@ -78,7 +79,6 @@ def save(path: Path, unfolded: Unfolded) -> None:
     from openpyxl.utils import get_column_letter
 
     table = unfolded.table
-    above = table.titles + [table.names] * table.has_header
     style = table.style if isinstance(table.style, Sheet) else Sheet()
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet(style.name)
@@ -87,9 +87,11 @@ def save(path: Path, unfolded: Unfolded) -> None:
         if not isinstance(value, list | dict | np.ndarray) and (pd.isna(value) or value == ""):
             return None
         made = WriteOnlyCell(sheet)
-        if isinstance(value, int | float) and math.isfinite(value):
+        if isinstance(value, bool):
+            made.value = value
+        elif isinstance(value, int | float | Decimal) and math.isfinite(value):
             # As its digits: openpyxl would keep only sixteen.
-            made.value, made.data_type = spelled(value + 0), "n"
+            made.value, made.data_type = spelled(value), "n"
         elif hasattr(value, "isoformat") and not getattr(value, "tzinfo", None):
             made.value = value
         else:
@@ -100,11 +102,13 @@ def save(path: Path, unfolded: Unfolded) -> None:
         return made
 
     columns, own = unfolded.columns(), dict(style.formats)
+    for number in (n for n in unfolded.layout.values if columns[n].dtype == bool):
+        columns[number] = columns[number].astype(int)
     forms = [own.get(name, "General") for name in table.names]
     for number, cells in enumerate(columns, 1):
         if isinstance(cells.iloc[0], datetime):  # or Excel shows ####
             sheet.column_dimensions[get_column_letter(number)].width = 20
-    for title in above:
+    for title in table.heading:
         sheet.append(list(map(cell, title)))
     for row in zip(*(cells.tolist() for cells in columns), strict=True):
         sheet.append(list(map(cell, row, forms)))

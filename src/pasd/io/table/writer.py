@@ -9,7 +9,7 @@ from pasd._types import Array
 from pasd.io.source import Refusal, Source
 from pasd.io.table import delimited, frames, workbook
 from pasd.io.table.delimited import Dialect
-from pasd.io.table.layout import Layout, layout_like
+from pasd.io.table.layout import Layout, layout_like  # old pickles find `Layout` here
 from pasd.io.table.spelling import as_text, spelled
 from pasd.io.table.unfolding import Unfolded
 
@@ -43,7 +43,7 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         frames.save(path, Unfolded(layout, array, packed))
     else:
         unfolded, dialect = Unfolded(layout, array, packed), _dialect(path, layout)
-        above = [list(map(spelled, row)) for row in table.titles] + [table.names] * table.has_header
+        above = [list(map(spelled, row)) for row in table.heading]
         # An empty cell would vanish between spaces, or with its whole row.
         labelled = len(table.columns) > len(layout.values) and dialect.separator != " "
         plain = dialect.separator == "," and layout.decimal == "."
