@@ -92,3 +92,9 @@ def test_a_missing_value_enters_no_average_and_the_summary_counts_the_rows(log, 
     assert json.loads((tmp_path / "out/summary.json").read_text())["rows_averaged"] == 2
     own, filled = (tmp_path / "out/restored.csv").read_text().splitlines()[10:12]
     assert (own, filled) == (lines[10], lines[10].replace(".00.00", ".10.00"))
+
+
+def test_what_pads_a_period_is_not_counted_as_missing(log):
+    assert json.loads(run("info", log, "--period", "day", "--json"))["missing_share"] == 0
+    facts = json.loads(run("info", log, "--period", "day", "--missing", -200, "--json"))
+    assert facts["missing_share"] == pytest.approx(1 / (4 * len(TIMES)))

@@ -45,8 +45,10 @@ class Reading:
 
 @dataclass(frozen=True)
 class Table:
-    period: str | None = _flag("Fold a table's time by day, week, year or a number of rows.")
-    step: str | None = _flag("Put a table's readings at the nearest step, such as 30min.")
+    period: str | None = _flag(
+        "Fold a table's time by day, week, year or a number of rows.", "SPAN"
+    )
+    step: str | None = _flag("Put a table's readings at the nearest step, such as 30min.", "SPAN")
     index: str | None = _flag("The columns of a table that become axes.", "A,B,C")
     encoding: str | None = _flag("A table's encoding, if it is ambiguous.")
     separator: str | None = _flag("A table's separator, if it is ambiguous.")

@@ -12,7 +12,7 @@ from pasd.blocks.ondisk import is_lazy, is_on_disk
 from pasd.blocks.resources import available_memory, in_bytes, usable_cores
 from pasd.cli.flags import Reading, Table
 from pasd.cli.inputs import read_input
-from pasd.cli.tables import table_notes
+from pasd.cli.tables import table_notes, without_padding
 from pasd.cli.terminal import say
 from pasd.io.source import Source
 from pasd.verbs import foreground, restore
@@ -32,7 +32,7 @@ def show_info(file: Path, reading: Reading, table: Table, as_json: bool) -> None
         source, observed = read_input(file, reading, table, lazy=True)
     array = source.array
     too_large = (is_lazy(array) or is_on_disk(array)) and array.nbytes > _MOST_SCANNED
-    facts = {
+    facts: dict[str, Any] = {
         "file": str(source.path),
         "format": source.format,
         "variable": source.variable,
@@ -45,6 +45,8 @@ def show_info(file: Path, reading: Reading, table: Table, as_json: bool) -> None
         "memory_needed": _memory(array),
         "memory_available": available_memory(),
     }
+    if facts["missing_share"]:
+        facts["missing_share"] = without_padding(source, facts["missing_share"])
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return

@@ -7,7 +7,7 @@ import numpy as np
 
 import pasd
 from pasd.cli.flags import in_flags
-from pasd.cli.tables import in_sentences, layout_of, table_notes, unordered_axes
+from pasd.cli.tables import in_sentences, layout_of, table_notes, unordered_axes, without_padding
 from pasd.io.source import Source, metadata_of
 from pasd.results.viewable import Viewable
 from pasd.views.anomalies import survey
@@ -21,6 +21,7 @@ _FIGURES = ("method", "modes", "ranks", "rank", "noise_level", "threshold", "con
 
 def summary_of(verb: str, source: Source, result: Viewable, seconds: float) -> dict[str, Any]:
     observed, marked = result._masks()
+    missing = 0.0 if observed is None else 1 - float(np.mean(observed))
     return {
         "command": verb,
         "version": pasd.__version__,
@@ -31,7 +32,7 @@ def summary_of(verb: str, source: Source, result: Viewable, seconds: float) -> d
         "dtype": source.array.dtype.name,
         "axes": source.axes,
         **{name: getattr(result, name) for name in _FIGURES if hasattr(result, name)},
-        "missing_share": 0.0 if observed is None else 1 - float(np.mean(observed)),
+        "missing_share": without_padding(source, missing),
         "marked_share": float(np.mean(marked)),
         **table_notes(source),
         "seconds": seconds,

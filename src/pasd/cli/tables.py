@@ -1,5 +1,6 @@
 """What the commands say of a table, in its own terms. Other formats need no pandas for it."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,14 @@ def table_notes(source: Source) -> dict[str, Any]:
     period, step = evident_period(layout) or (None, None)
     flags = period and f"--period {period}" + (f" --step {step}" if step else "")
     return {"rows_averaged": layout.averaged, "suggested_flags": flags}
+
+
+def without_padding(source: Source, missing_share: float) -> float:
+    """The share missing of the table itself: what only pads a period was never there to miss."""
+    if not (layout := layout_of(source)):
+        return missing_share
+    present = round((1 - missing_share) * math.prod(layout.shape))
+    return 1 - present / (layout.real_cells * len(layout.values))
 
 
 def in_sentences(notes: dict[str, Any]) -> list[str]:

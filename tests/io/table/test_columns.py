@@ -115,3 +115,10 @@ def test_numeric_names_stand_out_from_counts_too(read):
 def test_dates_in_words(read):
     source = read("d,v\n2nd Oct 2024,3\n30 Sept 2024,1\n1st October 2024,2\n")
     assert source.labels[0] == [date(2024, 9, 30), date(2024, 10, 1), date(2024, 10, 2)]
+
+
+def test_numbered_names_may_head_a_long_table_or_measurements(read):
+    long = "V1,V2,V3\n" + "".join(f"{n // 3},{n % 3},{n}\n" for n in range(12))
+    assert_array_equal(read(long).array, np.arange(12).reshape(4, 3))
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(9, (40, 3)), columns=["V1", "V2", "V3"])
+    assert_array_equal(read(counts.to_csv(index=False)).array, counts)

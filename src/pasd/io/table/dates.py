@@ -166,7 +166,9 @@ def _best_order(table: Table, column: Column, bare: list[str]) -> tuple[Any, str
     readings = [one for one in readings if one[0].count() == most]
     if by_year[0].count() > most:
         return by_year
-    if by_year[0].count() == most and all(_is_less_likely(one[0], by_year[0]) for one in readings):
+    if 0 < by_year[0].count() == most and all(
+        _is_less_likely(one[0], by_year[0]) for one in readings
+    ):
         if _is_in_order(by_year[0]) and not any(_is_in_order(one[0]) for one in readings):
             return by_year
         readings.append(by_year)
@@ -183,7 +185,7 @@ def _best_order(table: Table, column: Column, bare: list[str]) -> tuple[Any, str
 def _is_less_likely(year_last: Any, year_first: Any) -> bool:
     """Days read as years scatter the dates over decades."""
     on_boundaries = (year_last.dt.is_month_start | year_last.dt.is_month_end).all()
-    spans = [stamps.max() - stamps.min() for stamps in (year_last, year_first)]
+    spans = [np.ptp(stamps.dropna().to_numpy("M8[s]")) for stamps in (year_last, year_first)]
     return bool(spans[0] > 2 * spans[1] and not on_boundaries)
 
 

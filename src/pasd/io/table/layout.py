@@ -55,6 +55,11 @@ class Layout:
         return np.asarray(np.ravel_multi_index([axis.places for axis in self.axes], self.grid))
 
     @property
+    def real_cells(self) -> int:
+        """Those that do not only pad a period."""
+        return math.prod(int(np.broadcast_to(axis.real, axis.length).sum()) for axis in self.axes)
+
+    @property
     def averaged(self) -> int:
         """The rows that share their cell."""
         return int(pd.Index(self.cells).duplicated(keep=False).sum())

@@ -146,11 +146,10 @@ def _without_time(table: Table, free: list[int], values: list[int]) -> Roles:
         raise _unclear(table, f"{first.name!r} may only number the rows")
 
     measured = values or numeric
-    if (not values and all(columns[n].numeric for n in labels)) and _are_alike(table, free):
-        return Roles([], numeric)
-    if first.fractional and not _is_label(first, rows) and not _is_long(table, labels):
-        return Roles([], measured)
-    if 3 * first.size > 2 * rows and labels[0] < last:
+    alike = not values and free == numeric and _are_alike(table, free)
+    if (alike or (first.fractional and not _is_label(first, rows))) and not _is_long(table, labels):
+        return Roles([], measured)  # measurements alone
+    if 3 * first.size > 2 * rows and labels[0] < last:  # the first column hardly repeats
         wide = [n for n in measured if n != labels[0]]
         if len(wide) > 1 and _is_wide(table, first, [columns[n] for n in wide], bool(values)):
             return Roles(labels[:1], wide)
@@ -160,8 +159,7 @@ def _without_time(table: Table, free: list[int], values: list[int]) -> Roles:
     if len(values) > 1:
         labels = [n for n in labels if not columns[n].fractional or _is_label(columns[n], rows)]
     if (number := _dependent(table, labels)) is not None:
-        cells = count_cells(columns[n] for n in labels)
-        size = f"{cells:,} cells" if cells < 10**15 else "far more cells than the table has rows"
+        size = _grid_size([columns[n] for n in labels])
         reason = f"{table.names[number]!r} does not look like an axis (the grid has {size})"
         raise _unclear(table, reason)
     return Roles(labels, values or [last])
@@ -179,9 +177,7 @@ def _is_wide(table: Table, first: Column, values: list[Column], chosen: bool) ->
             table, f"{(middle[0] if is_label else first).name!r} may hold labels or values"
         )
     if first.numeric and final.fractional and not any(column.fractional for column in middle):
-        cells = count_cells([first, *middle])
-        size = f"{cells:,} cells" if cells < 10**15 else "very many cells"
-        raise _unclear(table, f"it may be wide, or long with a grid of {size}")
+        raise _unclear(table, f"it may be wide, or long with {_grid_size([first, *middle])}")
     return True
 
 
@@ -262,6 +258,11 @@ def _is_remark(table: Table, number: int) -> bool:
     others = [c for c in table.columns[:-1] if c is not column]
     needed = count_combinations([*others, column]) > _MORE * count_combinations(others)
     return not needed and (column.has_blanks or column.is_called(_REMARK_WORDS))
+
+
+def _grid_size(labels: list[Column]) -> str:
+    cells = count_cells(labels)
+    return f"{cells:,} cells" if cells < 10**12 else "over a trillion cells"
 
 
 def _value_names(table: Table, request: Request) -> list[str]:

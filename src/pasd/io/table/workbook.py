@@ -64,8 +64,8 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
 
 def require_room(layout: Layout) -> None:
     table = layout.table
-    cells = math.prod(np.broadcast_to(axis.real, axis.length).sum() for axis in layout.axes)
-    rows = len(table.heading) + cells + len(layout.cells) - len(np.unique(layout.cells))
+    repeats = len(layout.cells) - len(np.unique(layout.cells))
+    rows = len(table.heading) + layout.real_cells + repeats
     if rows > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS:
         raise Refusal(
             f"a sheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns, and this table has "
