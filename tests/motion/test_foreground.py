@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import fft, ndimage
 
 import pasd
+from pasd.motion.support import _denoise
 from pasd.verbs.foreground import foreground
 
 T, H, W = 24, 48, 64
@@ -237,3 +239,83 @@ def test_clips_without_a_background_are_reported(clip):
 def test_bad_input_names_its_cause(frames, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         foreground(frames, **options)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_moving_shadow_is_not_an_object(channels):
+    path = np.linspace(0, W, T)
+    shadow = ((X - path[:, None, None] + 4) / 12) ** 2 + ((Y - 36) / 7) ** 2 < 1
+    scene = scenery(channels)
+    frames, truth = crossed(scene * np.where(shadow, 0.55, 1)[..., None], path)
+    result = foreground(noisy(frames))
+    assert f_measure(result.mask, truth) > 0.95
+
+
+@pytest.mark.parametrize(
+    "path", [np.r_[-20, 8, [30] * 20, 55, 90], np.r_[[30] * 20, 45, 60, 80, 90]]
+)
+def test_an_object_that_rests_for_most_of_the_clip_leaves_no_ghost(path):
+    scene = scenery(3)
+    frames, truth = crossed(scene, path)
+    result = foreground(noisy(frames))
+    assert f_measure(result.mask, truth) > 0.97
+    assert np.abs(result.background - scene)[truth].mean() < 3
+
+
+def test_a_large_object_does_not_tint_the_background():
+    scene = scenery(3)
+    truth = ((X > 25) & (TIME > 19)[..., 0]) & (Y >= 0)
+    result = foreground(noisy(np.where(truth[..., None], [40, 30, 200], scene)))
+    assert f_measure(result.mask, truth) > 0.97
+    assert np.abs(result.background - scene).mean((1, 2)).max() < 2
+
+
+def test_a_shaking_camera_is_background():
+    shifts = np.random.default_rng(3).uniform(-2, 2, (T, 2))
+    pairs = zip(scenery(), shifts, strict=True)
+    scene = np.array([ndimage.shift(still, (*shift, 0), mode="nearest") for still, shift in pairs])
+    frames, truth = crossed(scene)
+    result = foreground(noisy(frames))
+    assert f_measure(result.mask, truth) > 0.97
+    assert np.abs(result.background - scene).mean() < 1.5
+
+
+def test_a_cut_is_reported_with_its_place():
+    frames = np.where(TIME < 15, scenery(), scenery()[:, ::-1, ::-1])
+    with pytest.warns(pasd.ConvergenceWarning, match="cut between frames 14 and 15"):
+        foreground(noisy(frames))
+
+
+def test_a_large_picture_keeps_its_detail():
+    still = ndimage.gaussian_filter(np.random.default_rng(4).standard_normal((371, 402)), 0.7)
+    scene, truth = np.tile(90 + 40 * still, (12, 1, 1)), np.zeros((12, 371, 402), bool)
+    for t in range(12):
+        truth[t, 101:160, 30 * t : 30 * t + 45] = True
+    result = foreground(noisy(np.where(truth, 220, scene)).astype("f4"))
+    assert f_measure(result.mask, truth) > 0.97
+    assert np.abs(result.background - scene).mean() < 1
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_long_clip_forgets_what_stays_for_good_but_not_what_leaves_again(lazy, monkeypatch):
+    monkeypatch.setattr("pasd.motion.sample._STRETCH", 30)
+    time = np.arange(120)[:, None, None]
+    parked = (time >= 40) & (abs(X - 14) < 7) & (abs(Y - 12) < 6)
+    resting = (abs(time - 60) < 50) & (abs(X - 45) < 7) & (abs(Y - 32) < 9)
+    frames = noisy(np.where(parked | resting, 200, scenery()[0, ..., 0]))
+    mask = np.asarray(foreground(da.from_array(frames, (25, -1, -1)) if lazy else frames).mask)
+    assert f_measure(mask, resting | parked & (time < 60)) > 0.98
+
+
+def test_the_support_is_the_most_probable_labelling():
+    rng = np.random.default_rng(5)
+    odds, residual = rng.normal(0, 4, (9, 3, 4)).astype("f4"), rng.random((9, 1, 3, 4), "f4")
+    labels = np.indices([2] * 12).reshape(3, 4, -1)
+    for frame, steps in zip(odds, residual, strict=True):
+        down, across = (1 / (1 + 9 * np.diff(steps[0], axis=axis) ** 2) for axis in (0, 1))
+        cost = -np.tensordot(frame, labels)
+        for axis, bonds in enumerate((down, across)):
+            cost += np.tensordot(bonds, abs(np.diff(labels, axis=axis)))
+        smooth = np.empty_like(frame)
+        _denoise(frame, down, across, smooth)
+        np.testing.assert_array_equal(smooth > 0, labels[..., cost.argmin()])

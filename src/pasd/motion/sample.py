@@ -1,67 +1,64 @@
-"""The bounded sample of frames from which everything about a clip is learnt."""
+"""The stretches of a clip, and the bounded samples of frames from which each is learnt."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
-from pasd.blocks.slabs import Slab, Slabs
-from pasd.solvers.problem import require_finite, require_observed
+from pasd.blocks.slabs import Slab, even_slices
+from pasd.motion.view import binned, binning
 
-_MOST_FRAMES, _FEWEST_FRAMES = 64, 15
+_MOST_FRAMES, _FEWEST_FRAMES = 40, 15
 _ENTRIES = 2**24
-_SURVEYED = 200_000
-_WILD = 1e4  # in spans; values are cut here, so that their squares cannot overflow
+_STRETCH = 1000  # frames
+_ALL_SCENES = 2**26  # entries of one frame from each stretch
+_WITNESSES = 16
+
+
+def binned_entries(shape: tuple[int, ...]) -> int:
+    return -(-math.prod(shape[1:]) // binning(shape) ** 2)
 
 
 def sample_size(shape: tuple[int, ...]) -> int:
-    return min(max(_ENTRIES // math.prod(shape[1:]), _FEWEST_FRAMES), _MOST_FRAMES, shape[0])
+    return min(max(_ENTRIES // binned_entries(shape), _FEWEST_FRAMES), _MOST_FRAMES, shape[0])
 
 
-def sampled_frames(slabs: Slabs, seed: int) -> Array:
-    """One frame from each of several equal stretches; a fixed stride could alias with flicker."""
-    times, infinite = slabs.sum(_inspect)
-    require_finite(infinite)
-    require_observed(len(times))
-    chosen = np.take(times, sample_positions((len(times),), sample_size(slabs.shape), seed))
-    return np.concatenate(slabs.sum(_frames_at, chosen))
+def stretches(shape: tuple[int, ...]) -> list[slice]:
+    """Each has a background of its own, so that the scene may change for good."""
+    room = max(_ALL_SCENES // max(math.prod(shape[1:]), 4 * binned_entries(shape)), 1)
+    return even_slices(shape[0], min(-(-shape[0] // _STRETCH), room))
 
 
-def _inspect(slab: Slab) -> tuple[list[int], int]:
-    """The times at which anything is observed, and the number of infinite entries."""
-    seen = np.flatnonzero(~np.isnan(slab["data"]).all(axis=(1, 2, 3)))
-    return list(seen + slab.rows.start), int(np.count_nonzero(np.isinf(slab["data"])))
+def witness_times(shape: tuple[int, ...]) -> Array:
+    """The frames that tell each stretch what the others show."""
+    count = _WITNESSES if len(stretches(shape)) > 1 else 0
+    return np.linspace(0, shape[0] - 1, count).round().astype(int)
 
 
-def _frames_at(slab: Slab, times: Array) -> list[Array]:
-    inside = (slab.rows.start <= times) & (times < slab.rows.stop)
-    return [slab["data"][times[inside] - slab.rows.start]]
+def chosen_times(times: Array, shape: tuple[int, ...], seed: int) -> Array:
+    """One from each of several equal parts, since a fixed stride could alias with flicker.
+
+    The first and the last are among them: they are the likeliest to show the empty scene.
+    """
+    places = sample_positions(times.shape, sample_size(shape), seed)
+    places[[0, -1]] = 0, len(times) - 1
+    return times.take(places)
 
 
-@dataclass(frozen=True)
-class Units:
-    """The map from the caller's values to single precision, with nearly all between 0 and 1."""
+def inspect(slab: Slab, times: Array) -> tuple[list[int], int, list[Array]]:
+    """The times at which anything is observed, the count of infinite entries, and `frames_at`."""
+    data = slab["data"]
+    if np.isfinite(data).all():
+        return list(range(slab.rows.start, slab.rows.stop)), 0, frames_at(slab, times)
+    seen = np.flatnonzero(~np.isnan(data).all(axis=(1, 2, 3))) + slab.rows.start
+    infinite = int(np.count_nonzero(np.isinf(data)))
+    return list(seen), infinite, [] if infinite else frames_at(slab, times)
 
-    black: float
-    span: float
 
-    @classmethod
-    def of(cls, sample: Array, seed: int) -> Self:
-        values = sample[~np.isnan(sample)]
-        surveyed = values[sample_positions(values.shape, _SURVEYED, seed)]
-        black, white = np.quantile(surveyed, [0.005, 0.995], method="nearest")
-        if black == white:
-            black, white = values.min(), values.max()
-        return cls(float(black), float(white) - float(black) or abs(float(black)) or 1.0)
+def frames_at(slab: Slab, times: Array) -> list[Array]:
+    return [binned(slab["data"][times[within(slab, times)] - slab.rows.start])]
 
-    def inward(self, frames: Array) -> Array:
-        """From (..., h, w, c) to (..., c, h, w): sums over channels are faster that way."""
-        with np.errstate(over="ignore"):
-            scaled = (np.moveaxis(frames, -1, -3) - self.black) / self.span
-        return np.ascontiguousarray(scaled.clip(-_WILD, _WILD), np.float32)
 
-    def outward(self, frames: Array, dtype: np.dtype[np.floating]) -> Array:
-        return np.moveaxis(frames, -3, -1).astype(dtype) * self.span + self.black
+def within(slab: Slab, times: Array) -> Array:
+    return (slab.rows.start <= times) & (times < slab.rows.stop)

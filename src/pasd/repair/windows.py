@@ -1,12 +1,11 @@
 """Sums over neighbourhoods, and the smooth filling of holes."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.compiling import kernel
+from pasd.linalg.window_sums import window_sums
 
 SHORT = 4  # along an axis of at most this length, such as colour, all entries are neighbours
 
@@ -14,29 +13,8 @@ SHORT = 4  # along an axis of at most this length, such as colour, all entries a
 def box_sum(values: Array, reach: int) -> Array:
     """The sum over the entries within `reach` steps along every axis."""
     for axis, length in enumerate(values.shape):
-        sums = np.empty(values.shape, values.dtype)
-        stride = math.prod(values.shape[axis + 1 :])
-        _window_sums(
-            values.ravel(), length, stride, reach if length > SHORT else SHORT, sums.ravel()
-        )
-        values = sums
+        values = window_sums(values, axis, reach if length > SHORT else SHORT)
     return values
-
-
-@kernel
-def _window_sums(values: Array, length: int, stride: int, reach: int, out: Array) -> None:
-    """Sums over ±reach along the axis of the given length and stride, cut off at its ends."""
-    span = length * stride
-    for start in range(0, len(values), span):
-        row, sums = values[start : start + span], out[start : start + span]
-        for i in range(span):
-            sums[i] = row[i]
-        for shift in range(stride, min(reach + 1, length) * stride, stride):
-            later, later_sums = row[shift:], sums[shift:]
-            for i in range(span - shift):
-                sums[i] += later[i]
-            for i in range(span - shift):
-                later_sums[i] += row[i]
 
 
 def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:

@@ -1,29 +1,30 @@
 """`foreground`: the background of a video, and a mask of what moves."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasd._types import Array
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
-from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
-from pasd.motion.background import Background, learnt_background
-from pasd.motion.detection import Detector
-from pasd.motion.sample import sample_size, sampled_frames
+from pasd.motion import sample, separation
+from pasd.motion.scene import ROUNDS
+from pasd.motion.support import coherent_in_time
 from pasd.results.foreground import Foreground
+from pasd.solvers.problem import require_finite, require_observed
 from pasd.verbs.checks.options import Seed, checked_seed, checked_threads, positive_float
 from pasd.verbs.checks.tensors import Tensor, checked_tensor
 from pasd.verbs.support.labels import aligned_mask, relabelled
 from pasd.verbs.support.progress import progress_bar
 
-_SAMPLE_COPIES, _FRAMES_AT_WORK = 8, 18
+_SAMPLE_COPIES, _FRAMES_AT_WORK = 12, 100
+_MOSTLY = 0.8  # of a frame
 _MOST_COLOURS, _THUMBNAIL = 4, 16
 _SHAPES = "(time, height, width) or (time, height, width, channels)"
 
@@ -61,7 +62,7 @@ def foreground(
     Warns
     -----
     ConvergenceWarning
-        If the clip shows no steady background.
+        If the camera moves, the clip has cuts, or the background is in doubt.
     """
     clip = _checked_clip(frames, aligned_mask(frames, mask))
     threshold = None if threshold is None else positive_float("threshold", threshold)
@@ -70,28 +71,21 @@ def foreground(
         task = f"the foreground of shape {clip.values.shape}"
         require_memory(memory_needed(clip), task, f"use fewer or smaller frames, or {OUT_OF_CORE}")
 
-    with progress_bar("foreground", progress) as show, _frames(clip, n_threads) as slabs:
-        sample = sampled_frames(slabs, seed)
-        learnt = learnt_background(
-            sample, seed, lambda count: show(0.6 * (1 - 0.5**count), f"background, round {count}")
-        )
-        detector = Detector(sample, learnt, threshold)
-        del sample  # it is large, and so are the results
-        show(0.7, "marking objects")
-        background, moving = slabs.collect(_separate, [clip.dtype, bool], learnt, detector)
-        moving = moving[..., 0].copy()
-        if clip.lazy:  # the mask is small and costly, and the background the opposite
-            from pasd.blocks.keeping import kept
-
-            (moving,), _ = kept([moving], None, n_threads)
+    with progress_bar("foreground", progress) as show:
+        parts = list(_separated(clip, threshold, n_threads, seed, show))
+    background, odds = (_joined([part[k] for part in parts]) for k in (0, 1))
+    moving = coherent_in_time(odds)
+    if clip.lazy:
+        moving = moving.rechunk(odds.chunks)
+    doubts = [message for part in parts for message in part.doubts]
 
     result = Foreground(
         mask=moving,
         background=background.reshape(clip.values.shape),
-        threshold=detector.threshold,
-        rank=learnt.rank,
-        n_iter=learnt.rounds,
-        warnings=tuple(_doubts(learnt, len(moving))),
+        threshold=float(np.nanmedian([part.threshold for part in parts])),
+        rank=max(part.rank for part in parts),
+        n_iter=ROUNDS,
+        warnings=tuple(dict.fromkeys(doubts or _doubts_of_the_mask(odds))),
         _input=clip.values,
         _observed=None if clip.observed is None else clip.observed.reshape(clip.values.shape),
     )
@@ -103,40 +97,98 @@ def foreground(
 def memory_needed(clip: Tensor) -> int:
     """Roughly the most bytes that `foreground` holds at once, beyond its input."""
     shape = clip.values.shape
-    frames = 2.5 * shape[0] + _FRAMES_AT_WORK + _SAMPLE_COPIES * sample_size(shape)
-    return int(frames * math.prod(shape[1:]) * clip.dtype.itemsize)
+    whole = 3.5 * math.prod(shape) + min(_FRAMES_AT_WORK, shape[0]) * math.prod(shape[1:])
+    learning = _SAMPLE_COPIES * sample.sample_size(shape) * sample.binned_entries(shape)
+    return int((whole + learning) * clip.dtype.itemsize)
 
 
-def _frames(clip: Tensor, n_threads: int) -> AbstractContextManager[Any]:
+class _Part(NamedTuple):
+    background: Any
+    odds: Any
+    threshold: float
+    rank: int
+    doubts: list[str]
+
+
+def _separated(
+    clip: Tensor,
+    threshold: float | None,
+    n_threads: int,
+    seed: int,
+    show: Callable[[float, str], None],
+) -> Iterator[_Part]:
+    """One stretch after another, so that only one sample is held at a time."""
+    shape = clip.layout.shape
+    stretches, witnessed = sample.stretches(shape), sample.witness_times(shape)
+    with _frames(clip, slice(0, shape[0]), n_threads) as slabs:
+        found, infinite, witnesses = slabs.sum(sample.inspect, witnessed)
+    require_finite(infinite)
+    require_observed(len(found))
+    seen, witnesses = np.array(found), np.concatenate(witnesses)
+    # A stretch in which nothing is observed joins its neighbour.
+    starts = sorted({int(seen[seen >= part.start][:1].sum()) for part in stretches[1:]} - {seen[0]})
+    edges = [0, *filter(None, starts), shape[0]]
+
+    for number, (start, stop) in enumerate(itertools.pairwise(edges)):
+
+        def watch(share: float, number: int = number) -> None:
+            show(
+                (number + 0.6 * share) / (len(edges) - 1), "background" if share < 1 else "objects"
+            )
+
+        sides = witnesses[witnessed < start], witnesses[witnessed >= stop]
+        with _frames(clip, slice(start, stop), n_threads) as slabs:
+            times = sample.chosen_times(seen[(start <= seen) & (seen < stop)] - start, shape, seed)
+            frames = np.concatenate(slabs.sum(sample.frames_at, times))
+            elsewhere = sides if all(map(len, sides)) else ()
+            learnt = separation.learnt_stretch(
+                slabs, start, times, frames, elsewhere, threshold, seed, n_threads, watch
+            )
+            del frames  # it is large, and so are the results
+            watch(1)
+            background, odds = _collected(slabs, learnt, clip.lazy, n_threads)
+        yield _Part(background, odds, learnt.threshold, learnt.rank, learnt.doubts)
+
+
+def _collected(slabs: Any, learnt: separation.Stretch, lazy: bool, n_threads: int) -> list[Any]:
+    models = learnt.background, learnt.detector
+    if not lazy:
+        background, odds = slabs.collect(separation.separate, [slabs.dtype, np.int8], *models)
+        return [background, odds[..., 0].copy()]
+    from pasd.blocks.keeping import kept
+
+    # The odds are small and costly, and the background the opposite.
+    (odds,) = slabs.collect(separation.odds_alone, [np.int8], *models)
+    backgrounds = slabs.collect(separation.backgrounds_alone, [slabs.dtype], learnt.background)
+    return [*backgrounds, *kept([odds[..., 0]], None, n_threads)[0]]
+
+
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _frames(clip: Tensor, times: slice, n_threads: int) -> AbstractContextManager[Any]:
     """Slabs of whole frames. No state is kept on them, so those of a lazy clip stay lazy."""
-    values = clip.values.reshape(clip.layout.shape)
+    values = clip.values.reshape(clip.layout.shape)[times]
+    observed = None if clip.observed is None else clip.observed[times]
+    layout = Layout(values.shape, clip.layout.axes)
     if not clip.lazy:
-        return threaded_slabs(values, clip.observed, clip.layout, clip.dtype, n_threads)
+        return threaded_slabs(values, observed, layout, clip.dtype, n_threads)
     from pasd.blocks.stateless import LazySlabs, equal_rows, lazy_data, memory_limit
 
-    data = lazy_data(values, clip.observed, clip.layout, clip.dtype)
+    data = lazy_data(values, observed, layout, clip.dtype)
     rows = equal_rows(data, n_threads, memory_limit() / n_threads)
-    return nullcontext(LazySlabs(data, rows, clip.layout))
+    return nullcontext(LazySlabs(data, rows, layout))
 
 
-def _separate(slab: Slab, learnt: Background, detector: Detector) -> tuple[Array, Array]:
-    backgrounds = learnt.behind(slab["data"])
-    masks = np.array(list(map(detector.mask, slab["data"], backgrounds)))
-    return backgrounds, np.broadcast_to(masks[..., None], backgrounds.shape)
-
-
-def _doubts(learnt: Background, length: int) -> Iterator[str]:
-    if learnt.unsteady:
-        yield (
-            "most of the picture never holds still, so the mask is unreliable; "
-            "if the camera moves, stabilise the clip, and if it has cuts, pass one shot at a time"
-        )
-    if length == 2:
+def _doubts_of_the_mask(odds: Any) -> Iterator[str]:
+    if len(odds) == 2:
         yield "two frames cannot show which of them holds an object; pass at least three"
-    elif not learnt.settled:
+    covered = np.flatnonzero(np.asarray((odds[:, ::2, ::2] > 0).mean(axis=(1, 2))) > _MOSTLY)
+    if len(covered):
         yield (
-            f"the background had not settled after {learnt.rounds} rounds; "
-            "pass a longer clip from a fixed camera, in which objects uncover the scene"
+            f"{len(covered):,} frames, from frame {covered[0]} on, are marked nearly whole; if the "
+            "clip has cuts there, pass one shot at a time"
         )
 
 

@@ -1,0 +1,81 @@
+"""The signs that a clip is not of one scene from a fixed camera."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from pasd._types import Array
+from pasd.motion.pictures import distance, local_mean, misfit, typical
+from pasd.motion.scene import Scene
+from pasd.motion.shake import SHAKE
+
+_TILES, _LEAST_SIDE, _MOST_SIDE = 3, 16, 64
+_CHANCE = 5.0  # the best correlation that unrelated tiles often have
+_UNLIKE = 0.22  # of the likeness of neighbouring frames
+_ONE_TILE = 0.35  # the weight of a tile that has not moved at all, beside a large object
+_RESTLESS = 0.06  # in spans
+_FEW_VIEWS, _MUCH = 0.04, 0.01  # of the frames, and of the picture
+
+
+def scene_doubts(frames: Array, scene: Scene) -> Iterator[str]:
+    if typical(scene.detector.evidence.spread) > _RESTLESS and _is_coarse(frames, scene):
+        yield (
+            "most of the picture never holds still, so the background is in doubt; "
+            "if the camera moves or zooms, stabilise the clip"
+        )
+    hidden = scene.detector.known & (scene.clear.mean(axis=0) < _FEW_VIEWS)
+    if hidden.mean() > _MUCH:
+        yield (
+            "part of the picture is covered nearly all the time, so the background there is in "
+            "doubt; pass a longer clip, in which objects uncover the scene"
+        )
+
+
+def camera_doubts(frames: Array, times: Array) -> Iterator[str]:
+    """By phase correlation in a few tiles, so that no single object can pass for the scene."""
+    side = min(*(length // _TILES for length in frames.shape[2:]), _MOST_SIDE)
+    if side < _LEAST_SIDE or len(frames) < 3:
+        return
+    phases, reach = _phases(frames, side), round(SHAKE * min(*frames.shape[2:], 3 * side))
+    tiles = _correlations(phases, 1, reach)
+    alike = tiles.mean(axis=1).max(axis=1)
+    if np.median(tiles.max(axis=2)) < _CHANCE:
+        return  # most of the picture is blank, or never the same twice
+    usual = np.quantile(alike, 0.75)
+    cuts = np.flatnonzero(alike < _UNLIKE * usual)
+    if 0 < len(cuts) < len(alike) / 4:
+        yield (
+            f"the clip has a cut between frames {times[cuts[0]]} and {times[cuts[0] + 1]}, so the "
+            "mask is unreliable; pass one shot at a time"
+        )
+        return
+    distant = _correlations(phases, len(frames) // 2, reach)
+    fixed = np.maximum(distant.mean(axis=1).max(axis=1), _ONE_TILE * distant[..., 0].max(axis=1))
+    if np.quantile(fixed, 0.25) < _UNLIKE * np.median(tiles.max(axis=2)):
+        yield "the camera moves or zooms, so the mask is unreliable; stabilise the clip"
+
+
+def _phases(frames: Array, side: int) -> Array:
+    """(n, tiles, side, side // 2 + 1)."""
+    centres = [(np.arange(_TILES) + 0.5) * length / _TILES for length in frames.shape[2:]]
+    tops, lefts = ((centre - side / 2).astype(int) for centre in centres)
+    tiles = [frames[..., y : y + side, x : x + side].mean(axis=1) for y in tops for x in lefts]
+    grey = np.nan_to_num(np.stack(tiles, axis=1), nan=0.5).clip(-1, 2)
+    window = np.hanning(side).astype(np.float32)
+    spectra = fft.rfft2((grey - grey.mean((2, 3), keepdims=True)) * window * window[:, None])
+    return np.asarray(spectra / (np.abs(spectra) + 1e-4))
+
+
+def _correlations(phases: Array, lag: int, reach: int) -> Array:
+    """(pairs of frames, tiles, shifts within `reach`). By chance they are of the order of 1."""
+    side = phases.shape[2]
+    surfaces = side * fft.irfft2(phases[lag:] * phases[:-lag].conj(), (side, side))
+    close = np.abs(fft.fftfreq(side, 1 / side)) <= reach
+    return np.asarray(surfaces[..., close & close[:, None]])
+
+
+def _is_coarse(frames: Array, scene: Scene) -> bool:
+    """Whether the misfit, unlike noise, survives averaging."""
+    residual = misfit(frames[::6], scene.subspace.backgrounds(frames[::6]))[0]
+    return typical(distance(local_mean(residual, 2))) > typical(distance(residual)) / 2

@@ -1,0 +1,85 @@
+"""Medians, distances and local means of pictures, which are (..., channel, height, width)."""
+
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from pasd._types import Array
+from pasd.linalg.window_sums import window_sums
+
+_SURVEYED = 2000
+IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+
+
+def distance(residual: Array) -> Array:
+    """The root mean square over the channels."""
+    return np.asarray(np.sqrt(inner(residual, residual)))
+
+
+def inner(left: Array, right: Array) -> Array:
+    """The mean product over the channels."""
+    return np.asarray(np.einsum("...chw,...chw->...hw", left, right) / np.float32(left.shape[-3]))
+
+
+def local_mean(values: Array, reach: int) -> Array:
+    """Over the square of ±reach in the last two axes, cut off at the borders."""
+    sums = window_sums(window_sums(values.astype(np.float32, copy=False), -2, reach), -1, reach)
+    sums *= _reciprocal_counts(values.shape[-2:], reach)
+    return sums
+
+
+@cache
+def _reciprocal_counts(shape: tuple[int, ...], reach: int) -> Array:
+    return 1 / window_sums(window_sums(np.ones(shape, np.float32), 0, reach), 1, reach)
+
+
+def widened(marked: Array, reach: int = 1) -> Array:
+    return local_mean(marked, reach) > 0
+
+
+def contrasts(pictures: Array) -> tuple[Array, Array]:
+    """The distance from each pixel to the one below it, and to the one on its right."""
+    return distance(np.diff(pictures, axis=-2)), distance(np.diff(pictures, axis=-1))
+
+
+def frame_quantiles(values: Array, share: float) -> Array:
+    """Of some pixels of each frame of (n, h, w), shaped to broadcast."""
+    flat = values.reshape(len(values), -1)
+    some = flat[:, :: flat.shape[1] // _SURVEYED | 1]
+    place = int(share * some.shape[1])
+    return np.partition(some, place, axis=1)[:, place, None, None]
+
+
+def typical(values: Array) -> float:
+    """The upper median, or 0 of nothing."""
+    some = values.ravel()[:: values.size // (20 * _SURVEYED) | 1]
+    return float(np.partition(some, len(some) // 2)[len(some) // 2]) if some.size else 0.0
+
+
+def observed_median(values: Array) -> Array:
+    """The median along axis 0 of what is not NaN, or NaN; quicker than np.nanmedian, and quiet."""
+    ordered = np.sort(values, axis=0)
+    count = np.sum(~np.isnan(ordered), axis=0, keepdims=True)
+    return np.asarray(np.take_along_axis(ordered, count // 2, 0)[0])
+
+
+def filled(image: Array) -> Array:
+    """`image` with each NaN replaced by the nearest value, from its own channel if it has one."""
+    gaps = np.isnan(image)
+    if not gaps.any():
+        return image
+    nearest = ndimage.distance_transform_edt(
+        gaps, (sum(image.shape), 1, 1), return_distances=False, return_indices=True
+    )
+    whole: Array = image[tuple(nearest)]
+    return whole
+
+
+def misfit(frames: Array, backgrounds: Array) -> tuple[Array, Array]:
+    """The residual, which is 0 where an entry is missing, and the pixels that were observed."""
+    residual = frames - backgrounds
+    missing = np.isnan(residual)
+    if not missing.any():
+        return residual, np.ones_like(missing[:, 0])
+    return np.where(missing, np.float32(0), residual), ~missing.all(axis=1)

@@ -1,0 +1,100 @@
+"""The model of one stretch of a clip: a low-rank background, and a coherent support of objects.
+
+As in DECOLOR (Zhou, Yang and Yu 2013) the two alternate. The background is fitted to the pixels
+outside the support, and the support is found from the residuals.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.blas import limit_this_thread
+from pasd.blocks.slabs import even_slices
+from pasd.motion.evidence import Evidence
+from pasd.motion.pictures import distance, frame_quantiles, local_mean, misfit, typical, widened
+from pasd.motion.still import LEAST_NOISE, empty_scene, exposure
+from pasd.motion.subspace import Fit, Subspace
+from pasd.motion.support import coherent_in_space, solid
+
+ROUNDS = 3
+_FIRST_LIMIT = 7.0  # in the lower quartile of a frame's residuals
+_CORE = 2.0  # in thresholds
+_BATCH = 10  # frames
+_RANK_ENTRIES = 20_000
+
+
+@dataclass(frozen=True)
+class Detector:
+    """With it, each frame is judged on its own."""
+
+    evidence: Evidence
+    still: Array
+    known: Array  # the pixels of which the sample shows anything
+
+    def odds(self, residual: Array, backgrounds: Array) -> Array:
+        sizes, limits = (
+            distance(residual),
+            self.evidence.threshold * exposure(backgrounds, self.still),
+        )
+        odds = self.evidence.log_odds(residual, backgrounds, sizes, limits)
+        odds = coherent_in_space(odds, residual, self.evidence.spread)
+        return solid(odds, sizes > _CORE * limits)
+
+
+class Scene(NamedTuple):
+    """`clear` marks the pixels of the sample that show the background."""
+
+    subspace: Subspace
+    detector: Detector
+    clear: Array
+    rank: int
+
+
+def learnt_scene(
+    frames: Array,
+    elsewhere: Sequence[Array],
+    threshold: float | None,
+    seed: int,
+    n_threads: int,
+    watch: Callable[[float], None],
+) -> Scene:
+    """From a sample of `frames`, (n, c, h, w) in spans. `watch` is told the share that is done."""
+    still, noise = empty_scene(frames, elsewhere, seed)
+    exposed = Subspace(still, None, seed)
+    relit = exposed.backgrounds(frames)
+    residual, seen = misfit(frames, relit)
+    apart = local_mean(distance(residual), 1)
+    apart /= _FIRST_LIMIT * np.maximum(frame_quantiles(apart, 0.25), np.float32(0.7 * noise))
+    clear, objects = seen / (1 + np.square(apart * apart)), apart > 1.25
+    for count in range(1, ROUNDS + 1):
+        watch(count / (ROUNDS + 1))
+        subspace, leverage = Fit.of(frames, exposed, relit, clear)
+        backgrounds = _in_threads(n_threads, subspace.backgrounds, frames)
+        # As if each frame had been left out of the fit, like the frames that are not in the sample.
+        residual = misfit(frames, backgrounds)[0]
+        residual /= (1 - leverage[:, None, None] * clear)[:, None]
+        evidence = Evidence(residual, backgrounds, clear, objects, threshold)
+        detector = Detector(evidence, subspace.still, np.asarray(seen.any(axis=0)))
+        if count < ROUNDS:
+            objects = _in_threads(n_threads, detector.odds, residual, backgrounds) > 0
+            clear = (seen & ~widened(objects)).astype(np.float32)
+    return Scene(subspace, detector, clear > 0, _rank(backgrounds, typical(evidence.spread)))
+
+
+def _in_threads(n_threads: int, function: Callable[..., Array], *arrays: Array) -> Array:
+    """Of a function that takes each frame on its own."""
+    parts = even_slices(len(arrays[0]), -(-len(arrays[0]) // _BATCH))
+    with ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
+        return np.concatenate(list(pool.map(lambda k: function(*(a[k] for a in arrays)), parts)))
+
+
+def _rank(backgrounds: Array, noise: float) -> int:
+    """The still image, and each pattern that changes it by more than the noise."""
+    some = backgrounds.reshape(len(backgrounds), -1)[:, :: backgrounds[0].size // _RANK_ENTRIES | 1]
+    changes = (some - some.mean(axis=0)).astype(float)
+    powers = np.linalg.eigvalsh(changes @ changes.T) / changes.size
+    return 1 + int(np.sum(powers > max(noise - LEAST_NOISE, LEAST_NOISE) ** 2))
