@@ -377,7 +377,12 @@ def test_a_clip_is_shown_in_colour_with_its_mask(clip, plt):
     given, _, marks = (panel.images[0].get_array() for panel in result.plot(index=3).axes[:3])
     assert tuple(given[0, 0]) == YELLOW
     assert likeness(given[1:], clip[3, 1:]) > 0.999
-    assert ((marks != PAPER).any(-1) == result.mask[3])[1:].all()
+    assert ((marks[..., 0] > marks[..., 2]) == result.mask[3])[1:].all()
+    still = ~result.mask[3, 1:]
+    assert likeness(marks[1:, :, 1][still], clip[3, 1:].mean(-1)[still]) > 0.99
+    assert "Activity over time" in page.texts
+    assert not any("Spectrum" in text or "anomalous" in text for text in page.texts)
+    assert len(page.all("svg")) == 1
 
 
 @pytest.mark.parametrize("axis", [0, 1, -1])

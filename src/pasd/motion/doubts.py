@@ -6,26 +6,26 @@ import numpy as np
 from scipy import fft
 
 from pasd._types import Array
-from pasd.motion.pictures import distance, local_mean, misfit, typical
+from pasd.motion.pictures import distance, frame_quantiles, local_mean, misfit, typical
 from pasd.motion.scene import Scene
 from pasd.motion.shake import SHAKE
 
 _TILES, _LEAST_SIDE, _MOST_SIDE = 3, 16, 64
 _CHANCE = 5.0  # the best correlation that unrelated tiles often have
 _UNLIKE = 0.22  # of the likeness of neighbouring frames
-_ONE_TILE = 0.35  # the weight of a tile that has not moved at all, beside a large object
 _RESTLESS = 0.06  # in spans
 _FEW_VIEWS, _MUCH = 0.04, 0.01  # of the frames, and of the picture
 
 
-def scene_doubts(frames: Array, scene: Scene) -> Iterator[str]:
+def scene_doubts(frames: Array, scene: Scene, witnessed: bool) -> Iterator[str]:
+    """If `witnessed`, other stretches show what this one hides."""
     if typical(scene.detector.evidence.spread) > _RESTLESS and _is_coarse(frames, scene):
         yield (
             "most of the picture never holds still, so the background is in doubt; "
             "if the camera moves or zooms, stabilise the clip"
         )
     hidden = scene.detector.known & (scene.clear.mean(axis=0) < _FEW_VIEWS)
-    if hidden.mean() > _MUCH:
+    if hidden.mean() > _MUCH and not witnessed:
         yield (
             "part of the picture is covered nearly all the time, so the background there is in "
             "doubt; pass a longer clip, in which objects uncover the scene"
@@ -50,9 +50,12 @@ def camera_doubts(frames: Array, times: Array) -> Iterator[str]:
             "mask is unreliable; pass one shot at a time"
         )
         return
-    distant = _correlations(phases, len(frames) // 2, reach)
-    fixed = np.maximum(distant.mean(axis=1).max(axis=1), _ONE_TILE * distant[..., 0].max(axis=1))
-    if np.quantile(fixed, 0.25) < _UNLIKE * np.median(tiles.max(axis=2)):
+    lag = len(frames) // 2
+    distant = _correlations(phases, lag, reach).mean(axis=1).max(axis=1)
+    # Large objects hide the scene from that test too, but they leave some pixels unchanged.
+    steps = frames[lag:] - frames[:-lag], np.diff(frames[lag:], axis=3)
+    in_time, in_space = (typical(frame_quantiles(distance(step), 0.2)) for step in steps)
+    if np.quantile(distant, 0.25) < _UNLIKE * np.median(tiles.max(axis=2)) and in_time > in_space:
         yield "the camera moves or zooms, so the mask is unreliable; stabilise the clip"
 
 

@@ -61,4 +61,4 @@ def frames_at(slab: Slab, times: Array) -> list[Array]:
 
 
 def within(slab: Slab, times: Array) -> Array:
-    return (slab.rows.start <= times) & (times < slab.rows.stop)
+    return np.asarray((slab.rows.start <= times) & (times < slab.rows.stop))

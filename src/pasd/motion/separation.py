@@ -94,7 +94,7 @@ def learnt_stretch(
         sums, counts = slabs.sum(_detail, background, times, scene.clear)
         background = replace(background, detail=sums / np.maximum(counts, 1))
     threshold = threshold or scene.detector.evidence.threshold * units.span
-    messages = messages or list(scene_doubts(frames, scene))
+    messages = messages or list(scene_doubts(frames, scene, bool(elsewhere)))
     return Stretch(background, scene.detector, threshold, scene.rank, messages)
 
 

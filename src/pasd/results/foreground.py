@@ -22,12 +22,13 @@ class Foreground(Viewable):
     background : ndarray
         The scene without them, in the light of each frame. Floating, and shaped like the frames.
     threshold : float
-        The threshold that was used, in the units of the frames.
+        The threshold that was used, in the units of the frames; in a long clip, the median over
+        its stretches.
     rank : int
         How many images describe the background to within the noise: the still scene, and one for
-        each independent way in which the light changes.
+        each independent way in which it changes, as with the light.
     n_iter : int
-        The rounds that it took to find the still scene.
+        The rounds in which the background and the mask were refitted to each other.
     warnings : tuple of str
         The warnings that the run issued.
     """
@@ -67,7 +68,6 @@ class Foreground(Viewable):
                 "threshold": f"{self.threshold:.3g}",
                 "rounds": str(self.n_iter),
             },
-            ranks={0: self.rank},
             **meaning(self.background),
         )
 

@@ -173,6 +173,7 @@ def _repaired(
             n_iter=note.n_iter + clean.n_iter,
             settled=True,
             judged=True,
+            outages=0,
             noise=clean.noise,
             explained=clean.explained,
         )

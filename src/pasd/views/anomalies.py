@@ -69,13 +69,13 @@ class Survey(NamedTuple):
 
 
 def survey(parts: Parts, plane: Plane | None = None) -> Survey:
-    """A decomposition gets a map of the `plane`, if it has further axes.
+    """A decomposition gets a map of the `plane`, if it has further axes. A clip ranks only time.
 
-    A small one with three axes gets all three maps: a station's odd day need not lie in the plane.
+    A small decomposition with three axes gets all three maps: a station's odd day need not lie in
+    the plane.
     """
     shape, split = parts.shape, parts.split
-    # A mask of moving objects is the same in every channel.
-    groups: list[Axes] = [(n,) for n in parts.long_axes if parts.verb != "foreground" or n < 3]
+    groups: list[Axes] = [(0,)] if parts.verb == "foreground" else [(n,) for n in parts.long_axes]
     drawn = plane and tuple(sorted((plane.rows, plane.columns)))
     if split and drawn and len(groups) > 2:
         every = len(groups) == 3 and math.prod(shape) <= _EVERY_MAP

@@ -27,11 +27,15 @@ def figure(parts: Parts, axis: int | None, index: int | None) -> Any:
     above, below = whole.add_subfigure(grid[0]), whole.add_subfigure(grid[1])
     _pictures(above, parts, shown)
 
-    charts = below.subplots(1, 3 if parts.history else 2)
-    _spectra(charts[0], parts)
+    clip = parts.verb == "foreground"
+    (charts,) = below.subplots(1, 1 if clip else 3 if parts.history else 2, squeeze=False)
+    if not clip:
+        _spectra(charts[0], parts)
     along = [*([] if axis is None else [axis % len(parts.shape)]), *shown.plane.across(parts.shape)]
     ranked = {ranking.axis: ranking for ranking in survey(parts).rankings}
-    _scores(charts[1], parts, next(ranked[n] for n in [*along, *ranked] if n in ranked))
+    _scores(
+        charts[0 if clip else 1], parts, next(ranked[n] for n in [*along, *ranked] if n in ranked)
+    )
     if parts.history:
         _convergence(charts[2], parts)
     for chart in charts:
@@ -85,7 +89,7 @@ def _scores(chart: Any, parts: Parts, ranking: Ranking) -> None:
     chart.stairs(heights, edges, fill=True, color=ABOVE, alpha=0.7)
     if parts.split:
         chart.axhline(ranking.bar, color="grey", linestyle="--", linewidth=1)
-    chart.set_title("Anomalous slices")
+    chart.set_title("Activity over time" if parts.verb == "foreground" else "Anomalous slices")
     chart.set_xlabel(parts.name(ranking.axis), **_PLAIN)
     chart.set_ylabel(parts.score_title, fontsize="small")
 

@@ -15,6 +15,7 @@ from pasd.views.thinning import Key, spread
 
 MISSING, ABOVE, BELOW, PAPER = "#e9c46a", "#b2182b", "#2166ac", "#f7f7f7"
 WARM, DEEP = "#f4a582", "#40000f"
+_DIM, _BRIGHT = "#303030", "#ff8070"
 _TAIL = 0.002  # of the values, this share may lie beyond each end of the scale
 _FAINTEST = 0.3  # so that every marked entry shows, however small
 _LEVELS = 127
@@ -91,14 +92,14 @@ def drawn(parts: Parts, cut: Cut, plane: Plane, window: Window) -> tuple[Picture
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(_real(data - estimate) / window.span)
         shades = [(_real(values) - window.low) / window.span for values in (data, estimate)]
+    given, expected = _shaded(shades[0], missing), _shaded(shades[1], np.zeros_like(missing))
     if parts.verb == "foreground":
-        gap = np.ones(marked.shape)
-    else:
-        gap = np.take_along_axis(gaps, np.abs(gaps).argmax(-1, keepdims=True), -1)[..., 0]
+        return given, expected, _tinted(shades[0], marked, missing)
+    gap = np.take_along_axis(gaps, np.abs(gaps).argmax(-1, keepdims=True), -1)[..., 0]
     strength = _FAINTEST + (1 - _FAINTEST) * np.minimum(np.abs(gap), 1)
     tint = np.rint(_LEVELS * (1 + marked * np.copysign(strength, gap)))
     marks = Picture(np.where(missing, 255, tint).astype(np.uint8), _palette(BELOW, PAPER, ABOVE))
-    return _shaded(shades[0], missing), _shaded(shades[1], np.zeros_like(missing)), marks
+    return given, expected, marks
 
 
 def heat(values: Array, window: Window, plane: Plane) -> Picture:
@@ -117,6 +118,15 @@ def _shaded(shade: Array, missing: Array) -> Picture:
         return Picture(pixels.astype(np.uint8))
     pixels = np.where(missing, 255, np.rint(2 * _LEVELS * shade[..., 0]))
     return Picture(pixels.astype(np.uint8), _palette("#000000", "#ffffff"))
+
+
+def _tinted(shade: Array, marked: Array, missing: Array) -> Picture:
+    """The frame in grey, and in red under the mask."""
+    half = _LEVELS - 1
+    grey = np.rint(half * np.clip(np.nan_to_num(shade), 0, 1).mean(axis=-1))
+    ramps = _palette(_DIM, "#ffffff")[:-2:2], _palette(ABOVE, _BRIGHT)[:-2:2]
+    palette = np.vstack([*ramps, [_rgb(MISSING)] * 2]).astype(np.uint8)
+    return Picture(np.where(missing, 255, grey + _LEVELS * marked).astype(np.uint8), palette)
 
 
 def _palette(*colours: str) -> Array:

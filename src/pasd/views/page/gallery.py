@@ -128,7 +128,8 @@ def _notes(parts: Parts, plane: Plane, sliders: list[Slider], key: Key) -> list[
         if len(stops) < shape[axis]
     ]
     if held:
-        notes.append(f"The page holds {' and '.join(held)}, the most anomalous among them.")
+        notable = "busiest" if parts.verb == "foreground" else "most anomalous"
+        notes.append(f"The page holds {' and '.join(held)}, the {notable} among them.")
     sides = shape_at(shape, key)
     kept = [
         f"{sides[axis]} of their {shape[axis]:,} {lines}"

@@ -41,7 +41,8 @@ def render_report(
     verdict.
     """
     marked = summary["marked_share"] > 0
-    gallery, fibres = planned_gallery(parts, plane, found.rankings, marked), fibre_keys(parts)
+    gallery = planned_gallery(parts, plane, found.rankings, marked)
+    fibres = [] if parts.verb == "foreground" else fibre_keys(parts)
     sample, *cuts = parts.cuts([thinned(parts.shape, _SAMPLE), *fibres, *gallery.keys])
     fibre_cuts, slices = cuts[: len(fibres)], cuts[len(fibres) :]
 
@@ -61,7 +62,7 @@ def render_report(
         rescaled=any(frame.window not in (window, None) for frame in frames),
         signed=parts.estimate.dtype.kind != "c",
         gaps=any(np.isnan(cut.data).any() for cut in slices),
-        spectra=spectra(parts, fibre_cuts),
+        spectra=fibres and spectra(parts, fibre_cuts),
         sampled=any(cut.data.size < math.prod(parts.shape) for cut in fibre_cuts),
         convergence=_convergence(parts),
         rankings=found.rankings,
