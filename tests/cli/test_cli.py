@@ -27,6 +27,12 @@ def test_demo():
     assert "(10, 10, 10)" in run_pasd("demo").stdout
 
 
+def test_demo_writes_a_report(tmp_path):
+    assert "report.html in a browser" in run_pasd("demo", "-o", tmp_path / "[out]").stdout
+    assert 0.03 < np.load(tmp_path / "[out]" / "outliers.npy").mean() < 0.045
+    assert "demo.npy" in (tmp_path / "[out]" / "report.html").read_text()
+
+
 def test_nifti_keeps_its_affine_and_is_replaced_only_by_force(easy, tmp_path):
     affine = np.array([[0, 2, 0, -9], [1.5, 0, 0, 4], [0, 0, 3, 1], [0, 0, 0, 1]])
     nibabel.save(nibabel.Nifti1Image(easy.tensor, affine), tmp_path / "scan.nii.gz")

@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 import traceback
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -88,11 +89,16 @@ def info(file: File, reading: Reading, table: Table, json: flags.Json = False) -
 
 
 @app.command()
-def demo() -> None:
+def demo(
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DIR", help="Write a report there.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace earlier results in DIR.")] = False,
+) -> None:
     """Recover a corrupted synthetic tensor. Needs no download."""
     from pasd.cli.demo import run_demo
 
-    run_demo()
+    run_demo(output, force)
 
 
 def main() -> None:

@@ -1,17 +1,49 @@
-"""`pasd demo`: the paper's first experiment, with no option set."""
+"""`pasd demo`: the paper's first experiment, with no option set, and a report to open."""
 
 import sys
 import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from rich.console import Console
 from rich.table import Table
 
 import pasd
+from pasd._types import Array
+from pasd.cli.flags import Reading, Running
+from pasd.cli.folder import REPORT
+from pasd.cli.jobs import Job
 
 
-def run_demo() -> None:
-    console = Console(highlight=False)
+def run_demo(output: Path | None, force: bool) -> None:
+    console = Console(highlight=False, markup=False, soft_wrap=True)
+    if output:
+        console.print("A made-up spectral cube with noise, gross errors and a gap.")
+        with TemporaryDirectory() as folder:
+            np.save(file := Path(folder, "demo.npy"), _damaged_cube())
+            Job("decompose", file, output, Reading(), Running(force=force)).run()
+        console.print(f"Open {output / REPORT} in a browser.")
+    else:
+        _recover(console)
+        console.print("For a report to look at: pasd demo -o DIR")
+    console.print("Next, your own data: pasd decompose FILE -o DIR")
+
+
+def _damaged_cube() -> Array:
+    """Five smooth patches, each with its own spectrum."""
+    rng = np.random.default_rng(0)
+    shape, centres = (90, 100, 40), rng.permuted(np.tile(np.linspace(0.1, 0.9, 5), (3, 1)), axis=1)
+    places = (np.linspace(0, 1, length)[:, None] for length in shape)
+    widths = 0.2, 0.2, 0.6
+    bumps = (np.exp(-(((x - c) / w) ** 2)) for x, c, w in zip(places, centres, widths, strict=True))
+    cube: Array = np.einsum("ir,jr,kr->ijk", *bumps) + rng.normal(0, 0.01, shape)
+    cube += (rng.random(shape) < 0.04) * rng.uniform(-1, 1, shape)
+    cube[55:65, 20:40, 10:30] = np.nan
+    return np.moveaxis(cube, 2, 0).astype(np.float32)
+
+
+def _recover(console: Console) -> None:
     console.print("A 100 x 100 x 100 tensor of rank (10, 10, 10), with 10% of it corrupted.")
     problem = pasd.synthetic((100, 100, 100), 10, 0.1)
     with console.status("Loading the kernels (the first run compiles them)"):
@@ -31,4 +63,3 @@ def run_demo() -> None:
     table.add_row("false alarms", f"{np.sum(result.outliers & ~planted):,}")
     table.add_row("time", f"{seconds:.2f} s, {result.n_iter} iterations")
     console.print(table)
-    console.print("Next, your own data: pasd decompose FILE -o DIR")
