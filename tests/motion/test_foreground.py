@@ -262,6 +262,12 @@ def test_an_object_that_rests_for_most_of_the_clip_leaves_no_ghost(path):
     assert np.abs(result.background - scene)[truth].mean() < 3
 
 
+def test_a_faint_object_is_found_in_heavy_noise():
+    truth = crossed(scenery(), radius=9)[1]
+    frames = noisy(np.where(truth[..., None], 150, scenery()), 15)
+    assert f_measure(foreground(frames).mask, truth) > 0.9
+
+
 def test_a_large_object_does_not_tint_the_background():
     scene = scenery(3)
     truth = ((X > 25) & (TIME > 19)[..., 0]) & (Y >= 0)

@@ -16,7 +16,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
-from pasd.motion.pictures import distance, frame_quantiles, local_mean, typical
+from pasd.motion.pictures import calmed, distance, frame_quantiles, local_mean, typical
 from pasd.motion.shadows import Change, transparency
 from pasd.motion.still import LEAST_NOISE
 
@@ -46,14 +46,23 @@ class Evidence:
     """What the sample's residuals say is usual. `clear` weighs the pixels that show the scene."""
 
     def __init__(
-        self, residual: Array, backgrounds: Array, clear: Array, objects: Array, limit: float | None
+        self,
+        raw: Array,
+        backgrounds: Array,
+        clear: Array,
+        objects: Array,
+        grain: float,
+        limit: float | None,
     ) -> None:
+        self.grain, residual = grain, calmed(raw, grain)
         sizes = distance(residual)
         self.spread = _usual(sizes, clear) + np.float32(LEAST_NOISE)
         self._tints = _usual(Change.of(residual, backgrounds, sizes).tint, clear) + LEAST_NOISE / 2
         self.threshold = limit or max(_SHARE * typical(sizes[objects]), _LEAST_THRESHOLD)
         changed = sizes > _CHANGED * self.spread
-        self._transparency = transparency(residual, backgrounds, changed, typical(self.spread))
+        self._transparency = transparency(
+            raw, backgrounds, changed, max(typical(self.spread), grain)
+        )
         kept = np.s_[:: -(-len(residual) // _BANK)]
         self._bank, weights = residual[kept].copy(), clear[kept].astype(np.float32)
         self._shares = weights / (weights.sum(axis=0) + 1)
@@ -61,7 +70,7 @@ class Evidence:
         self._precision = 1 / (_BANDWIDTH * self.spread + _LEAST_BANDWIDTH) ** 2
 
     def log_odds(self, residual: Array, backgrounds: Array, sizes: Array, limits: Array) -> Array:
-        """`sizes` is |r|, and `limits` is each frame's threshold."""
+        """Of a `calmed` residual. `sizes` is |r|, and `limits` is each frame's threshold."""
         change = Change.of(residual, backgrounds, sizes)
         # Some frames are noisier throughout.
         noisier = np.maximum(frame_quantiles(sizes / self.spread, _QUANTILE) / _ITS_SIZE, 1)

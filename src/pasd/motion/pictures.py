@@ -1,5 +1,6 @@
 """Medians, distances and local means of pictures, which are (..., channel, height, width)."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,8 @@ from pasd._types import Array
 from pasd.linalg.window_sums import window_sums
 
 _SURVEYED = 2000
+_LEAST_SIDE = 16
+_QUIET, _NOISY = 0.012, 0.035  # in spans
 IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
@@ -32,6 +35,22 @@ def local_mean(values: Array, reach: int) -> Array:
 @cache
 def _reciprocal_counts(shape: tuple[int, ...], reach: int) -> Array:
     return 1 / window_sums(window_sums(np.ones(shape, np.float32), 0, reach), 1, reach)
+
+
+def grain_of(frames: Array) -> float:
+    """The deviation of the white noise, from the calmer parts of the steps between frames."""
+    if min(frames.shape[2:]) < _LEAST_SIDE:
+        return 0.0  # no part need be calm
+    every = len(frames) // 6 + 1
+    steps = misfit(frames[1::every], frames[:-1:every])[0]
+    power = local_mean(distance(steps - local_mean(steps, 1)) ** 2, 2)
+    return 0.83 * math.sqrt(typical(frame_quantiles(power, 0.2)))  # 1 for noise of deviation 1
+
+
+def calmed(pictures: Array, grain: float) -> Array:
+    """Drawn towards their local means, the more so the more `grain` they have."""
+    share = min((grain - _QUIET) / (_NOISY - _QUIET), 1)
+    return pictures if share <= 0 else pictures + share * (local_mean(pictures, 1) - pictures)
 
 
 def widened(marked: Array, reach: int = 1) -> Array:

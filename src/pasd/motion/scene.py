@@ -15,7 +15,16 @@ from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread
 from pasd.blocks.slabs import even_slices
 from pasd.motion.evidence import Evidence
-from pasd.motion.pictures import distance, frame_quantiles, local_mean, misfit, typical, widened
+from pasd.motion.pictures import (
+    calmed,
+    distance,
+    frame_quantiles,
+    grain_of,
+    local_mean,
+    misfit,
+    typical,
+    widened,
+)
 from pasd.motion.still import LEAST_NOISE, empty_scene, exposure
 from pasd.motion.subspace import Fit, Subspace
 from pasd.motion.support import coherent_in_space, solid
@@ -36,6 +45,7 @@ class Detector:
     known: Array  # the pixels of which the sample shows anything
 
     def odds(self, residual: Array, backgrounds: Array) -> Array:
+        residual = calmed(residual, self.evidence.grain)
         sizes, limits = (
             distance(residual),
             self.evidence.threshold * exposure(backgrounds, self.still),
@@ -63,12 +73,13 @@ def learnt_scene(
     watch: Callable[[float], None],
 ) -> Scene:
     """From a sample of `frames`, (n, c, h, w) in spans. `watch` is told the share that is done."""
-    still, noise = empty_scene(frames, elsewhere, seed)
-    exposed = Subspace(still, None, seed)
+    grain = grain_of(frames)
+    exposed = Subspace(empty_scene(frames, elsewhere, grain, seed), None, seed)
     relit = exposed.backgrounds(frames)
     residual, seen = misfit(frames, relit)
-    apart = local_mean(distance(residual), 1)
-    apart /= _FIRST_LIMIT * np.maximum(frame_quantiles(apart, 0.25), np.float32(0.7 * noise))
+    apart = local_mean(distance(calmed(residual, grain)), 1)
+    least = 0.7 * max(typical(apart), LEAST_NOISE)
+    apart /= _FIRST_LIMIT * np.maximum(frame_quantiles(apart, 0.25), least)
     clear, objects = seen / (1 + np.square(apart * apart)), apart > 1.25
     for count in range(1, ROUNDS + 1):
         watch(count / (ROUNDS + 1))
@@ -77,7 +88,7 @@ def learnt_scene(
         # As if each frame had been left out of the fit, like the frames that are not in the sample.
         residual = misfit(frames, backgrounds)[0]
         residual /= (1 - leverage[:, None, None] * clear)[:, None]
-        evidence = Evidence(residual, backgrounds, clear, objects, threshold)
+        evidence = Evidence(residual, backgrounds, clear, objects, grain, threshold)
         detector = Detector(evidence, subspace.still, np.asarray(seen.any(axis=0)))
         if count < ROUNDS:
             objects = _in_threads(n_threads, detector.odds, residual, backgrounds) > 0

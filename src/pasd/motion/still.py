@@ -15,6 +15,7 @@ from pasd._types import Array
 from pasd.linalg.compiling import kernel
 from pasd.motion.pictures import (
     IN_PLANE,
+    calmed,
     contrasts,
     distance,
     filled,
@@ -35,8 +36,8 @@ _LEAST_OUTLINE = 3.0  # pixels times spans
 _SWEEPS = 3
 
 
-def empty_scene(frames: Array, elsewhere: Sequence[Array], seed: int) -> tuple[Array, float]:
-    """The still image and the typical noise.
+def empty_scene(frames: Array, elsewhere: Sequence[Array], grain: float, seed: int) -> Array:
+    """The still image.
 
     `elsewhere` holds frames from before and from after the sample, if the clip has both. An object
     that rests throughout the sample is known by their agreeing on what lies behind it.
@@ -45,15 +46,17 @@ def empty_scene(frames: Array, elsewhere: Sequence[Array], seed: int) -> tuple[A
     views, seen = _views(frames, usual)
     noise = max(typical(distance(views[::3] - usual.still)[seen[::3]]), LEAST_NOISE)
     still = _mean_near(_commonest(views, seen, noise), views, seen, noise)
-    clean = _without_ghosts(still, views)
+    clean = _without_ghosts(still, views, grain)
     if clean is not still:
         still = _mean_near(clean, views, seen, noise)
     if elsewhere:
         exposed = Subspace(still, None, seed)
-        before, after = (_without_ghosts(still, _views(part, exposed)[0]) for part in elsewhere)
+        before, after = (
+            _without_ghosts(still, _views(part, exposed)[0], grain) for part in elsewhere
+        )
         agreed = (before != still) & (after != still) & (distance(before - after) < _DISTINCT)
         still = np.where(local_mean(agreed.any(0), 1) > 0.5, (before + after) / 2, still)
-    return still, noise
+    return still
 
 
 def exposure(backgrounds: Array, still: Array) -> Array:
@@ -109,14 +112,16 @@ def _mean_near(still: Array, views: Array, seen: Array, noise: float) -> Array:
     return still
 
 
-def _without_ghosts(still: Array, views: Array) -> Array:
+def _without_ghosts(still: Array, views: Array, grain: float) -> Array:
     """Each region in which a view differs is taken from it, if the outline is the still image's."""
-    theirs = _edges(views)
+    calm = calmed(views, grain)
+    theirs = _edges(calm)
     for _ in range(_SWEEPS):
-        apart = local_mean(distance(views - still), 1) > _DISTINCT
+        scene = calmed(still, grain)
+        apart = local_mean(distance(calm - scene), 1) > _DISTINCT
         regions, count = ndimage.label(apart, IN_PLANE)
         rim = np.nonzero(apart & widened(~apart, 2))
-        own = np.bincount(regions[rim], _edges(still)[rim[1:]], count + 1)
+        own = np.bincount(regions[rim], _edges(scene)[rim[1:]], count + 1)
         other = np.bincount(regions[rim], theirs[rim], count + 1)
         gains = np.where(other < _FAINTER * own, own - other, 0).astype(np.float32)
         if gains.max() < _LEAST_OUTLINE:
