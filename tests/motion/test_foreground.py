@@ -262,6 +262,12 @@ def test_an_object_that_rests_for_most_of_the_clip_leaves_no_ghost(path):
     assert np.abs(result.background - scene)[truth].mean() < 3
 
 
+def test_an_object_that_rests_on_rough_water_is_not_the_scene():
+    truth = ROUND & (TIME > 15)
+    frames = np.where(truth, 220, noisy(scenery(), 12 * (X > 25)[..., None]))
+    assert f_measure(foreground(frames).mask, truth[..., 0]) > 0.95
+
+
 def test_a_faint_object_is_found_in_heavy_noise():
     truth = crossed(scenery(), radius=9)[1]
     frames = noisy(np.where(truth[..., None], 150, scenery()), 15)

@@ -19,6 +19,7 @@ from pasd.motion.support import stored
 from pasd.motion.view import Units, binned, binning, enlarged
 
 _REFERENCES = 12  # frames, on whose median the others are laid
+_DETAILED = 10  # frames, each of which is held at its full size
 
 
 class View(NamedTuple):
@@ -91,11 +92,22 @@ def learnt_stretch(
     limits = np.nanmin(frames), np.nanmax(frames)
     background = Background(scene.subspace, steadying, units, limits)
     if binning(slabs.shape) > 1:
-        sums, counts = slabs.sum(_detail, background, times, scene.clear)
+        few = _revealing(scene.clear)
+        sums, counts = slabs.sum(_detail, background, times[few], scene.clear[few])
         background = replace(background, detail=sums / np.maximum(counts, 1))
     threshold = threshold or scene.detector.evidence.threshold * units.span
     messages = messages or list(scene_doubts(frames, scene, bool(elsewhere)))
     return Stretch(background, scene.detector, threshold, scene.rank, messages)
+
+
+def _revealing(clear: Array) -> list[int]:
+    """A few frames that together show every part of the scene, several times if they can."""
+    chosen: list[int] = []
+    for _ in range(min(_DETAILED, len(clear))):
+        gains = np.sum(clear / np.float32(1 + clear[chosen].sum(axis=0)) ** 4, axis=(1, 2))
+        gains[chosen] = -1
+        chosen.append(int(gains.argmax()))
+    return chosen
 
 
 def _detail(slab: Slab, background: Background, times: Array, clear: Array) -> tuple[Any, Any]:

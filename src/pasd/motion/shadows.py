@@ -20,6 +20,7 @@ _TINTS, _LEAST_CHANGE = (
     0.05,
 )  # shifts of colour, as shares of the change of brightness
 _SLOPE = 4.0  # in noise levels; a weaker slope counts for less
+_DEEPEST = 0.2  # a slope fainter than this share of the background's has hardly any sign
 _PRIOR_COUNT = 15.0
 _OPAQUE, _CLEAR = 0.2, 0.5  # the mean agreement of signs
 _MOST_PAIRS = 10_000
@@ -62,6 +63,7 @@ def transparency(residual: Array, backgrounds: Array, changed: Array, noise: flo
         classes = Change.of(mean, b.mean(axis=1, keepdims=True), distance(mean)).classes()[0]
         slope, seen = (np.diff(part.mean(axis=0), axis=0)[0] for part in (b, b + r))
         weights = np.minimum((slope / (_SLOPE * noise)) ** 2, 1)
-        agreed += np.bincount(classes, weights * np.sign(slope * seen), count)
+        signs = (seen * slope / (_DEEPEST * slope**2 + 1e-12)).clip(-1, 1)
+        agreed += np.bincount(classes, weights * signs, count)
         total += np.bincount(classes, weights, count)
     return np.float32((agreed / total - _OPAQUE) / (_CLEAR - _OPAQUE)).clip(0, 1)

@@ -29,6 +29,7 @@ from pasd.motion.subspace import Subspace
 
 LEAST_NOISE = 0.005  # in spans
 _CANDIDATES, _PATCH = 16, 3
+_AGREEMENT = 0.08  # in spans; any stricter, and an object at rest would outvote rough water
 _FLAT, _DIMMEST = 0.02, 5.0  # a picture with little contrast says little about its exposure
 _DISTINCT = 0.08  # in spans: a view that differs by less is of the same state
 _FAINTER = 0.6  # along its rim, the scene has at most this share of the edges of a ghost
@@ -45,7 +46,7 @@ def empty_scene(frames: Array, elsewhere: Sequence[Array], grain: float, seed: i
     usual = Subspace(filled(observed_median(frames[:: len(frames) // _CANDIDATES + 1])), None, seed)
     views, seen = _views(frames, usual)
     noise = max(typical(distance(views[::3] - usual.still)[seen[::3]]), LEAST_NOISE)
-    still = _mean_near(_commonest(views, seen, noise), views, seen, noise)
+    still = _mean_near(_commonest(views, seen, max(noise, _AGREEMENT)), views, seen, noise)
     clean = _without_ghosts(still, views, grain)
     if clean is not still:
         still = _mean_near(clean, views, seen, noise)
@@ -74,13 +75,13 @@ def _views(frames: Array, exposed: Subspace) -> tuple[Array, Array]:
     return np.add(views, exposed.still, out=views), seen
 
 
-def _commonest(views: Array, seen: Array, noise: float) -> Array:
+def _commonest(views: Array, seen: Array, reach: float) -> Array:
     """For each pixel, the view with which most others agree around that pixel."""
     n, channels = views.shape[:2]
     candidates = np.unique(np.linspace(0, n - 1, _CANDIDATES).round().astype(int))
     votes = np.zeros((len(candidates), *views.shape[2:]), np.float32)
     flat = views.reshape(n, channels, -1), seen.reshape(n, -1).astype(np.float32)
-    _vote(*flat, candidates, np.float32(1 / (channels * noise**2)), votes.reshape(len(votes), -1))
+    _vote(*flat, candidates, np.float32(1 / (channels * reach**2)), votes.reshape(len(votes), -1))
     best = candidates[((local_mean(votes, _PATCH) + 1) * seen[candidates]).argmax(axis=0)]
     return np.asarray(np.take_along_axis(views, best[None, None], 0)[0])
 
