@@ -21,7 +21,7 @@ from common import table, timed
 from pasd.motion import evidence, support
 
 # The prior log odds, the threshold as a share of the objects' contrast, and the support's bond.
-GRID = list(itertools.product((-5.5, -4.9, -4.3), (0.1, 0.15, 0.22), (2.0, 2.8)))
+GRID = list(itertools.product((-5.5, -5.0, -4.5), (0.13, 0.17, 0.22), (2.2, 2.8)))
 
 
 def f_measure(mask, labels):

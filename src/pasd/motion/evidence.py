@@ -22,7 +22,7 @@ from pasd.motion.still import LEAST_NOISE
 
 
 class Weights(NamedTuple):
-    prior: float = -4.9
+    prior: float = -5.0
     rarity: float = 0.5
     extent: float = 0.45
     tint: float = 1.05
@@ -34,7 +34,7 @@ WEIGHTS = Weights()
 _BANK = 20  # frames whose residuals are kept
 _BANDWIDTH, _LEAST_BANDWIDTH = 0.5, 0.015  # in the pixel's usual residuals, and in spans
 _RAREST = 3e-4
-_SHARE, _LEAST_THRESHOLD = 0.15, 0.03  # of the objects' usual contrast, and in spans
+_SHARE, _LEAST_THRESHOLD = 0.17, 0.03  # of the objects' usual contrast, and in spans
 _SIZE_UNIT, _NOISY = 2.2, 2.0  # in thresholds, or in usual residuals if that is more
 _STEEPNESS = 8.0  # of the bound on the odds about the threshold
 _CHANGED = 3.0  # in usual residuals

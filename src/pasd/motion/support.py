@@ -15,7 +15,7 @@ from pasd._types import Array
 from pasd.linalg.compiling import kernel
 from pasd.motion.pictures import IN_PLANE, contrasts
 
-_BOND = 2.8
+_BOND = 2.2
 _EDGE, _EDGE_PER_SPREAD = 0.25, 6.0  # the step of the residual that halves a bond
 _STEPS, _STEP = 14, 0.24  # a step of a quarter or more would diverge
 _LARGEST_HOLE = 0.01  # of the picture
