@@ -99,15 +99,16 @@ def test_graph_does_not_grow_and_state_is_released(easy, client):
     def count(record):
         tasks.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
-    pasd.decompose(da.from_array(easy.tensor, 20), method="pasd", callback=count)
+    pasd.decompose(da.from_array(easy.tensor, 20), method="pasd", tol=1e-9, callback=count)
     assert len(tasks) > 20
     assert max(tasks[5:]) <= 10
     assert shards(client) == 0
 
 
-@pytest.mark.parametrize(("method", "saves"), [("pasd", True), ("auto", False)])
-def test_killed_worker_costs_only_time(method, saves, easy, client, tmp_path):
-    victims, seen = list(client.run(os.getpid).values())[:1], []
+@pytest.mark.parametrize(("method", "saves", "place"), [("pasd", True, 1), ("auto", False, 0)])
+def test_killed_worker_costs_only_time(method, saves, place, easy, client, tmp_path):
+    """The first worker is called by the scheduler, and the second by the first."""
+    victims, seen = [sorted(client.run(os.getpid).items())[place][1]], []
 
     def kill(record):
         seen.append(record.iteration)

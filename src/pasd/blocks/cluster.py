@@ -1,8 +1,8 @@
 """Slabs on the workers of a Dask cluster.
 
-Each worker keeps one shard outside Dask's graph, and a pass is one call to all of them. So the
-graph does not grow, and the scheduler has no lineage from which to rebuild a lost shard:
-`WorkerLost` tells the caller to start again, or from a checkpoint.
+Each worker keeps one shard outside Dask's graph, and a pass is one call, which the workers hand
+on and add up among themselves. So the graph does not grow, and the scheduler has no lineage from
+which to rebuild a lost shard: `WorkerLost` tells the caller to start again, or from a checkpoint.
 
 What Dask sees of a shard is its lease: the result of an empty task on the same worker. While that
 is there an adaptive cluster keeps the worker, and when it goes the worker drops the shard.
@@ -24,7 +24,7 @@ from numpy.typing import DTypeLike
 
 from pasd.blocks import worker
 from pasd.blocks.layout import Layout
-from pasd.blocks.slabs import Slab, WorkerLost, add_all, even_slices
+from pasd.blocks.slabs import Slab, WorkerLost, even_slices
 from pasd.blocks.stateless import (
     LazySlabs,
     as_parts,
@@ -38,7 +38,7 @@ _PATIENCE = 120  # seconds to wait for a first worker
 
 
 class ClusterSlabs:
-    """`bytes_moved` counts what the passes have sent to the workers and received from them."""
+    """`bytes_moved` counts what this process has sent and received in the passes."""
 
     def __init__(self, client: Any, data: Any, layout: Layout, n_threads: int | None) -> None:
         self.shape, self.dtype, self.room = layout.shape, data.dtype, memory_limit()
@@ -56,7 +56,7 @@ class ClusterSlabs:
             raise
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return add_all(self._on_shards("sum", function, *arguments))
+        return self._on_shards("sum", function, *arguments)
 
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         self._on_shards("allocate", *names, dtype=dtype)
@@ -128,7 +128,7 @@ class ClusterSlabs:
         }
         self._leases += [self._client.submit(int, key=k, workers=[a]) for a, k in leases.items()]
         self._wait(self._leases)
-        self._run(worker.create, self._job, plans, self.shape, self.dtype)
+        self._run(list(self._shares), worker.create, self._job, plans, self.shape, self.dtype)
 
     def _load(self) -> None:
         """Cut the source's blocks where one worker's rows end, and send each piece to its owner."""
@@ -143,18 +143,18 @@ class ClusterSlabs:
                     tasks.append(put(self._job, region, block))
         self._wait(self._client.compute(tasks, optimize_graph=False))
 
-    def _on_shards(self, method: str, *arguments: Any, **options: Any) -> list[Any]:
+    def _on_shards(self, method: str, *arguments: Any, **options: Any) -> Any:
         call = methodcaller(method, *arguments, **options)
         message = pickle.dumps(call, protocol=5)  # the scheduler passes it on unopened
-        replies = self._run(worker.apply, self._job, message)
-        self.bytes_moved += sum(len(message) + len(reply) for reply in replies)
-        return [pickle.loads(reply) for reply in replies]
+        first, *others = self._shares
+        reply = self._run([first], worker.apply, self._job, message, others)[first]
+        self.bytes_moved += len(message) + len(reply)
+        return pickle.loads(reply)
 
-    def _run(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def _run(self, workers: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
         self._check_workers()  # the scheduler would go on knocking at a lost one's door
         with self._noticing_losses():
-            replies = self._client.run(function, *arguments, workers=list(self._shares))
-        return [replies[address] for address in self._shares]
+            return self._client.run(function, *arguments, workers=workers)
 
     def _wait(self, futures: list[Any]) -> None:
         while not all(future.done() for future in futures):

@@ -2,14 +2,16 @@
 
 import asyncio
 import pickle
+from itertools import chain
 from typing import Any, NamedTuple
 
 import distributed
+from distributed.protocol import to_serialize
 from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.shard import Shard
-from pasd.blocks.slabs import WorkerLost
+from pasd.blocks.slabs import WorkerLost, add_all
 from pasd.blocks.storage import Store
 
 LEASE = "pasd-lease-"
@@ -48,15 +50,33 @@ async def create(
     store = Store(0.4 * limit, dask_worker.local_directory)
     shard = await asyncio.to_thread(Shard, rows, shape, dtype, threads, store)
     _shards[job, dask_worker.address] = shard
+    _listen(dask_worker)
     watcher = asyncio.create_task(_forget_after(lease, job, dask_worker))
     _watchers.add(watcher)
     watcher.add_done_callback(_watchers.discard)
 
 
-async def apply(job: str, message: bytes, dask_worker: Any) -> bytes:
-    """Call a method of the shard, off the event loop, which must go on sending heartbeats."""
-    shard = _shard(job, dask_worker)
-    return await asyncio.to_thread(lambda: pickle.dumps(pickle.loads(message)(shard), protocol=5))
+async def apply(job: str, message: bytes, others: list[str], dask_worker: Any) -> bytes:
+    """Call a method of this worker's shard and of those of `others`, and add up the results.
+
+    Each half of the others is left to its first worker, so the message goes down a binary tree,
+    and the sums come up it in the order of the rows. The work is done off the event loop, which
+    must go on sending heartbeats.
+    """
+    shard, middle = _shard(job, dask_worker), len(others) // 2
+    relays = (
+        dask_worker.rpc(half[0]).pasd_apply(job=job, message=to_serialize(message), others=half[1:])
+        for half in (others[:middle], others[middle:])
+        if half
+    )
+    work = asyncio.to_thread(lambda: pickle.loads(message)(shard))
+    # After a failure the rest still finish, so that none is at work when its shard is dropped.
+    outcomes: list[Any] = await asyncio.gather(work, *relays, return_exceptions=True)
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome
+    parts = chain(outcomes[:1], (pickle.loads(reply["total"]) for reply in outcomes[1:]))
+    return await asyncio.to_thread(lambda: pickle.dumps(add_all(parts), protocol=5))
 
 
 def put(job: str, region: tuple[slice, ...], block: Array) -> None:
@@ -82,6 +102,15 @@ def forget(job: str, dask_worker: Any) -> None:
 def untie(keys: list[str], dask_scheduler: Any) -> None:
     """If their worker is lost, these tasks should run on another, and not wait for it for ever."""
     dask_scheduler.set_restrictions({key: set() for key in keys})
+
+
+def _listen(dask_worker: Any) -> None:
+    """Let other workers call `apply` on this one."""
+
+    async def pasd_apply(job: str, message: bytes, others: list[str]) -> dict[str, Any]:
+        return {"total": to_serialize(await apply(job, message, others, dask_worker))}
+
+    dask_worker.handlers["pasd_apply"] = pasd_apply
 
 
 async def _forget_after(lease: str, job: str, dask_worker: Any) -> None:
