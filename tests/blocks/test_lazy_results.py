@@ -16,7 +16,7 @@ import zarr
 
 import pasd
 from pasd.blocks.fingerprints import fingerprint, require_same
-from pasd.blocks.ondisk import unchanging
+from pasd.blocks.ondisk import lazily, unchanging
 from pasd.repair import pipeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::pasd.ConvergenceWarning")
@@ -79,6 +79,28 @@ def test_folder_may_neither_gain_files_nor_lose_them(tmp_path):
     assert array.sum().compute() == 4
     (tmp_path / "deep/0").unlink()
     with pytest.raises(OSError, match=tmp_path.name):
+        array.compute()
+
+
+@pytest.mark.parametrize(
+    "derived",
+    [
+        lambda a: a[1:, ::2],
+        lambda a: np.take(a, [4, 0, 2], axis=1),
+        lambda a: a.reshape(2, 2, 6, 10).transpose(1, 0, 2, 3) + 1,
+        lambda a: np.concatenate([a, a[:1]]),
+    ],
+    ids=["sliced", "taken", "reshaped", "joined"],
+)
+def test_any_graph_is_watched_and_checked_before_it_is_read(derived, tmp_path):
+    values, path = np.arange(240).reshape(4, 6, 10), tmp_path / "t.npy"
+    np.save(path, values)
+    stored = lazily(np.load(path, mmap_mode="r")).rechunk((2, 3, 4))
+    array = unchanging(derived(stored), [path])
+    np.testing.assert_array_equal(array, derived(values))
+    np.testing.assert_array_equal(array[1, 1:], derived(values)[1, 1:])
+    path.write_bytes(b"too short to be read")
+    with pytest.raises(OSError, match=r"t\.npy was changed"):
         array.compute()
 
 

@@ -86,7 +86,8 @@ def unchanging(array: Any, paths: Sequence[Path]) -> Any:
     stamps = [Stamp(path) for path in paths[:_MOST_STAMPS]]
     name = f"unchanging-{uuid.uuid4().hex}"
     first = dask.delayed(partial(_checked, listings), name=f"{name}-listing")(None)
-    return bind(array, first).map_blocks(partial(_checked, stamps), name=name, meta=array)
+    bound = bind(_copyable(array), first)
+    return bound.map_blocks(partial(_checked, stamps), name=name, meta=array)
 
 
 def raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, order: str = "C") -> Any:
@@ -153,6 +154,24 @@ def _still_maps(array: Any, path: Path) -> bool:
 def _layout(array: Any) -> dict[str, Any]:
     order = "C" if array.flags.c_contiguous else "F"
     return {"offset": array.offset, "shape": array.shape, "dtype": array.dtype, "order": order}
+
+
+def _copyable(array: Any) -> Any:
+    """The array, behind a plain reader if it was sliced, reshaped or recut.
+
+    `bind` copies the graph under new keys, and misses those that such tasks hold as objects.
+    """
+    from dask.blockwise import Blockwise
+
+    layers = (layer for layer in array.dask.layers.values() if not isinstance(layer, Blockwise))
+    if not any(getattr(task, "dependencies", ()) for layer in layers for task in layer.values()):
+        return array
+    source = Reopened(array.shape, array.dtype, partial(_computed, array))
+    return in_chunks(source, tuple(max(side, 1) for side in array.chunksize))
+
+
+def _computed(array: Any, region: Any) -> Array:
+    return np.asarray(array[region].compute(scheduler="sync"))
 
 
 def _checked(stamps: Sequence[Stamp], block: Any) -> Any:

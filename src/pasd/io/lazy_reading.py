@@ -46,10 +46,7 @@ def stack(path: Path, numbers: Array, shape: tuple[int, ...], dtype: Any, read: 
 
 
 def sealed(array: Any) -> Any:
-    """The same values behind a plain reader, for an array that was sliced, reshaped or recut.
-
-    `unchanging` has Dask copy the graph, and Dask loses the links between tasks of those kinds.
-    """
+    """The same values behind a plain reader, for an array that was sliced, reshaped or recut."""
     return joined([array], 0) if is_lazy(array) else array
 
 
