@@ -25,9 +25,11 @@ class StateFolder:
     def __init__(self, parent: str | None) -> None:
         self._owned = ScratchFolder(parent)
         self.path = self._owned.path
+        # In Python 3.11, threads that parse the headers of files at once can raise a SystemError.
+        self._layouts: dict[str, tuple[Any, ...]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path}
+        return {"path": self.path, "_layouts": self._layouts.copy()}
 
     def save(self, name: str, array: Array) -> None:
         with self._writing():
@@ -40,12 +42,15 @@ class StateFolder:
             return
         path = self._file(name)
         with self._writing():
-            np.lib.format.open_memmap(path, "w+", dtype, shape)
+            offset = np.lib.format.open_memmap(path, "w+", dtype, shape).offset
+            self._layouts[name] = dtype, "r+", offset, shape
             with path.open("r+b") as file:
                 os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
 
     def load(self, name: str, mapped: bool = False) -> Array:
         try:
+            if mapped and name in self._layouts:
+                return np.asarray(np.memmap(self._file(name), *self._layouts[name]))
             return np.asarray(np.load(self._file(name), mmap_mode="r+" if mapped else None))
         except FileNotFoundError as error:
             raise FileNotFoundError(
@@ -54,6 +59,7 @@ class StateFolder:
             ) from error
 
     def remove(self, name: str) -> None:
+        self._layouts.pop(name, None)
         self._file(name).unlink()
 
     def _file(self, name: str) -> Path:
