@@ -54,14 +54,16 @@ def admm_sweep(
     threshold: Any,
     decay: Any,
     tolerance: Any,
+    excess: Any,
 ) -> tuple[float, float, float, float, float]:
     """The E step and the multiplier step of Algorithm 1, in place.
 
     With T = data, X = clean = T − E, G_n = targets[n] = X + Y_n/μ and Z_n = fits[n]:
 
-        M    = X − mean(G_n − Z_n)
+        D_n  = G_n − Z_n − excess · (Z_n − X)        over-relaxation; Algorithm 1 has none
+        M    = X − mean D_n
         X'   = M + clip(T − M, threshold)            that is, T − soft(T − M)
-        G_n' = X' + decay · (G_n − Z_n + X' − X)     decay = μ/μ'
+        G_n' = X' + decay · (D_n + X' − X)           decay = μ/μ'
 
     Keeping T − E and not E means that no gross error is ever added to a good value.
     The scalars have the real type of the arrays. Returns Σ‖X' − Z_n‖², ‖X' − X‖², ‖X'‖²,
@@ -71,16 +73,17 @@ def admm_sweep(
     share = real(1 / len(targets))
     residual = moved = size = multipliers = violations = real(0)
     for i in range(len(data)):  # the inner loops have a fixed length and unroll
-        total = targets[0][i] - fits[0][i]
+        total = targets[0][i] - fits[0][i] - excess * (fits[0][i] - clean[i])
         for n in range(1, len(targets)):
-            total += targets[n][i] - fits[n][i]
-        updated = _towards(clean[i] - share * total, data[i], threshold)
-        step = updated - clean[i]
+            total += targets[n][i] - fits[n][i] - excess * (fits[n][i] - clean[i])
+        before = clean[i]
+        updated = _towards(before - share * total, data[i], threshold)
+        step = updated - before
         clean[i] = updated
         moved += _square(step)
         size += _square(updated)
         for n in range(len(targets)):
-            multiplier = targets[n][i] - fits[n][i] + step
+            multiplier = targets[n][i] - fits[n][i] - excess * (fits[n][i] - before) + step
             misfit = _square(updated - fits[n][i])
             targets[n][i] = updated + decay * multiplier
             residual += misfit
@@ -94,6 +97,13 @@ def shrink_towards(values: Array, data: Array, threshold: Any) -> None:
     """values ← data − soft(data − values, threshold), leaving them where data is missing."""
     for i in range(len(values)):
         values[i] = _towards(values[i], data[i], threshold)
+
+
+@kernel
+def differences(data: Array, rounded: Array, clean: Array, out: Array) -> None:
+    """out ← data − clean, and exactly zero where `clean` is only the data rounded."""
+    for i in range(len(out)):
+        out[i] = 0 if clean[i] == rounded[i] else data[i] - clean[i]
 
 
 @kernel

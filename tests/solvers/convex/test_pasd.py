@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import pasd
-from helpers import rse
+from helpers import paper_weights, rse
+from pasd.blocks.threads import ThreadedSlabs
 
 solve = partial(pasd.decompose, method="pasd")
 
@@ -37,6 +38,52 @@ def test_large_problem_ends_in_full_precision(phase):
     result = solve(phase * tensor, rank=8, tol=1e-11)
     assert rse(result.low_rank, phase * truth) < 1e-10
     assert np.count_nonzero(result.sparse[sparse == 0]) == 1
+
+
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_default_tolerance_keeps_clean_entries_exact_in_a_large_problem(scale):
+    tensor, truth, sparse = pasd.synthetic((80, 82, 84), 6, 0.05)
+    result = solve(scale * tensor, rank=8)
+    assert result.low_rank.dtype == np.float64
+    assert rse(result.low_rank / scale, truth) < 2e-7
+    assert not result.sparse[sparse == 0].any()
+    total = result.low_rank + result.sparse + result.noise
+    np.testing.assert_allclose(total / scale, tensor, rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_most_iterations_take_one_pass_and_lose_nothing_by_it(seed, monkeypatch):
+    tensor = pasd.synthetic((36, 40, 32), 3, 0.03, random_state=seed).tensor
+    passes, counts, original = [], [], ThreadedSlabs.sum
+    monkeypatch.setattr(ThreadedSlabs, "sum", lambda *a: (passes.append(a), original(*a))[1])
+    result = solve(tensor, callback=lambda _: counts.append(len(passes)))
+    assert np.mean(np.diff(counts)) < 1.25
+    monkeypatch.setattr("pasd.solvers.convex.pasd._STEADY", 0)
+    assert result.n_iter <= min(solve(tensor).n_iter + 2, 26)
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks"),
+    [
+        ((30, 36, 40, 3), (2, 3, 3, 3)),
+        ((3, 90, 70), (3, 5, 5)),
+        ((60, 11, 70), (4, 11, 4)),
+        ((50, 2, 60, 4), (3, 2, 3, 4)),
+        ((400, 8, 9), (3, 8, 9)),
+    ],
+)
+def test_short_axes_need_not_be_low_rank(shape, ranks):
+    problem = pasd.synthetic(shape, ranks, 0.03)
+    result = solve(problem.tensor)
+    assert rse(result.low_rank, problem.low_rank) < 1e-6
+    assert result.ranks == ranks
+
+
+def test_given_weights_and_the_papers_schedule_keep_their_meaning_on_a_short_axis():
+    tensor, truth, _ = pasd.synthetic((20, 22, 3), (2, 2, 3), 0.02)
+    given = solve(tensor, weights=paper_weights(tensor.shape)).low_rank
+    assert rse(given, solve(tensor, schedule="paper").low_rank) < 0.02
+    assert rse(given, truth) > 0.1
 
 
 def test_no_iteration_is_idle(easy):

@@ -3,13 +3,17 @@
     minimise    Σ_n λ_n ‖V_n‖_* + ‖E‖₁
     subject to  T = fold_n(U_n V_n) + E  and  U_nᴴ U_n = I,  for each low-rank mode n.
 
-An iteration is two passes over the slabs. The first projects G_n = T − E + Y_n/μ on U_n. The
-second forms the Z_n = U_n V_n, updates E and the multipliers, and gathers the next U_n, all while
-the slab is in cache. The state is T − E and the G_n; the multipliers live inside the G_n.
+As printed, an iteration is two passes over the slabs. The first projects G_n = T − E + Y_n/μ on
+U_n. The second forms the Z_n = U_n V_n, updates E and the multipliers, and gathers the next U_n,
+all while the slab is in cache. While the U_n turn only a little, the adaptive schedule has the
+second pass project the new G_n on the old U_n, and skips the next first pass.
+
+The state is T − E and the G_n; the multipliers live inside the G_n.
 """
 
 import math
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -19,13 +23,23 @@ from pasd.blocks.slabs import Slab
 from pasd.linalg.spectral import orthonormal
 from pasd.linalg.sweeps import admm_sweep
 from pasd.solvers.convex.initialisation import align, fill, least_penalty, random_basis
-from pasd.solvers.convex.precision import HANDOVER, ROUNDED, early_dtype, round_data, widen
-from pasd.solvers.convex.schedules import Adaptive, Entrywise, Residuals, Schedule
-from pasd.solvers.convex.subspace import Subspace, cross_all, mean_fit, measure_all
+from pasd.solvers.convex.precision import (
+    HANDOVER,
+    ROUNDED,
+    early_dtype,
+    errors,
+    patience,
+    round_data,
+    widen,
+)
+from pasd.solvers.convex.schedules import Adaptive, Entrywise, Relaxed, Residuals, Schedule
+from pasd.solvers.convex.subspace import Subspace, mean_fit, measure_all
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.problem import Problem
 
 FIRST_WIDTH = 12  # columns of a U_n whose rank bound is to be found
+_LONG = 32  # an axis of this length has room to be low-rank
+_STEADY = 0.2  # the most that a U_n may turn in a step, and its projection still serve
 
 
 class Pasd:
@@ -54,6 +68,9 @@ class Pasd:
         self.iteration = 0
         self.ranks: dict[int, int] = {}
         self.error = 0.0
+        self.patience = patience(schedule.tol)
+        self.steady = False  # whether the last step hardly turned the U_n
+        self.ahead = False  # whether its pass projected the new G_n
 
         slabs, targets = problem.slabs, [space.target for space in self.subspaces]
         if self.source == ROUNDED:
@@ -74,18 +91,23 @@ class Pasd:
         slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
         self.iteration += 1
 
-        measure_all(slabs, self.subspaces)
-        if not schedule.mu:
-            schedule.mu = schedule.start * least_penalty(self.subspaces, self.weights)
-        for space in self.subspaces:
-            level = self.weights[space.mode] / schedule.mu
-            self.ranks[space.mode] = space.threshold(level, self.dtype)
-
+        self._threshold()
         rho = schedule.ratio()
-        scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol
-        sums, crosses = slabs.sum(_update, self.subspaces, self.source, self.clean, scalars)
+        scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol, schedule.excess
+        sums, crosses, projections = slabs.sum(
+            _update, self.subspaces, self.source, self.clean, scalars, self.steady
+        )
         schedule.mu *= rho
+        formers = [space.basis for space in self.subspaces]
         growing = [self._turn(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
+        self.ahead = self.steady
+        self.steady = isinstance(schedule, Adaptive) and all(
+            map(_is_steady, self.subspaces, formers)
+        )
+        if self.ahead and self.steady:
+            for space, total, former in zip(self.subspaces, projections, formers, strict=True):
+                space.measure(total, former)
+            self.steady = self._shrink() == self.ranks
 
         misfit, moved, size, multipliers, violations = sums
         size = max(size, self.problem.typical**2)  # X tends to zero if T is purely sparse
@@ -98,13 +120,15 @@ class Pasd:
         )
         self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * math.sqrt(size)
         done = schedule.record(residuals) and not any(growing)
-        if self.source == ROUNDED and residuals.primal < HANDOVER:
-            self._widen()
+        if self.source == ROUNDED and residuals.primal < HANDOVER and not done:
+            self.patience -= 1
+            if self.patience < 0:
+                self._widen()
         return Step(residuals.primal, residuals.change, dict(self.ranks), done)
 
     def finish(self) -> Fit:
-        if self.source == ROUNDED:
-            self._widen()
+        if self.ahead:  # the projections that gave the last Z_n are gone
+            self._threshold()
         self.problem.slabs.release(*(space.target for space in self.subspaces))
         ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
         return Fit(
@@ -117,7 +141,24 @@ class Pasd:
             doubts=self.schedule.doubts(self.problem.typical),
         )
 
+    def _threshold(self) -> None:
+        """Make the next Z_n, unless the last pass has."""
+        if self.ahead and self.steady:
+            return
+        measure_all(self.problem.slabs, self.subspaces)
+        if not self.schedule.mu:
+            self.schedule.mu = self.schedule.start * least_penalty(self.subspaces, self.weights)
+        self.ranks = self._shrink()
+
+    def _shrink(self) -> dict[int, int]:
+        """Set each SVT's threshold; return the ranks."""
+        return {
+            space.mode: space.threshold(self.weights[space.mode] / self.schedule.mu, self.dtype)
+            for space in self.subspaces
+        }
+
     def _widen(self) -> None:
+        self.steady = False
         widen(self.problem.slabs, self.clean, [space.target for space in self.subspaces])
         self.dtype = self.problem.slabs.dtype
         for space in self.subspaces:
@@ -167,14 +208,29 @@ def pasd(problem: Problem) -> Pasd:
     bounds = problem.settings.bounds
     if problem.settings.schedule == "paper":  # Algorithm 1 has no way to raise a bound
         bounds = bounds or full_ranks(problem)
-    return Pasd(problem, paper_weights(problem), bounds, chosen_schedule(problem))
+    return Pasd(problem, chosen_weights(problem), bounds, chosen_schedule(problem))
 
 
 def chosen_schedule(problem: Problem) -> Schedule:
     if problem.settings.schedule == "paper":  # its constants are in the caller's units
         unit, tol = problem.unit, problem.settings.tol or 1e-5
         return Entrywise(tol / unit, mu=1e-4 * unit, rho=1.1, mu_max=1e10 * unit)
-    return Adaptive(problem.tolerance(4e-7), start=1.3)
+    return Relaxed(problem.tolerance(4e-7), start=1.3)
+
+
+def chosen_weights(problem: Problem) -> dict[int, float]:
+    """The paper's weights, but with less say for short axes unless its schedule is asked for.
+
+    λ_n = √max(I_n, J_n) would suit mode n alone, and the paper gives each a share of 1/N. But a
+    short axis, such as colour, cannot have a rank far below its length, and its norm then only
+    pulls good entries into E. So the shares fall with the length, and still add up to one.
+    """
+    weights, shape = paper_weights(problem), problem.slabs.shape
+    if problem.settings.weights or problem.settings.schedule == "paper":
+        return weights
+    long = min(_LONG, max(shape[n] for n in weights) / 2)
+    shares = {n: min(shape[n] / long, 1) ** 2 for n in weights}
+    return {n: weights[n] * shares[n] / fmean(shares.values()) for n in weights}
 
 
 def paper_weights(problem: Problem) -> dict[int, float]:
@@ -189,8 +245,13 @@ def full_ranks(problem: Problem) -> dict[int, int]:
 
 
 def _update(
-    slab: Slab, subspaces: list[Subspace], source: str, clean: str, scalars: tuple[float, ...]
-) -> tuple[tuple[float, ...], tuple[Any, ...]]:
+    slab: Slab,
+    subspaces: list[Subspace],
+    source: str,
+    clean: str,
+    scalars: tuple[float, ...],
+    projects: bool,
+) -> tuple[tuple[float, ...], tuple[Any, ...], tuple[Any, ...]]:
     data = slab[source]
     fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
     sums = admm_sweep(
@@ -200,8 +261,21 @@ def _update(
         tuple(fit.ravel() for fit in fits),
         *map(data.real.dtype.type, scalars),
     )
-    return sums, cross_all(slab, subspaces)
+    crosses: list[Any] = []
+    projections: list[Any] = []
+    for space in reversed(subspaces):  # each G_n is used twice while it is in cache
+        crosses.insert(0, space.cross(slab))
+        if projects:
+            projections.insert(0, space.project(slab))
+    return sums, tuple(crosses), tuple(projections)
+
+
+def _is_steady(space: Subspace, former: Array | None) -> bool:
+    if space.basis is None or former is None:
+        # A second projection of the whole of mode 0 would take as much memory as the tensor.
+        return space.basis is former and space.mode != 0
+    return space.basis.shape == former.shape and space.drift() < _STEADY
 
 
 def _split(slab: Slab, subspaces: list[Subspace], clean: str) -> tuple[Array, Array]:
-    return mean_fit(slab, subspaces), slab["data"] - slab[clean]
+    return mean_fit(slab, subspaces).astype(slab["data"].dtype, copy=False), errors(slab, clean)

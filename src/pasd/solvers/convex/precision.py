@@ -1,19 +1,24 @@
-"""Early iterations in single precision.
+"""Iterations in single precision.
 
 ADMM corrects its own rounding errors, and until the residual nears 10⁻⁶ those of single precision
 do not show. So a large double-precision problem runs that far on a rounded copy, at half the memory
-traffic and twice the flop rate, and finishes on the data itself.
+traffic and twice the flop rate. If it is then about to meet its tolerance it does so there, and
+otherwise it finishes on the data itself.
 """
 
 from typing import Any
 
 import numpy as np
 
+from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.sweeps import differences
 from pasd.solvers.problem import Problem
 
 ROUNDED = "rounded data"
 HANDOVER = 4e-6
+_FLOOR = 3 * float(np.finfo(np.float32).eps)  # the least tolerance that single precision meets
+_PATIENCE = 8  # iterations past the handover
 _LARGE = 2**19  # entries; smaller tensors stay in cache, and would not repay the conversions
 
 
@@ -23,11 +28,26 @@ def early_dtype(problem: Problem) -> np.dtype[Any]:
     return np.dtype(np.complex64 if problem.slabs.dtype.kind == "c" else np.float32)
 
 
+def patience(tol: float) -> int:
+    """How many iterations below `HANDOVER` may stay in single precision."""
+    return _PATIENCE if tol > _FLOOR else 0
+
+
 def round_data(slab: Slab) -> None:
     """An outlier pulls no harder for being larger, so it is cut to what single precision holds."""
     parts, rounded = slab["data"].view(np.float64), slab[ROUNDED]
     np.clip(parts, -1e18, 1e18, out=rounded.view(np.float32))
     rounded.flags.writeable = False  # like the data, so that the same compiled kernels serve
+
+
+def errors(slab: Slab, clean: str) -> Array:
+    """E, from the array named `clean`, which is T − E in either precision."""
+    if slab[clean].dtype == slab["data"].dtype:
+        difference: Array = slab["data"] - slab[clean]
+        return difference
+    sparse = np.empty_like(slab["data"])
+    differences(slab["data"].ravel(), slab[ROUNDED].ravel(), slab[clean].ravel(), sparse.ravel())
+    return sparse
 
 
 def widen(slabs: Slabs, clean: str, others: list[str]) -> None:

@@ -2,7 +2,7 @@
 
     Σ_n  a/2 ‖L − M_n‖² + b/2 ‖S − N_n‖² + g/2 ‖T − M_n − N_n‖² + λ_n ‖M_n,(n)‖_* + η ‖N_n‖₁.
 
-The method leaves its constants to the user. Here λ_n are the SNN weights, η = 1/N, and
+The method leaves its constants to the user. Here λ_n are those of Jiang and Ng, η = 1/N, and
 a = b = g = μ is raised whenever the descent has slowed, so that the minimiser tends to SNN's.
 """
 

@@ -20,6 +20,7 @@ class Schedule:
     """μ grows by a fixed ratio up to a limit, until both relative residuals are below `tol`.
 
     With `mu` unset, it starts at `start` times the least value at which some SVT is not zero.
+    `excess` is the over-relaxation: how far the E step looks beyond the Z_n.
     """
 
     tol: float
@@ -27,6 +28,7 @@ class Schedule:
     start: float = 1.0
     rho: float = 1.0
     mu_max: float = math.inf
+    excess: float = 0.0
 
     def ratio(self) -> float:
         """The factor between this iteration's penalty and the next one's."""
@@ -76,17 +78,33 @@ class Adaptive(Schedule):
 
     rho: float = 1.3
     least: float = 0.8
+    balance: float = 1.35
+    caution: float = 0.104
     duals: list[float] = field(default_factory=list)
 
     def record(self, residuals: Residuals) -> bool:
         self.duals.append(residuals.dual)
         self.least = min(self.least + (0.02 if residuals.saturated else 0.0025), 1.2)
         if len(self.duals) >= 3:  # the first steps of E only take up the largest outliers
-            balance = 1.35 * (residuals.primal / max(residuals.change, 1e-30)) ** 2
-            caution = 0.104 * residuals.primal**0.3 / max(residuals.dual, 1e-30)
+            balance = self.balance * (residuals.primal / max(residuals.change, 1e-30)) ** 2
+            caution = self.caution * residuals.primal**0.3 / max(residuals.dual, 1e-30)
             self.rho = max(min(balance, caution, 2.0), self.least)
         return super().record(residuals)
 
     def settled(self) -> bool:
         # The last few values only: by then μ is large enough to magnify rounding errors.
-        return min(self.duals[-10:]) < 0.05
+        return min(self.duals[-10:]) < 0.05 * (1 + self.excess)
+
+
+@dataclass
+class Relaxed(Adaptive):
+    """Over-relaxed ADMM (Eckstein and Bertsekas), for a sum of norms.
+
+    An error that only one mode's SVT removes loses just 1/N of itself in a step, and that limits
+    how fast μ may grow. A longer step does little at the same μ, but it lets μ grow faster.
+    """
+
+    excess: float = 0.3
+    rho: float = 1.8
+    balance: float = 5.0
+    caution: float = 0.2

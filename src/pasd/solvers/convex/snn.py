@@ -5,9 +5,9 @@
 With U_n = I the steps of PASD are the ADMM for this problem, with a full SVT of each unfolding.
 """
 
-from pasd.solvers.convex.pasd import Pasd, chosen_schedule, full_ranks, paper_weights
+from pasd.solvers.convex.pasd import Pasd, chosen_schedule, chosen_weights, full_ranks
 from pasd.solvers.problem import Problem
 
 
 def snn(problem: Problem) -> Pasd:
-    return Pasd(problem, paper_weights(problem), full_ranks(problem), chosen_schedule(problem))
+    return Pasd(problem, chosen_weights(problem), full_ranks(problem), chosen_schedule(problem))

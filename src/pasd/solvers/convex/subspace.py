@@ -7,8 +7,9 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint, cross_gram, gram, mode_product
+from pasd.linalg.products import adjoint, widened
 from pasd.linalg.spectral import orthonormal, procrustes, shrinker, spectrum
+from pasd.linalg.thin import cross_gram, gram, mode_product
 
 
 def _nothing() -> Array:
@@ -22,6 +23,10 @@ class Subspace:
     With P = Uᴴ G, the SVT is V = S P for a small matrix S, so Z = (U S) P and V is never formed.
     Slabs hold whole fibres of every mode but the first, and so keep their own columns of P. Along
     mode 0, P is a sum over the slabs and is kept here. A `basis` of None is the identity.
+
+    P may come from the basis W that U has just replaced, and then Z = Q Qᴴ W · SVT(Wᴴ G), with
+    Q the leading columns of U, as many as Z's rank. The difference is of second order in the angle
+    between them, and so none at a fixed point. With the spare columns in Q it would be of first.
     """
 
     mode: int
@@ -33,6 +38,7 @@ class Subspace:
     shrink: Array = field(default_factory=_nothing)  # S
     lift: Array = field(default_factory=_nothing)  # U S
     projection: Array = field(default_factory=_nothing)  # P, for mode 0
+    former: Array | None = None  # the basis W that gave P, if U has turned since
 
     @property
     def _key(self) -> str:
@@ -71,9 +77,9 @@ class Subspace:
 
     # Between passes over the slabs
 
-    def measure(self, projected: Array | list[Array]) -> None:
+    def measure(self, projected: Array | list[Array], former: Array | None = None) -> None:
         """Take the sum of `project` over the slabs."""
-        total = _joined(projected)
+        total, self.former = _joined(projected), former
         if self.mode == 0:
             self.projection, total = total, gram(total, 0)
         self.values, self.vectors = spectrum(total)
@@ -82,8 +88,24 @@ class Subspace:
         """Set the SVT's threshold; return the rank of Z."""
         self.level = level
         self.shrink = shrinker(self.values, self.vectors, level)
-        self.lift = (self.shrink if self.basis is None else self.basis @ self.shrink).astype(dtype)
+        lift = self.shrink
+        if self.former is not None:
+            lift = self._within(widened(self.former) @ lift)
+        elif self.basis is not None:
+            lift = self.basis @ lift
+        self.lift = lift.astype(dtype)
         return self.rank_above(0.0)
+
+    def drift(self) -> float:
+        """The sine of the angle between Z and a U that has since turned."""
+        return float(np.linalg.norm(self.lift - self._within(self.lift)))
+
+    def _within(self, columns: Array) -> Array:
+        if self.basis is None:
+            return columns
+        # Once rounded, it is orthonormal only to single precision.
+        leading = widened(self.basis[:, : self.rank_above(0.0)])
+        return leading @ np.linalg.solve(adjoint(leading) @ leading, adjoint(leading) @ columns)
 
     def rank_above(self, error: float) -> int:
         """The number of singular values of Z that exceed its numerical error."""

@@ -44,7 +44,7 @@ class Tnn:
         level, rho = self.weight / schedule.mu, schedule.ratio()
         slices, spectra = thresholded(problem.slabs, "G", level, self.bound)
         self.values = spectra.max(axis=0)[: self.bound] - level
-        scalars = 1 / schedule.mu, 1 / rho, schedule.tol
+        scalars = 1 / schedule.mu, 1 / rho, schedule.tol, schedule.excess
         misfit, moved, size, multipliers, violations = problem.slabs.sum(_update, slices, scalars)
         schedule.mu *= rho
 
