@@ -62,6 +62,16 @@ def contrasts(pictures: Array) -> tuple[Array, Array]:
     return distance(np.diff(pictures, axis=-2)), distance(np.diff(pictures, axis=-1))
 
 
+def edges(pictures: Array) -> Array:
+    """The sum of each pixel's distances from its four neighbours."""
+    down, across = contrasts(pictures)
+    total = np.zeros_like(pictures[..., 0, :, :])
+    for sums, steps in (total, down), (total.mT, across.mT):
+        sums[..., 1:, :] += steps
+        sums[..., :-1, :] += steps
+    return total
+
+
 def frame_quantiles(values: Array, share: float) -> Array:
     """Of some pixels of each frame of (n, h, w), shaped to broadcast."""
     flat = values.reshape(len(values), -1)

@@ -1,5 +1,6 @@
 """The stretches of a clip, and the bounded samples of frames from which each is learnt."""
 
+import itertools
 import math
 
 import numpy as np
@@ -24,15 +25,22 @@ def sample_size(shape: tuple[int, ...]) -> int:
     return min(max(_ENTRIES // binned_entries(shape), _FEWEST_FRAMES), _MOST_FRAMES, shape[0])
 
 
-def stretches(shape: tuple[int, ...]) -> list[slice]:
+def stretch_count(shape: tuple[int, ...]) -> int:
     """Each has a background of its own, so that the scene may change for good."""
     room = max(_ALL_SCENES // max(math.prod(shape[1:]), 4 * binned_entries(shape)), 1)
-    return even_slices(shape[0], min(-(-shape[0] // _STRETCH), room))
+    return min(-(-shape[0] // _STRETCH), room)
+
+
+def stretches(shape: tuple[int, ...], seen: Array) -> list[slice]:
+    """They share out the times at which anything is `seen`, so that none is empty."""
+    parts = even_slices(len(seen), min(stretch_count(shape), len(seen)))
+    edges = [0, *(int(seen[part.start]) for part in parts[1:]), shape[0]]
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
 def witness_times(shape: tuple[int, ...]) -> Array:
     """The frames that tell each stretch what the others show."""
-    count = _WITNESSES if len(stretches(shape)) > 1 else 0
+    count = _WITNESSES if stretch_count(shape) > 1 else 0
     return np.linspace(0, shape[0] - 1, count).round().astype(int)
 
 

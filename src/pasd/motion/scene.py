@@ -18,6 +18,7 @@ from pasd.motion.evidence import Evidence
 from pasd.motion.pictures import (
     calmed,
     distance,
+    edges,
     frame_quantiles,
     grain_of,
     local_mean,
@@ -31,7 +32,8 @@ from pasd.motion.support import coherent_in_space, solid
 
 ROUNDS = 3
 _FIRST_LIMIT = 7.0  # in the lower quartile of a frame's residuals
-_CORE = 2.0  # in thresholds
+# Somewhere an object exceeds so many thresholds, and what a sway of about two pixels would change.
+_CORE, _SWAY = 2.0, 0.8
 _BATCH = 10  # frames
 _RANK_ENTRIES = 20_000
 
@@ -46,13 +48,12 @@ class Detector:
 
     def odds(self, residual: Array, backgrounds: Array) -> Array:
         residual = calmed(residual, self.evidence.grain)
-        sizes, limits = (
-            distance(residual),
-            self.evidence.threshold * exposure(backgrounds, self.still),
-        )
+        sizes = distance(residual)
+        limits = self.evidence.threshold * exposure(backgrounds, self.still)
         odds = self.evidence.log_odds(residual, backgrounds, sizes, limits)
         odds = coherent_in_space(odds, residual, self.evidence.spread)
-        return solid(odds, sizes > _CORE * limits)
+        sway = _SWAY * local_mean(edges(self.still), 1)
+        return solid(odds, sizes > np.maximum(_CORE * limits, sway))
 
 
 class Scene(NamedTuple):

@@ -16,8 +16,8 @@ from pasd.linalg.compiling import kernel
 from pasd.motion.pictures import (
     IN_PLANE,
     calmed,
-    contrasts,
     distance,
+    edges,
     filled,
     local_mean,
     misfit,
@@ -116,13 +116,13 @@ def _mean_near(still: Array, views: Array, seen: Array, noise: float) -> Array:
 def _without_ghosts(still: Array, views: Array, grain: float) -> Array:
     """Each region in which a view differs is taken from it, if the outline is the still image's."""
     calm = calmed(views, grain)
-    theirs = _edges(calm)
+    theirs = edges(calm)
     for _ in range(_SWEEPS):
         scene = calmed(still, grain)
         apart = local_mean(distance(calm - scene), 1) > _DISTINCT
         regions, count = ndimage.label(apart, IN_PLANE)
         rim = np.nonzero(apart & widened(~apart, 2))
-        own = np.bincount(regions[rim], _edges(scene)[rim[1:]], count + 1)
+        own = np.bincount(regions[rim], edges(scene)[rim[1:]], count + 1)
         other = np.bincount(regions[rim], theirs[rim], count + 1)
         gains = np.where(other < _FAINTER * own, own - other, 0).astype(np.float32)
         if gains.max() < _LEAST_OUTLINE:
@@ -136,13 +136,3 @@ def _without_ghosts(still: Array, views: Array, grain: float) -> Array:
                 taken |= (inside := widened(inside))
                 still = np.where(inside, views[times[region]], still)
     return still
-
-
-def _edges(pictures: Array) -> Array:
-    """The sum of each pixel's distances from its four neighbours."""
-    down, across = contrasts(pictures)
-    total = np.zeros_like(pictures[..., 0, :, :])
-    for sums, steps in (total, down), (total.mT, across.mT):
-        sums[..., 1:, :] += steps
-        sums[..., :-1, :] += steps
-    return total

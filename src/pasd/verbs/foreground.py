@@ -1,10 +1,10 @@
 """`foreground`: the background of a video, and a mask of what moves."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +82,7 @@ def foreground(
     result = Foreground(
         mask=moving,
         background=background.reshape(clip.values.shape),
-        threshold=float(np.nanmedian([part.threshold for part in parts])),
+        threshold=float(np.median([part.threshold for part in parts])),
         rank=max(part.rank for part in parts),
         n_iter=ROUNDS,
         warnings=tuple(dict.fromkeys(doubts or _doubts_of_the_mask(odds))),
@@ -119,25 +119,21 @@ def _separated(
 ) -> Iterator[_Part]:
     """One stretch after another, so that only one sample is held at a time."""
     shape = clip.layout.shape
-    stretches, witnessed = sample.stretches(shape), sample.witness_times(shape)
+    witnessed = sample.witness_times(shape)
     with _frames(clip, slice(0, shape[0]), n_threads) as slabs:
         found, infinite, witnesses = slabs.sum(sample.inspect, witnessed)
     require_finite(infinite)
     require_observed(len(found))
     seen, witnesses = np.array(found), np.concatenate(witnesses)
-    # A stretch in which nothing is observed joins its neighbour.
-    starts = sorted({int(seen[seen >= part.start][:1].sum()) for part in stretches[1:]} - {seen[0]})
-    edges = [0, *filter(None, starts), shape[0]]
+    stretches = sample.stretches(shape, seen)
 
-    for number, (start, stop) in enumerate(itertools.pairwise(edges)):
+    def progress(number: int, share: float) -> None:
+        show((number + 0.6 * share) / len(stretches), "background" if share < 1 else "objects")
 
-        def watch(share: float, number: int = number) -> None:
-            show(
-                (number + 0.6 * share) / (len(edges) - 1), "background" if share < 1 else "objects"
-            )
-
+    for number, stretch in enumerate(stretches):
+        start, stop, watch = stretch.start, stretch.stop, partial(progress, number)
         sides = witnesses[witnessed < start], witnesses[witnessed >= stop]
-        with _frames(clip, slice(start, stop), n_threads) as slabs:
+        with _frames(clip, stretch, n_threads) as slabs:
             times = sample.chosen_times(seen[(start <= seen) & (seen < stop)] - start, shape, seed)
             frames = np.concatenate(slabs.sum(sample.frames_at, times))
             elsewhere = sides if all(map(len, sides)) else ()
