@@ -211,6 +211,14 @@ def test_missing_entries_are_filled_and_never_marked():
         np.testing.assert_array_equal(same.background, result.background)
 
 
+def test_a_large_clip_with_one_observed_frame_has_it_for_a_background():
+    frames = np.full((3, 371, 402), np.nan, "f4")
+    frames[1, 10:] = np.linspace(0, 1, 402)
+    result = foreground(frames)
+    assert not result.mask.any()
+    assert np.abs(result.background[:, 10:] - frames[1, 10:]).max() < 0.01
+
+
 def test_clips_without_a_background_are_reported(clip):
     panning = np.array([np.roll(frame, 2 * t, axis=1) for t, frame in enumerate(scenery())])
     for frames, remedy in (panning, "stabilise"), (clip[0][::12], "at least three"):

@@ -39,8 +39,8 @@ def _reciprocal_counts(shape: tuple[int, ...], reach: int) -> Array:
 
 def grain_of(frames: Array) -> float:
     """The deviation of the white noise, from the calmer parts of the steps between frames."""
-    if min(frames.shape[2:]) < _LEAST_SIDE:
-        return 0.0  # no part need be calm
+    if len(frames) < 2 or min(frames.shape[2:]) < _LEAST_SIDE:  # no part need be calm
+        return 0.0
     every = len(frames) // 6 + 1
     steps = misfit(frames[1::every], frames[:-1:every])[0]
     power = local_mean(distance(steps - local_mean(steps, 1)) ** 2, 2)

@@ -32,7 +32,7 @@ def binned(frames: Array) -> Array:
         corner, seen = np.s_[:, : part.shape[1], : part.shape[2]], ~np.isnan(part)
         sums[corner] += (part if seen.all() else np.where(seen, part, 0)) / side**2
         counts[corner] += seen
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
         return np.asarray(sums * (side**2 / counts))
 
 
