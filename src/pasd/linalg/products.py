@@ -1,12 +1,16 @@
 """Products along one mode of a C-ordered array, as BLAS calls on views of it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.sharing import in_parts
+
+Result = TypeVar("Result")
 
 _MANY, _FEW = 1000, 32
 
@@ -37,6 +41,11 @@ def outer(vectors: Sequence[Array]) -> Array:
     return product
 
 
+def is_wide(factor: Array) -> bool:
+    """Whether a tensor is not much larger before the product with this factor's adjoint."""
+    return bool(factor.shape[1] > max(len(factor) // 4, _FEW))
+
+
 def fibres(tensor: Array, mode: int) -> Array:
     """View the tensor as (axes before the mode, the mode, axes after it)."""
     shape = tensor.shape
@@ -54,7 +63,12 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
     if out is None:
         shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
         out = np.empty(shape, np.result_type(matrix, tensor))
-    source, product = fibres(tensor, mode), fibres(out, mode)
+    views = fibres(tensor, mode), fibres(out, mode)
+    _by_fibres(partial(_multiply, matrix), *views)
+    return out
+
+
+def _multiply(matrix: Array, source: Array, product: Array) -> None:
     if source.shape[2] == 1:
         np.matmul(source[:, :, 0], matrix.T, out=product[:, :, 0])
     elif len(source) > _MANY and max(source[0].size, product[0].size) <= _FEW:
@@ -63,7 +77,16 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
         product[...] = (source.reshape(len(source), -1) @ spread.T).reshape(product.shape)
     else:
         np.matmul(matrix, source, out=product)
-    return out
+
+
+def _by_fibres(function: Callable[[Array, Array], Result], a: Array, b: Array) -> list[Result]:
+    """The function of two views by `fibres`, a share of the fibres for each thread."""
+    before = (slice(None),) * (0 if len(a) > 1 else 2)
+    return in_parts(
+        lambda part: function(a[*before, part], b[*before, part]),
+        a.shape[len(before)],
+        a.size * b.shape[1],
+    )
 
 
 def multi_product(matrices: Mapping[int, Array], tensor: Array) -> Array:
@@ -75,7 +98,10 @@ def multi_product(matrices: Mapping[int, Array], tensor: Array) -> Array:
 
 def cross_gram(left: Array, right: Array, mode: int) -> Array:
     """unfold(left) @ unfold(right)ᴴ."""
-    a, b = fibres(left, mode), fibres(right, mode).conj()
+    return reduce(np.add, _by_fibres(_contract, fibres(left, mode), fibres(right, mode).conj()))
+
+
+def _contract(a: Array, b: Array) -> Array:
     product: Array
     if a.shape[2] == 1:  # `dot`, as `matmul` holds the GIL when its result is small
         product = np.dot(a[:, :, 0].T, b[:, :, 0])

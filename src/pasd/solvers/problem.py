@@ -1,14 +1,19 @@
 """What a solver is given: the tensor as slabs, checked settings, and a survey of the values."""
 
 import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pasd._types import Array
+from pasd.blocks.blas import limit_this_thread
 from pasd.blocks.sampling import positions_in, sample_positions
 from pasd.blocks.slabs import Slab, Slabs, as_data
 from pasd.linalg.products import widened
+from pasd.linalg.sharing import sharing
 
 _SAMPLE = 20_000
 _WIDEST = 1e6  # from a typical entry to the top
@@ -35,7 +40,7 @@ class Problem:
     `unit` is the power of two by which the caller's values were divided. `typical` is the median
     modulus of the nonzero entries after that, and 0 if there are none; the endless tails of clean
     peaks do not pull it far below `top`, the largest modulus that is not wild. `sample` holds the
-    observed entries among those at the flat `positions`.
+    observed entries among those at the flat `positions`. `threads` may work between passes.
     """
 
     slabs: Slabs
@@ -46,6 +51,7 @@ class Problem:
     observed: int
     positions: Array
     sample: Array
+    threads: int = 1
 
     @property
     def entries(self) -> int:
@@ -81,6 +87,13 @@ class Problem:
         misfits = np.abs(steps / steps.min() - np.round(steps / steps.min()))
         on_grid = values.size > 2 and np.quantile(misfits, 0.9) < 0.01
         return float(steps.min()) / self.unit if on_grid else 0.0
+
+    @contextmanager
+    def all_cores(self) -> Iterator[None]:
+        """For work on a large model between passes, when the slabs' threads are idle."""
+        pool = ThreadPoolExecutor(self.threads, "pasd", limit_this_thread)
+        with pool, sharing(pool, self.threads):
+            yield
 
     def rng(self, *key: int) -> np.random.Generator:
         """The generator for one draw. No state is carried from one draw to the next."""

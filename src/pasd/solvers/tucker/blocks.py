@@ -12,7 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, cross_gram, fibres, mode_product, multi_product, outer
+from pasd.linalg.products import (
+    adjoint,
+    cross_gram,
+    fibres,
+    mode_product,
+    multi_product,
+    outer,
+    squared,
+)
 from pasd.solvers.tucker.model import Tucker
 
 _PAIRS = 2**17  # entries formed at once, so that they stay in cache
@@ -61,6 +69,9 @@ class Factor(NamedTuple):
             mode_product(flat, pairs, 1, fibres(out, self.mode)[..., part])
         return out
 
+    def rough_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
+        return self.with_rows(model.squared(), diagonals).full(out)
+
     def _pairs(self, model: Tucker) -> Iterator[tuple[slice, Array]]:
         basis = fibres(model.without(self.mode), self.mode)
         width = max(_PAIRS // (len(basis) * basis.shape[1] ** 2), 64)
@@ -104,6 +115,10 @@ class Core(NamedTuple):
         paired = covariances.conj().reshape(-1, *ranks, *ranks).transpose(0, *axes)
         shape = [side ** (1 + (n in pairs)) for n, side in enumerate(model.core.shape)]
         return Tucker(_from_rows(paired, model, shape), pairs).full(out)
+
+    def rough_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
+        squares = Tucker(model.core, {n: squared(u) for n, u in model.factors.items()})
+        return self.with_rows(squares, diagonals).full(out)
 
 
 Block = Factor | Core

@@ -1,12 +1,14 @@
 """The size of the data, slice by slice: the unit of the noise, the signal and exactness."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.weighting import ERROR_EDGES, SIGNAL_EDGES
 from pasd.solvers.problem import Problem, summit
+from pasd.solvers.tucker.descent.solver import Descent
 from pasd.solvers.tucker.em import reweigh, weighted
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise, pooled
@@ -40,6 +42,11 @@ def noise_of_nothing(problem: Problem) -> Noise:
         sizes = [np.full(side, 2 * math.log(problem.top / 30) / len(shape)) for side in shape]
     resolution = max(problem.tolerance(1e-7) * problem.contrast, 16 * problem.epsilon)
     return Noise(slices, flat, sizes, resolution, problem.quantum, tails)
+
+
+def noise_of_descent(descent: Descent, nothing: Noise) -> Noise:
+    """The noise from which the full model takes over."""
+    return replace(nothing, slices=descent.log_variances(), tails=Tails(nothing.tails.dimension))
 
 
 def _narrowed(sizes: list[Array]) -> list[Array]:

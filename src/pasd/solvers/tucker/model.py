@@ -7,7 +7,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, along, gram, mode_product, multi_product, squared
+from pasd.linalg.products import (
+    adjoint,
+    along,
+    cross_gram,
+    mode_product,
+    multi_product,
+    squared,
+    widened,
+)
 from pasd.linalg.spectral import graded_spectrum
 
 BYTES_PER_PARAMETER = 200  # with the spare directions, the gradients and an update's temporaries
@@ -89,9 +97,9 @@ class Tucker(NamedTuple):
     def ordered(self) -> "Tucker":
         """The same L as its higher-order SVD: orthonormal factors, strongest directions first."""
         bases = {n: np.linalg.qr(u) for n, u in self.factors.items()}
-        core = multi_product({n: basis.R for n, basis in bases.items()}, self.core)
-        turns = {n: graded_spectrum(gram(core, n))[1] for n in bases}
-        core = multi_product({n: adjoint(turn) for n, turn in turns.items()}, core)
+        core = _turned(self.core, {n: basis.R for n, basis in bases.items()})
+        turns = {n: graded_spectrum(widened(cross_gram(core, core, n)))[1] for n in bases}
+        core = _turned(core, {n: adjoint(turn) for n, turn in turns.items()})
         return Tucker(core, {n: basis.Q @ turns[n] for n, basis in bases.items()})
 
     def freed(self, modes: Collection[int]) -> "Tucker":
@@ -103,6 +111,13 @@ class Tucker(NamedTuple):
         corner = tuple(slice(ranks.get(n)) for n in range(self.core.ndim))
         factors = {n: u[:, corner[n]] for n, u in self.factors.items()}
         return Tucker(np.ascontiguousarray(self.core[corner]), factors)
+
+
+def _turned(core: Array, turns: Mapping[int, Array]) -> Array:
+    """A core in single precision stays so."""
+    if core.real.dtype == np.float32:
+        turns = {n: turn.astype(core.dtype) for n, turn in turns.items()}
+    return multi_product(turns, core)
 
 
 def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:

@@ -1,11 +1,12 @@
 """Smaller models: without what does not pay for itself, or without what may not be structure."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, along, gram, multi_product, squared
+from pasd.linalg.products import adjoint, along, gram, multi_product, squared, widened
 from pasd.linalg.spectral import spectrum
 from pasd.solvers.tucker.model import Tucker
 
@@ -23,12 +24,16 @@ def pruned(white: Tucker, weight: float) -> Tucker:
     balance = _price(energy, white.core.size // energy.size) - energy
     for axis in range(energy.ndim):
         balance = balance.cumsum(axis)
-    for axis, (n, rank) in enumerate(white.ranks.items()):
-        strengths, length = np.moveaxis(energy, axis, 0).reshape(rank, -1).sum(1), white.shape[n]
-        prices = _price(strengths, length) * (1 - np.arange(1, rank + 1) / length)
+    for axis, prices in enumerate(_column_prices(white, energy)):
         balance = balance + along(prices.cumsum(), axis, energy.ndim)
     last = np.unravel_index(balance.argmin(), balance.shape)
     return white.truncated({n: int(k) + 1 for n, k in zip(white.ranks, last, strict=True)})
+
+
+def factors_length(white: Tucker, weight: float) -> float:
+    """The half nats that `pruned` charges for the factors."""
+    energy = (weight * squared(widened(white.core))).sum(tuple(white.free))
+    return float(sum(prices.sum() for prices in _column_prices(white, energy)))
 
 
 def without_a_small_component(white: Tucker) -> list[Tucker]:
@@ -57,6 +62,12 @@ def without_faint_directions(white: Tucker) -> list[Tucker]:
         if (falls := np.flatnonzero(values[:-1] > _STEEP * values[1:])).size:
             ranks[n] = int(falls[-1]) + 1
     return [white.truncated(ranks)] if ranks else []
+
+
+def _column_prices(white: Tucker, energy: Array) -> Iterator[Array]:
+    for axis, (n, rank) in enumerate(white.ranks.items()):
+        strengths, length = np.moveaxis(energy, axis, 0).reshape(rank, -1).sum(1), white.shape[n]
+        yield _price(strengths, length) * (1 - np.arange(1, rank + 1) / length)
 
 
 def _price(energy: Array, count: int) -> Array:

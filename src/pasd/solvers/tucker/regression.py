@@ -91,14 +91,13 @@ def fit_variance(slab: Slab, model: Tucker, posteriors: list[Posterior]) -> Arra
     data = slab["data"]
     total = slab.scratch.like(data, "doubt", data.real.dtype)
     total[...] = 0
-    squares = model.rows(slab.rows).squared()
     for block, covariances, _ in posteriors:
         each, out = block.rows_per_slice(model), slab.scratch.like(data, "Z0", covariances.dtype)
         own = covariances[slab.rows.start * each : slab.rows.stop * each] if each else covariances
         if own.ndim == 3:
             total += block.variances(block.on(model, slab.rows), own, out).real
         else:
-            total += block.with_rows(squares, own).full(out)
+            total += block.rough_variances(model.rows(slab.rows), own, out)
     return total
 
 

@@ -2,20 +2,15 @@
 
 import math
 
-import numpy as np
-
 from pasd._types import Array
-from pasd.blocks.layout import Layout
-from pasd.blocks.sampling import sample_positions
-from pasd.blocks.slabs import Slab
-from pasd.blocks.threads import threaded_slabs
-from pasd.solvers.problem import Problem, survey
+from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.doubts import disagreement
 from pasd.solvers.tucker.em import Candidate
 from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, parameters
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.path import Start
+from pasd.solvers.tucker.subtensors import even_slices, sub_problem
 
 _OBSERVED = 2**16  # entries in the part
 _LEAST_SAVING = 3  # a tensor that is fewer times its part is searched whole
@@ -23,23 +18,26 @@ _MOST_KEPT = 2
 
 
 def screened(
-    problem: Problem, starts: list[Start], nothing: Noise, leader: Candidate | None
+    problem: Problem,
+    starts: list[Start],
+    nothing: Noise,
+    leader: Candidate | None,
+    handicap: float = 0.0,
 ) -> list[Start]:
-    """The starts that could overtake the leader, or rival it with another answer."""
+    """The starts that could overtake the leader, or rival it with another answer.
+
+    They must do so by the `handicap`, in nats.
+    """
     starts = [start for start in starts if start.path(nothing).may_grow(problem, leader)]
     slabs, wanted = problem.slabs, _OBSERVED * problem.entries / problem.observed
     if not starts or problem.entries <= _LEAST_SAVING * wanted:
         return starts
     entries = min(wanted, slabs.room / BYTES_PER_PARAMETER)
-    chosen = _even_slices(slabs.shape, entries, problem.settings.seed)
-    values = np.concatenate(slabs.sum(_gather, chosen))
-    if not np.any(np.abs(values) > 0):
-        return starts
-
-    layout = Layout(values.shape, tuple(range(values.ndim)))
-    with threaded_slabs(values, None, layout, slabs.dtype, 1) as small:
-        part = survey(small, problem.settings, rescale=False)
-        best = own = leader and _restricted(leader, chosen, part, problem)
+    chosen = even_slices(slabs.shape, entries, problem.settings.seed)
+    with sub_problem(slabs, chosen, problem.settings) as part:
+        if part is None:
+            return starts
+        best = own = leader and _restricted(leader, chosen, part, problem, handicap)
         lengths = {}
         for start in starts:
             end = start.path(nothing.at(chosen)).followed(part, best)
@@ -56,11 +54,13 @@ def screened(
     return sorted(lengths, key=lengths.__getitem__)[:_MOST_KEPT]
 
 
-def _restricted(fit: Candidate, chosen: list[Array], part: Problem, whole: Problem) -> Candidate:
+def _restricted(
+    fit: Candidate, chosen: list[Array], part: Problem, whole: Problem, handicap: float
+) -> Candidate:
     """A fit of the whole, with the part's share of its length."""
     model, noise = fit.model.at(chosen).ordered(), fit.noise.at(chosen)
     share = part.observed / whole.observed
-    length = data_length(part.slabs, model, noise)[0] + share * fit.overhead
+    length = data_length(part.slabs, model, noise)[0] + share * (fit.overhead - handicap)
     return Candidate(model, noise, [], length, int(share * fit.clustered))
 
 
@@ -70,15 +70,3 @@ def _scaled_length(fit: Candidate, part: Problem, whole: Problem) -> float:
     size = parameters(shape, [fit.model.ranks.get(n, side) for n, side in enumerate(shape)])
     share = part.observed / whole.observed * size / fit.model.parameters
     return fit.length - (1 - share) * fit.overhead
-
-
-def _even_slices(shape: tuple[int, ...], entries: float, seed: int) -> list[Array]:
-    sides = list(shape)
-    while math.prod(sides) > entries and max(sides) > 2:
-        sides[sides.index(max(sides))] = max(sides) * 9 // 10
-    return [sample_positions((n,), side, seed) for n, side in zip(shape, sides, strict=True)]
-
-
-def _gather(slab: Slab, chosen: list[Array]) -> list[Array]:
-    rows = chosen[0][(chosen[0] >= slab.rows.start) & (chosen[0] < slab.rows.stop)]
-    return [slab["data"][np.ix_(rows - slab.rows.start, *chosen[1:])]]

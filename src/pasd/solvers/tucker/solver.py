@@ -1,27 +1,33 @@
 """The stages of the default method, as one solver.
 
-1. The descent runs until it is exact or stalls. An exact fit for which it was valid is the answer.
-2. Its fit is settled under the full model. If the descent was not valid, rival starts compete.
-3. The winner checks itself.
+1. A large tensor is tried from a sample. If that fit passes its check, it is the answer.
+2. The descent runs until it is exact or stalls. An exact fit for which it was valid is the answer.
+3. Its fit is settled under the full model. If the descent was not valid, rival starts compete.
+4. The winner checks itself.
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 
 from pasd.solvers.loop import Fit, Step
-from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker import split
-from pasd.solvers.tucker.descent.solver import REACH, Descent
+from pasd.solvers.tucker.descent.solver import Descent
 from pasd.solvers.tucker.doubts import doubts
 from pasd.solvers.tucker.em import Candidate
-from pasd.solvers.tucker.envelope import noise_of_nothing
+from pasd.solvers.tucker.envelope import noise_of_descent, noise_of_nothing
+from pasd.solvers.tucker.high_rank import high_rank_search, is_mostly_core
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.path import CAUCHY, GAUSS, Path, Start
+from pasd.solvers.tucker.sampled.fit import sampled_fit
 from pasd.solvers.tucker.search import Search
-from pasd.solvers.tucker.tails import Tails
-from pasd.solvers.tucker.validity import has_faint_slices, is_even, is_exact_by_chance
+from pasd.solvers.tucker.validity import (
+    has_faint_slices,
+    is_even,
+    is_exact_by_chance,
+    is_localised,
+    scattering,
+)
 
 _REDUNDANCY = 3  # observed entries for each parameter, below which an exact fit may be chance
 
@@ -32,13 +38,20 @@ class TuckerSolver:
         # A matrix has one rank, and its longer mode is the cheaper to leave free.
         self.modes = problem.settings.modes if len(problem.slabs.shape) > 2 else (1,)
         self.search: Search | None = None
+        self.sampled: split.Thresholded | None = None
 
     def step(self) -> Step:
         problem, descent, search = self.problem, self.descent, self.search
+        if not descent.iteration and (sampled := sampled_fit(problem)):
+            self.sampled, level = sampled, sampled.noise or sampled.accuracy
+            residual, change = level / problem.typical, sampled.accuracy / problem.typical
+            return Step(min(residual, 1.0), change, sampled.model.ranks, True)
         if search is None:
             residual = descent.clip.level * math.sqrt(problem.entries) / descent.size
             if stopped := descent.step():
                 self.search = self._first_search()
+            elif descent.levelled:
+                self.search = self._high_rank_search()
             done = stopped and not self.search
             return Step(residual, descent.error / descent.size, descent.ranks(), done)
 
@@ -55,7 +68,7 @@ class TuckerSolver:
     def finish(self) -> Fit:
         problem, fit = self.problem, self.search and self._best(self.search)
         if not (self.search and fit):
-            return self._fit_of_descent()
+            return self._by_threshold(self.sampled or self.descent.thresholded(self.modes))
         model, noise, ranks = fit.model, fit.noise, self._ranks(fit.model)
         bounds = problem.settings.bounds.items()
         reached = any(ranks[n] == bound < min(problem.unfolding(n)) for n, bound in bounds)
@@ -73,42 +86,49 @@ class TuckerSolver:
             method="tucker",
         )
 
-    def _fit_of_descent(self) -> Fit:
-        descent, model = self.descent, self.descent.tucker(self.modes)
-        low, threshold = model.astype(self.problem.slabs.dtype), self._threshold()
+    def _by_threshold(self, fit: split.Thresholded) -> Fit:
+        low = fit.model.astype(self.problem.slabs.dtype)
         return Fit(
-            split=partial(split.by_threshold, model=low, threshold=threshold),
-            ranks=self._ranks(model),
-            accuracy=descent.error / math.sqrt(self.problem.entries),
-            noise=0.0 if descent.exact else descent.clip.level,
-            threshold=threshold,
+            split=partial(split.by_threshold, model=low, threshold=fit.threshold),
+            ranks=self._ranks(fit.model),
+            accuracy=fit.accuracy,
+            noise=fit.noise,
+            threshold=fit.threshold,
             method="tucker",
         )
-
-    def _threshold(self) -> float:
-        """Beyond which the descent takes an entry of a typical slice for an outlier."""
-        accuracy = self.descent.error / math.sqrt(self.problem.entries)
-        return ERROR_PEAK * accuracy if self.descent.exact else REACH * self.descent.clip.level
 
     def _first_search(self) -> Search | None:
         """None if the descent's fit needs no more."""
         problem, descent = self.problem, self.descent
-        model = descent.tucker(self.modes)
+        model, threshold, *_ = descent.thresholded(self.modes)
         valid = _REDUNDANCY * model.parameters < problem.observed
-        valid = valid and is_even(problem.slabs, model, self._threshold())
+        valid = valid and is_even(problem.slabs, model, threshold)
         exact = descent.exact and not has_faint_slices(model)
         if valid and exact and not is_exact_by_chance(problem, model):
             return None
 
-        structures = [] if valid else [self.modes]
-        if problem.settings.finds_modes and len(model.shape) > 2:
-            structures += [(n,) for n in self.modes]
-        starts = [Start(modes, freedom) for modes in structures for freedom in (GAUSS, CAUCHY)]
         nothing = noise_of_nothing(problem)
-        tails = Tails(nothing.tails.dimension)
-        noise = replace(nothing, slices=descent.log_variances(), tails=tails)
+        noise = noise_of_descent(descent, nothing)
         path = Path(Candidate(model, noise, [])) if model.core.any() else None
-        return Search(nothing, path, starts, doubt=not valid)
+        return Search(nothing, path, self._starts(valid), doubt=not valid)
+
+    def _high_rank_search(self) -> Search | None:
+        """None if the descent is to go on: its steps are cheap, or it may yet be exact."""
+        problem, (model, threshold, *_) = self.problem, self.descent.thresholded(self.modes)
+        if not is_mostly_core(model):
+            return None
+        gaps, outliers = scattering(problem.slabs, model, threshold)
+        if not gaps or (outliers and not is_localised(model)):
+            return None
+        nothing = noise_of_nothing(problem)
+        first = Candidate(model, noise_of_descent(self.descent, nothing), [])
+        return high_rank_search(problem, first, nothing, self._starts(valid=False))
+
+    def _starts(self, valid: bool) -> list[Start]:
+        structures = [] if valid else [self.modes]
+        if self.problem.settings.finds_modes and len(self.problem.slabs.shape) > 2:
+            structures += [(n,) for n in self.modes]
+        return [Start(modes, freedom) for modes in structures for freedom in (GAUSS, CAUCHY)]
 
     @staticmethod
     def _best(search: Search) -> Candidate | None:

@@ -1,9 +1,12 @@
 """The low-rank part and the outliers of a slab, once the model is chosen."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
+from pasd.linalg.sifting import beyond
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.regression import Posterior, fit_variance
@@ -12,10 +15,20 @@ from pasd.solvers.tucker.tails import ODDS
 _LONGEST_BRIDGE = 12
 
 
+class Thresholded(NamedTuple):
+    """A fit with one threshold for all entries. `accuracy` is the size of an entry's numerical
+    error, and `noise` the deviation of the noise, or 0 if the fit is exact."""
+
+    model: Tucker
+    threshold: float
+    accuracy: float
+    noise: float
+
+
 def by_threshold(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Array]:
     low_rank = model.rows(slab.rows).full()
-    sparse = slab["data"] - low_rank
-    sparse *= np.abs(sparse) > threshold
+    sparse = np.empty_like(low_rank)
+    beyond(slab["data"].ravel(), low_rank.ravel(), threshold, sparse.ravel())
     return low_rank, sparse
 
 

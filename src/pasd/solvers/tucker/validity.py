@@ -16,7 +16,7 @@ from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import Tucker
 
-_DEVIATIONS = 5.0
+DEVIATIONS = 5.0
 _FAINT = 1e-3
 _WINDOWS = 7  # of a third of an axis each
 
@@ -26,15 +26,27 @@ def is_even(slabs: Slabs, model: Tucker, threshold: float) -> bool:
 
     It is the same for all slices, since one with much noise may really have much damage.
     """
-    if not model.core.any() or any(map(_is_localised, model.factors.values())):
+    if not model.core.any() or is_localised(model):
         return False
+    return all(scattering(slabs, model, threshold))
+
+
+def is_localised(model: Tucker) -> bool:
+    return any(map(_is_localised, model.factors.values()))
+
+
+def scattering(slabs: Slabs, model: Tucker, threshold: float) -> tuple[bool, bool]:
+    """Whether the gaps are scattered, and whether the outliers are."""
     pairs, gaps, outliers = slabs.sum(_neighbours, model.astype(slabs.dtype), threshold)
-    for count, *both in (gaps, outliers):
-        share = count / math.prod(slabs.shape)
-        deviation = 1 + np.sqrt(pairs) * share * (1 - share)
-        if np.any(np.abs(both - pairs * share**2) > _DEVIATIONS * deviation):
-            return False
-    return True
+    entries = math.prod(slabs.shape)
+    return is_scattered(gaps, pairs, entries), is_scattered(outliers, pairs, entries)
+
+
+def is_scattered(counts: Array, pairs: Array, entries: int) -> bool:
+    """Whether flags, of these `flag_counts`, are neighbours as often as chance makes them."""
+    share = counts[0] / entries
+    deviation = 1 + np.sqrt(pairs) * share * (1 - share)
+    return bool(np.all(np.abs(counts[1:] - pairs * share**2) <= DEVIATIONS * deviation))
 
 
 def has_faint_slices(model: Tucker) -> bool:
@@ -84,10 +96,15 @@ def _neighbours(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Arr
     errors = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
     errors -= data
     outliers = np.abs(errors, out=errors).real > threshold
-    return data.size - data.size // np.array(data.shape), _counts(np.isnan(data)), _counts(outliers)
+    return pairs_in(data), flag_counts(np.isnan(data)), flag_counts(outliers)
 
 
-def _counts(flags: Array) -> Array:
+def pairs_in(array: Array) -> Array:
+    """Of neighbours along each mode."""
+    return np.asarray(array.size - array.size // np.array(array.shape))
+
+
+def flag_counts(flags: Array) -> Array:
     """Of the flags, and then of the pairs of neighbouring flags along each mode."""
     count, fronts = np.count_nonzero(flags), [(slice(None),) * n for n in range(flags.ndim)]
     both = [count and np.count_nonzero(flags[*f, 1:] & flags[*f, :-1]) for f in fronts]

@@ -6,6 +6,7 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab
+from pasd.linalg.sifting import remainder
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.loop import Fit
 from pasd.solvers.noise import ERROR_PEAK, interpolated_noise_level, outlier_threshold
@@ -62,11 +63,8 @@ def ranks_by_axis(ranks: dict[int, int], layout: Layout) -> tuple[int, ...]:
 def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:
     data = slab["data"]
     low_rank, sparse = fit.split(slab)
-    noise = np.subtract(data, sparse, out=slab.scratch.like(data, "Z0"))
-    noise -= low_rank
-    missing = np.isnan(data)
-    if missing.any():
-        sparse[missing] = noise[missing] = 0
+    sparse, noise = np.ascontiguousarray(sparse), slab.scratch.like(data, "Z0")
+    remainder(data.ravel(), low_rank.ravel(), sparse.ravel(), noise.ravel())
     if unit != 1:
         return low_rank * unit, sparse * unit, noise * unit
     return low_rank, sparse, noise

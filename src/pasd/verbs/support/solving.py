@@ -1,7 +1,7 @@
 """One solve on one set of slabs, from its start or its checkpoint to the result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pasd.blocks.layout import Layout
@@ -25,9 +25,10 @@ class Run:
     max_iter: int
     watch: Callable[[Iteration], bool]
     folder: Path | None
+    threads: int
 
     def solve(self, slabs: Slabs) -> Decomposition:
-        problem = survey(slabs, self.settings)
+        problem = replace(survey(slabs, self.settings), threads=self.threads)
         start = METHODS[self.method].start if problem.typical else Zero
         checkpoint = self.folder and Checkpoint(self.folder, problem, self.method, self.layout.axes)
         solver, steps = (checkpoint and checkpoint.resume()) or (start(problem), [])

@@ -22,6 +22,7 @@ class Progress:
 
     margin: float = _MARGIN[1]
     length: float = math.inf
+    gain: float = math.inf
     shortest: float = math.inf
     best_size: float = 0.0
     largest: float = 0.0
@@ -37,6 +38,7 @@ class Progress:
         # Outliers shift the mean logarithm of the errors, but do not dominate it.
         length = float(np.log(errors + errors[len(errors) // 4]).mean()) + _PRICE * size
         gain, behind, self.length = self.length - length, length - self.shortest, length
+        self.gain = gain
         closing, self.clip = clip < 0.95 * self.clip, clip
         if growing := next_size > 1.2 * self.largest:
             self.largest = next_size

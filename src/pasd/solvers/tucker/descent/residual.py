@@ -9,7 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint, mode_product, multi_product, widened
+from pasd.linalg.products import adjoint, is_wide, mode_product, multi_product, widened
 from pasd.linalg.sweeps import clip_sweep
 from pasd.solvers.tucker.descent.tangent import Model
 
@@ -26,10 +26,11 @@ class SliceSums(NamedTuple):
 class Reduced(NamedTuple):
     """What is known of the clipped residual Ψ: each Ψ ×_{m≠n} B_mᴴ, and its sums by slice.
 
+    A basis that is complete cannot turn, so beyond mode 0 it has no gradient.
     `values` and `residuals` are the data and T − L at the watched positions.
     """
 
-    gradients: list[Array]
+    gradients: dict[int, Array]
     sums: list[SliceSums]
     values: Array
     residuals: Array
@@ -78,9 +79,13 @@ def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
         bases=[basis.astype(slabs.dtype) for basis in probe.bases],
         weights=[weights.astype(real) for weights in probe.weights],
     )
-    (rows, *gradients), (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
+    gradients, (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
+    for n, gradient in gradients.items():
+        if isinstance(gradient, list):
+            joined = np.concatenate(gradient)
+            gradients[n] = mode_product(adjoint(probe.bases[0]), joined, 0) if n else joined
     return Reduced(
-        [np.concatenate(rows), *gradients],
+        gradients,
         [SliceSums(*widened(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
         widened(np.concatenate(values)),
         widened(np.concatenate(residuals)),
@@ -107,21 +112,35 @@ def _reduce(slab: Slab, probe: Probe) -> tuple[Any, ...]:
     by_row = by_row.reshape(4, *row_weights.shape)
     sums = [by_row.sum(tuple(1 + m for m in range(last) if m != n)) for n in range(last)]
 
-    first, *others = probe.bases
-    gradients = _all_but_one(fit, dict(enumerate(map(adjoint, [first[rows], *others]))))
     return (
-        ([gradients[0]], *gradients[1:]),
+        _gradients(fit, probe.bases, rows),
         ([sums[0]], *sums[1:], by_column),
         [values],
         [residuals],
     )
 
 
-def _all_but_one(tensor: Array, matrices: dict[int, Array]) -> list[Array]:
-    """For each mode, the product with every matrix but its own. Halving shares the work."""
+def _gradients(clipped: Array, bases: list[Array], rows: slice) -> dict[int, Any]:
+    """A wide first basis would make a slab's few rows into many, so it waits for them all."""
+    matrices = dict(enumerate(map(adjoint, [bases[0][rows], *bases[1:]])))
+    wanted = {n for n, basis in enumerate(bases) if n == 0 or basis.shape[1] < len(basis)}
+    if waits := len(bases) > 2 and is_wide(bases[0]):
+        del matrices[0]
+        gradients = _all_but_one(clipped, matrices, wanted | {1})
+        gradients[0] = mode_product(matrices[1], gradients[1], 1)
+    else:
+        gradients = _all_but_one(clipped, matrices, wanted)
+    return {n: [gradients[n]] if waits or n == 0 else gradients[n] for n in sorted(wanted)}
+
+
+def _all_but_one(tensor: Array, matrices: dict[int, Array], wanted: set[int]) -> dict[int, Array]:
+    """For each wanted mode, the product with every matrix but its own. Halving shares the work."""
     if len(matrices) == 1:
-        return [tensor]
+        return dict.fromkeys(matrices, tensor)
     items = list(matrices.items())
     front, back = dict(items[: (len(items) + 1) // 2]), dict(items[(len(items) + 1) // 2 :])
-    halves = (multi_product(back, tensor), front), (multi_product(front, tensor), back)
-    return [product for half in halves for product in _all_but_one(*half)]
+    products: dict[int, Array] = {}
+    for own, other in (front, back), (back, front):
+        if wanted & own.keys():
+            products |= _all_but_one(multi_product(other, tensor), own, wanted)
+    return products

@@ -17,6 +17,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import mode_product, widened
+from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent import edges as choose
 from pasd.solvers.tucker.descent.clip import Clip, lagging, step_sizes
@@ -24,11 +25,13 @@ from pasd.solvers.tucker.descent.progress import Progress
 from pasd.solvers.tucker.descent.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.descent.tangent import Model, advanced, attainable, distance
 from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.split import Thresholded
 
 REACH = 3.0
 _FIRST_WIDTH = 8
 _WILD = 1000  # times the top of the data
 _MOST_ITERATIONS = 200
+_CREEP, _LITTLE_GAIN = 1.25, 0.01  # a rank's ratio to the last one, and nats for each entry
 
 
 class Descent:
@@ -60,13 +63,24 @@ class Descent:
     def step(self) -> bool:
         """Returns whether the fit is exact, or has stopped improving."""
         self.iteration += 1
+        reduced = self._reduce(self.clip.weights())
+        with self.problem.all_cores():
+            return self._update(reduced)
+
+    @property
+    def levelled(self) -> bool:
+        """Whether the ranks only creep up, and that no longer shortens the code."""
+        pairs = zip(self.model.ranks, self.earlier_ranks, strict=True)
+        growth = max(rank / max(earlier, 1) for rank, earlier in pairs)
+        return 1 < growth < _CREEP and self.progress.gain < _LITTLE_GAIN
+
+    def _update(self, reduced: Reduced) -> bool:
         before, clip, root = self.model, self.clip, math.sqrt(self.problem.entries)
-        reduced = self._reduce(clip.weights())
         step, slice_steps = step_sizes(reduced.sums, before.parameters)
         step, slice_steps = step * clip.level, [s * clip.level for s in slice_steps]
         # Single precision serves for a large core while the errors are far above its rounding.
         noisy = self.error > 1e-4 * np.linalg.norm(before.core) and before.core.size > 2**15
-        gradients = reduced.gradients if noisy else list(map(widened, reduced.gradients))
+        gradients = {n: g if noisy else widened(g) for n, g in reduced.gradients.items()}
         moved, values = advanced(before, gradients, step, slice_steps)
 
         self.size = max(float(np.linalg.norm(moved.core)), self.problem.typical)
@@ -117,6 +131,13 @@ class Descent:
                 core = mode_product(profile[:, None] * factor, core, n)
                 shape += [self.problem.slabs.shape[mode] for mode in group]
         return Tucker(core.reshape(shape), factors)
+
+    def thresholded(self, modes: tuple[int, ...]) -> Thresholded:
+        """The fit, with the threshold beyond which an entry of a typical slice is an outlier."""
+        model, accuracy = self.tucker(modes), self.error / math.sqrt(self.problem.entries)
+        if self.exact:
+            return Thresholded(model, ERROR_PEAK * accuracy, accuracy, 0.0)
+        return Thresholded(model, REACH * self.clip.level, accuracy, self.clip.level)
 
     def log_variances(self) -> list[Array]:
         """For each slice of each of the tensor's modes, its term in the logarithm of τ²."""

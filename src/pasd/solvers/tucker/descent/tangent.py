@@ -1,14 +1,14 @@
 """A Tucker model with spare directions, and its update. All of it is small and dense."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, cross_gram, gram, mode_product, multi_product, widened
+from pasd.linalg.products import adjoint, cross_gram, mode_product, multi_product, widened
 from pasd.linalg.spectral import graded_spectrum, orthonormal
 from pasd.solvers.tucker.model import parameters
 
@@ -74,7 +74,7 @@ def attainable(ranks: Sequence[int]) -> list[int]:
 
 
 def advanced(
-    model: Model, gradients: Sequence[Array], step: float, slice_steps: Sequence[Array]
+    model: Model, gradients: Mapping[int, Array], step: float, slice_steps: Sequence[Array]
 ) -> tuple[Model, list[Array]]:
     """Move along a correction Ψ, known through gradients[n] = Ψ ×_{m≠n} B_mᴴ.
 
@@ -87,11 +87,14 @@ def advanced(
     core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
     core[tuple(map(slice, model.ranks))] += model.core
 
-    new, moved = [], core
+    new, moved = list(old), core
     turns: dict[int, Array] = {}
-    for n, (basis, gradient, steps) in enumerate(zip(old, gradients, slice_steps, strict=True)):
+    for n, gradient in gradients.items():
+        basis, steps = old[n], slice_steps[n]
+        if basis.shape[1] == len(basis):
+            continue
         pull = _outside(basis, steps[:, None] * cross_gram(gradient, core, n))
-        new.append(orthonormal(basis @ cross_gram(core, core, n) + pull))
+        new[n] = orthonormal(basis @ cross_gram(core, core, n) + pull)
         # In Horner's way: the modes still to come turn this mode's term along with the sum.
         reach = adjoint(steps[:, None] * _outside(basis, new[n])).astype(like)
         term = multi_product(turns | {n: reach}, gradient)
@@ -99,8 +102,8 @@ def advanced(
         moved = mode_product(turns[n], moved, n)
         moved += term
 
-    wide = widened(moved)
-    values, vectors = zip(*(graded_spectrum(gram(wide, n)) for n in range(len(new))), strict=True)
+    grams = (widened(cross_gram(moved, moved, n)) for n in range(len(new)))
+    values, vectors = zip(*map(graded_spectrum, grams), strict=True)
     ordered = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, moved)
     bases = [basis @ turn for basis, turn in zip(new, vectors, strict=True)]
     return Model(ordered, bases), list(values)

@@ -1,0 +1,34 @@
+"""Large products outside the slabs, shared among threads, since BLAS is held to one."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+_LEAST_WORK = 2**24  # multiplications that repay waking a thread
+_helpers: ContextVar[tuple[Executor, int] | None] = ContextVar("helpers", default=None)
+
+
+@contextmanager
+def sharing(pool: Executor, threads: int) -> Iterator[None]:
+    """Within this, the calling thread is one of `threads`, and the pool has the others."""
+    token = _helpers.set((pool, threads))
+    try:
+        yield
+    finally:
+        _helpers.reset(token)
+
+
+def in_parts(function: Callable[[slice], Result], length: int, work: int) -> list[Result]:
+    """The function of each part of range(length), in order."""
+    helpers = _helpers.get()
+    if helpers is None or (count := min(helpers[1], length, work // _LEAST_WORK)) < 2:
+        return [function(slice(None))]
+    edges = (length * k // count for k in range(count + 1))
+    own, *parts = itertools.starmap(slice, itertools.pairwise(edges))
+    others = [helpers[0].submit(function, part) for part in parts]
+    return [function(own), *(other.result() for other in others)]

@@ -1,0 +1,48 @@
+"""Fused entrywise sweeps that part the errors of a finished fit into noise and outliers."""
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg.compiling import kernel
+
+
+@kernel
+def sift(data: Array, fit: Array, threshold: float, outliers: Array) -> tuple[Array, Array]:
+    """Replace the matrix `fit` by its errors over `threshold`, or 0 at gaps and `outliers`.
+
+    Returns the count of the other entries and their sum of squares, by row and by column.
+    """
+    by_row, by_column = np.empty((2, data.shape[0])), np.zeros((2, data.shape[1]))
+    inverse = 1 / threshold
+    for i in range(data.shape[0]):
+        count = energy = 0.0
+        for j in range(data.shape[1]):
+            error = (data[i, j] - fit[i, j]) * inverse
+            square = error.real**2 + error.imag**2
+            outliers[i, j], good = square > 1, square <= 1
+            fit[i, j] = error if good else 0
+            square = square if good else 0.0
+            count, energy = count + good, energy + square
+            by_column[0, j] += good
+            by_column[1, j] += square
+        by_row[0, i], by_row[1, i] = count, energy
+    return by_row, by_column
+
+
+@kernel
+def beyond(data: Array, fit: Array, threshold: float, sparse: Array) -> None:
+    """sparse ← data − fit where that exceeds the threshold, and otherwise 0."""
+    for i in range(len(data)):
+        error = data[i] - fit[i]
+        sparse[i] = error if abs(error) > threshold else 0
+
+
+@kernel
+def remainder(data: Array, low_rank: Array, sparse: Array, noise: Array) -> None:
+    """noise ← data − sparse − low_rank. At a gap, it and `sparse` become 0."""
+    for i in range(len(data)):
+        seen = data[i] == data[i]
+        sparse[i] = sparse[i] if seen else 0
+        noise[i] = data[i] - sparse[i] if seen else low_rank[i]
+    for i in range(len(data)):  # apart, so that the sum is not reordered
+        noise[i] -= low_rank[i]

@@ -1,0 +1,49 @@
+"""Models whose core is nearly as large as the tensor."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import pasd
+from helpers import rse
+from pasd.solvers.tucker import high_rank, solver
+
+
+@pytest.fixture
+def shortcuts(monkeypatch):
+    """The searches that began with the core alone."""
+    searches = []
+
+    def recorded(*arguments):
+        searches.append(high_rank.high_rank_search(*arguments))
+        return searches[-1]
+
+    monkeypatch.setattr(solver, "high_rank_search", recorded)
+    return searches
+
+
+@pytest.mark.filterwarnings("ignore:the residual still has structure")
+def test_a_smooth_volume_is_fitted_as_well_as_by_the_whole_search(shortcuts, monkeypatch):
+    monkeypatch.setattr(high_rank, "_LARGE_CORE", 2**12)
+    rng, shape = np.random.default_rng(0), (62, 60, 58)
+    truth = gaussian_filter(rng.normal(size=shape), 2.5, truncate=6)
+    truth *= np.hanning(62)[:, None, None] + 0.3
+    truth /= truth.std()
+    spikes = (rng.random(shape) < 0.05) * rng.choice([-4, 4], shape)
+    tensor = (truth + spikes + rng.normal(0, 0.03, shape)).astype(np.float32)
+    quick = pasd.decompose(tensor)
+    assert len(shortcuts) == 1
+    monkeypatch.setattr(high_rank, "_LARGE_CORE", np.inf)
+    whole = pasd.decompose(tensor)
+    assert rse(quick.low_rank, truth) < 1.1 * rse(whole.low_rank, truth)
+    assert quick.noise_level == pytest.approx(0.03, rel=0.15)
+    assert quick.outliers[spikes != 0].mean() > 0.99
+    assert quick.outliers[spikes == 0].mean() < 0.005
+
+
+def test_an_exact_large_core_is_not_cut_short_and_threads_share_it(shortcuts):
+    problem = pasd.synthetic((90, 88, 86), 44, 0.1)
+    result = pasd.decompose(problem.tensor, n_threads=3)
+    assert not shortcuts
+    assert result.ranks == (44,) * 3
+    assert rse(result.low_rank, problem.low_rank) < 1e-6
