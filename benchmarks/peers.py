@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import pasd
 import peers_real
+import research
 from common import Clock, rse, table, timed
 
 SHAPES = {
@@ -82,10 +83,46 @@ def ours(tensor, threads, **options):
     )
 
 
+def copy_time(tensor):
+    """The floor for any call that returns an array of the input's size."""
+    return min(timed(tensor.copy)[1] for _ in range(5))
+
+
+def fastest(arguments):
+    def own(problem, **options):
+        result, seconds = timed(lambda: pasd.decompose(problem.tensor, **options))
+        return result.low_rank, result.n_iter, seconds
+
+    jobs = {
+        "auto": own,
+        "pasd": partial(own, method="pasd", rank=BOUND),
+        "ScaledGD": partial(research.run, research.scaled_gd),
+        "RTCUR": partial(research.run, research.rtcur),
+    }
+
+    def trial(job, problem, blas_threads):
+        with threadpool_limits(blas_threads):
+            found, count, seconds = job(problem)
+        return seconds, count, rse(found, problem.low_rank)
+
+    def rows():
+        for side, repeats in ((100, 5), (400, 1)):
+            problem = pasd.synthetic((side,) * 3, research.RANK, research.SHARE)
+            copy = copy_time(problem.tensor)
+            yield f"{side}³", "a copy", copy, 1, "", ""
+            for name, job in jobs.items():
+                seconds, count, error = min(trial(job, problem, n) for n in THREADS * repeats)
+                yield f"{side}³", name, seconds, round(seconds / copy), count, f"{error:.0e}"
+
+    title = f"The fastest research methods, at {research.SHARE:.0%}: the best of several runs"
+    table(title, ["shape", "job", "time (s)", "in copies", "iterations", "RSE"], rows())
+
+
 def recovery(arguments):
-    def cell(outcome, truth, scaled=False):
+    def cell(outcome, truth, copy, scaled=False):
         found, seconds, memory = outcome
-        return f"{'~' * scaled}{seconds:.3g} s, {rse(found, truth):.0e}, {memory:.1f}×"
+        time = f"{'~' * scaled}{seconds:.3g} s ({seconds / copy:.0f})"
+        return f"{time}, {rse(found, truth):.0e}, {memory:.1f}×"
 
     def rows():
         for name, (shape, rank) in SHAPES.items():
@@ -93,8 +130,9 @@ def recovery(arguments):
             whole, truth = arguments.full or name == "100³", problem.low_rank
             for dtype, threads in itertools.product(DTYPES, THREADS):
                 tensor = problem.tensor.astype(dtype)
-                row = [name, dtype.__name__, threads, cell(ours(tensor, threads), truth)]
-                row.append(cell(ours(tensor, threads, method="pasd", rank=BOUND), truth))
+                shown = partial(cell, truth=truth, copy=copy_time(tensor))
+                row = [name, dtype.__name__, threads, shown(ours(tensor, threads))]
+                row.append(shown(ours(tensor, threads, method="pasd", rank=BOUND)))
                 first = (dtype, threads) == (DTYPES[0], THREADS[0])
                 peers = {
                     partial(tensorly, tuned=True): whole or first,
@@ -104,12 +142,13 @@ def recovery(arguments):
                 with threadpool_limits(threads):
                     for peer, wanted in peers.items():
                         row.append(
-                            cell(peer(tensor, whole=whole), truth, not whole) if wanted else ""
+                            shown(peer(tensor, whole=whole), scaled=not whole) if wanted else ""
                         )
                 yield row
 
     header = "shape, type, threads, auto, pasd, TensorLy tuned, TensorLy default, pyrpca"
-    table(f"Time, RSE and peak memory in input sizes, at {SHARE:.0%}", header.split(", "), rows())
+    title = f"Time (and in copies of the input), RSE and peak memory in input sizes, at {SHARE:.0%}"
+    table(title, header.split(", "), rows())
 
 
 def compat(arguments):
@@ -166,7 +205,7 @@ def floor(arguments):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (recovery, compat, floor, peers_real.video)}
+    sections = {f.__name__: f for f in (fastest, recovery, compat, floor, peers_real.video)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
