@@ -159,3 +159,12 @@ def test_progress_goes_to_standard_error(easy, capsys):
     output = capsys.readouterr()
     assert f"iteration {result.n_iter}" in output.err
     assert not output.out
+
+
+@pytest.mark.parametrize("stop", [2, 9])
+def test_large_problem_resumes_on_other_slabs(stop, tmp_path):
+    tensor, truth, _ = pasd.synthetic((80, 82, 84), 6, 0.05)
+    solve(tensor, n_threads=1, checkpoint=tmp_path, callback=lambda r: r.iteration == stop)
+    resumed, whole = solve(tensor, n_threads=2, checkpoint=tmp_path), solve(tensor, n_threads=1)
+    assert rse(resumed.low_rank, truth) < 3e-7
+    assert abs(resumed.n_iter - whole.n_iter) <= 1
