@@ -69,10 +69,10 @@ def traffic():
 def predicted_bytes(method, side):
     """The cost model of docs/large-data.md, in the precision of the last iterations."""
     if method == "pasd":
-        return 2 * WORKERS * BOUND * side**2 * 8
+        return 2 * BOUND * side**2 * 4
     spare = RANK + 3
-    back = (2 * WORKERS + 1) * side * (spare**2 + 4) + 2 * 20_000
-    return 8 * (back + WORKERS * (3 * side * (RANK + spare + 1) + RANK**3 + 20_000))
+    back = 3 * side * (spare**2 + 4) + 2 * 20_000
+    return 8 * (back + 3 * side * (RANK + spare + 1) + RANK**3 + 20_000)
 
 
 def cluster(arguments):
