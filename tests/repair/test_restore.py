@@ -5,11 +5,14 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 import pasd
 from pasd.blocks import resources
 from pasd.repair import pipeline, tiles
+from pasd.repair.outlier_model import trust_in
+from pasd.repair.scale_model import ScaleModel
+from pasd.repair.stencil import Stencil
 from pasd.repair.windows import box_sum
 from pasd.verbs.restore import restore
 
@@ -140,6 +143,13 @@ def test_lost_pixels_are_mended_better_than_by_a_median_that_is_told_of_them(cha
     assert np.mean((restored != data) & ~lost) < 0.005
 
 
+@pytest.mark.parametrize("seed", [6, 7, 13])
+def test_fills_that_swing_from_pass_to_pass_settle(seed):
+    rng, clean = np.random.default_rng(seed), photograph()
+    data = np.where(rng.random((70, 80, 1)) < 0.1, rng.random(clean.shape), clean)
+    assert restore(data).n_iter < 30
+
+
 def test_the_edges_of_a_drawing_are_not_damage():
     y, x = np.ogrid[-1:1:90j, -1:1:100j]
     clean = (np.hypot(x, y) < 0.8) - 0.7 * (np.hypot(x, y) < 0.72) + 0.4 * (abs(x) + abs(y) < 0.3)
@@ -241,10 +251,57 @@ def test_tiles_leave_no_seams_and_threads_change_nothing(monkeypatch):
     assert distance(one, clean) < 1.3 * whole
 
 
-def test_box_sums_match_scipy():
-    values = np.random.default_rng(5).random((9, 3, 6)).astype(np.float32)
-    expected = ndimage.convolve(values, np.ones((5, 5, 5)), mode="constant")
-    np.testing.assert_allclose(box_sum(values, 2), expected, rtol=1e-5)
+def test_threads_that_share_one_tile_change_nothing():
+    data = scattered(smooth((50, 44, 32)))
+    one, three = (restore(data, n_threads=count).restored for count in (1, 3))
+    np.testing.assert_array_equal(one, three)
+
+
+def test_clean_data_ends_sooner_and_a_rare_spike_is_still_found():
+    clean = smooth((50, 44, 32))
+    data = clean.copy()
+    data[20, 21, 22] += 0.2
+    result = restore(data)
+    assert result.n_iter < restore(scattered(clean)).n_iter
+    assert abs(result.restored - clean)[20, 21, 22] < 0.015
+
+
+@pytest.mark.parametrize("shape", [(9, 3, 6), (5, 5), (70, 31, 40), (3, 200, 190), (9000, 7)])
+@pytest.mark.parametrize("reach", [1, 2, 5])
+def test_box_sums_match_scipy(shape, reach):
+    values = expected = np.random.default_rng(5).random(shape, np.float32)
+    for axis, length in enumerate(shape):
+        window = np.ones(2 * reach + 1 if length > 4 else 9)
+        expected = ndimage.convolve1d(expected, window, axis, mode="constant")
+    np.testing.assert_allclose(box_sum(values, reach), expected, rtol=1e-5)
+
+
+def test_the_stencil_is_a_correlation_with_mirrored_ends():
+    values = np.random.default_rng(5).random((30, 20), np.float32)
+    stencil = Stencil(values.shape, [0, 1], np.arange(values.size))
+    stencil.weights[:] = np.random.default_rng(6).random(len(stencil.weights))
+    half = np.append(np.zeros(13), stencil.weights).reshape(5, 5)
+    expected = ndimage.correlate(values, half + half[::-1, ::-1], mode="mirror")
+    np.testing.assert_allclose(stencil.predict(stencil.padded(values)), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("tail", [3, 5])
+def test_trust_follows_from_students_density(tail):
+    residual = np.linspace(-1, 1, 101, dtype=np.float32)
+    variance, suspect = np.full_like(residual, 1e-3), residual < 0.9
+    density = stats.t.pdf(residual, tail, scale=1e-3**0.5)
+    expected = np.where(suspect, density / (density + 0.1), 1)
+    np.testing.assert_allclose(trust_in(residual, variance, 0.1, suspect, tail), expected, 1e-5)
+
+
+def test_the_scale_model_recovers_a_power_law():
+    rng = np.random.default_rng(7)
+    cues = np.exp(rng.uniform(-9, -3, (2, 20_000))).astype(np.float32)
+    variance = cues[0] ** 1.5 * cues[1] ** 0.5
+    residual = (np.sqrt(variance) * rng.standard_t(5, len(variance))).astype(np.float32)
+    model, floor = ScaleModel(5, 0.01), np.float32(1e-13)
+    model.fit(cues, residual, 2 * variance, np.ones(len(variance), bool), floor)
+    np.testing.assert_allclose(model.variance(cues, floor), variance, rtol=0.1)
 
 
 def test_refusals_name_the_cause():

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.windows import SHORT
+from pasd.linalg.compiling import kernel
+from pasd.repair.windows import SHORT, other_axes
 
 _MIN_ENTRIES = 16
 _MAX_SHARE = 0.25  # any more is a background
@@ -20,12 +21,27 @@ _GROWTH = 4
 def flat_areas(data: Array) -> tuple[Array, Array]:
     """The entries that are stuck, and those that are flat by nature and so beyond suspicion."""
     labels = _regions(_plateaus(data))
-    large = np.bincount(labels.ravel()) >= _MIN_ENTRIES
-    large[0] = False
-    labels = (np.cumsum(large, dtype=np.int32) * large)[labels]
-    stuck = _stuck_boxes(data, labels) | _stuck_fibres(data, labels > 0)
-    flat = (labels > 0) & ~stuck
-    return stuck, _grown(data, flat) if flat.mean() > _MAX_SHARE else np.zeros_like(flat)
+    _keep_large(labels.ravel(), np.zeros(labels.max() + 1, np.int64))
+    flat = labels > 0
+    stuck = _stuck_boxes(data, labels) | _stuck_fibres(data, flat)
+    flat &= ~stuck
+    widespread = np.count_nonzero(flat) > _MAX_SHARE * flat.size
+    return stuck, _grown(data, flat) if widespread else np.zeros_like(flat)
+
+
+@kernel
+def _keep_large(labels: Array, table: Array) -> None:
+    """Clear the small regions and number the others afresh. `table` has a zero for each label."""
+    for label in labels:
+        if label:
+            table[label] += 1
+    count = 0
+    for label in range(len(table)):
+        large = table[label] >= _MIN_ENTRIES
+        count += large
+        table[label] = count * large
+    for i in range(len(labels)):
+        labels[i] = table[labels[i]]
 
 
 def _grown(data: Array, flat: Array) -> Array:
@@ -95,9 +111,12 @@ def _stuck_fibres(data: Array, plateaus: Array) -> Array:
         return stuck  # a constant column of a table is ordinary, and nothing could replace it
     for axis, length in enumerate(data.shape):
         if length >= _MIN_ENTRIES:
-            repeats = np.mean(np.diff(data, axis=axis) == 0, axis, keepdims=True)
-            if repeats.mean() < _MAX_SHARE:
-                stuck |= (repeats > _STEADY) & (plateaus.mean(axis, keepdims=True) < _MAX_SHARE)
+            rows = np.moveaxis(data, axis, 0)
+            repeats = np.expand_dims(np.mean(rows[1:] == rows[:-1], 0, np.float32), axis)
+            if repeats.mean() < _MAX_SHARE and repeats.max() > _STEADY:
+                stuck |= (repeats > _STEADY) & (
+                    plateaus.mean(axis, np.float32, keepdims=True) < _MAX_SHARE
+                )
     return stuck
 
 
@@ -132,31 +151,38 @@ def _candidates(data: Array, positions: Array, level: float) -> Iterator[Array]:
 
 def _trimmed(data: Array, positions: Array, level: float) -> Array:
     """The corners of the box around `positions`, less the faces that are mostly off the level."""
-    corners = np.array([positions.min(axis=0), positions.max(axis=0) + 1])
+    low, high = positions.min(axis=0).tolist(), (positions.max(axis=0) + 1).tolist()
+    members = data[tuple(map(slice, low, high))] == level
     for _ in range(2):
+        size = members.size
         for axis in range(data.ndim):
-            members = np.moveaxis(data[tuple(map(slice, *corners))] == level, axis, 0)
-            counts = members.reshape(len(members), -1).sum(axis=1)
-            full = np.flatnonzero(counts >= _FILLED * counts.max())
-            corners[:, axis] = corners[0, axis] + (full[0], full[-1] + 1)
-    return corners
+            counts = members.sum(other_axes(members, axis)).tolist()
+            least = _FILLED * max(counts)
+            full = [place for place, count in enumerate(counts) if count >= least]
+            members = members[(*[slice(None)] * axis, slice(full[0], full[-1] + 1))]
+            low[axis] += full[0]
+        if members.size == size or members.size < _MIN_ENTRIES:
+            break
+    return np.array([low, np.add(low, members.shape)])
 
 
 def _ends_abruptly(data: Array, box: tuple[slice, ...], level: float) -> bool:
-    jumps, slopes, drops = [], [], []
+    layers = []  # at each face: the last inside, the first outside, and the next
     for axis, side in enumerate(box):
         if data.shape[axis] <= SHORT:
             continue
-        rows = np.moveaxis(data[(*box[:axis], slice(None), *box[axis + 1 :])], axis, 0)
+        rows = data[(*box[:axis], slice(None), *box[axis + 1 :])].swapaxes(0, axis)
         for face, step in ((side.start, -1), (side.stop - 1, 1)):
-            outside, further = face + step, face + 2 * step
-            if 0 <= further < len(rows):
-                drops.append(np.mean(rows[face] == level) - np.mean(rows[outside] == level))
-                jumps.append(np.abs(rows[outside] - level).ravel())
-                slopes.append(np.abs(rows[outside] - rows[further]).ravel())
-    if len(drops) < 2 or np.mean(drops) < _FILLED:  # a round shape thins out gradually
+            if 0 <= face + 2 * step < len(rows):
+                layers.append((rows[face], rows[face + step], rows[face + 2 * step]))
+    drops = [
+        (np.count_nonzero(inner == level) - np.count_nonzero(outer == level)) / inner.size
+        for inner, outer, _ in layers
+    ]
+    if len(drops) < 2 or sum(drops) < _FILLED * len(drops):  # a round shape thins out gradually
         return False
-    jump, slope = np.concatenate(jumps), np.concatenate(slopes)
+    outside, further = (np.concatenate([own[n].ravel() for own in layers]) for n in (1, 2))
+    jump, slope = np.abs(outside - level), np.abs(outside - further)
     jump, slope = jump[~np.isnan(slope)], slope[~np.isnan(slope)]
     if len(slope) < _MIN_ENTRIES or np.mean(slope > 0) < 0.25:  # a drawing, not a measurement
         return False

@@ -1,6 +1,7 @@
 """Damaged fibres and slices, whose entries would vouch for each other if judged one by one."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -80,14 +81,19 @@ def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> lis
     that lies along only part of the group.
     """
     before = (slice(None),) * axis
-    roots = np.sqrt(np.abs(data[(*before, slice(lag, None))] - data[(*before, slice(-lag))]))
-    known = ~np.isnan(roots)
-    np.fmax(roots, 0, out=roots)
+    roots = data[(*before, slice(lag, None))] - data[(*before, slice(-lag))]
+    np.sqrt(np.abs(roots, out=roots), out=roots)
+    gaps = np.isnan(roots)
+    if gapped := gaps.any():
+        roots[gaps] = 0
     distances = []
     for group in groups:
-        counts = known.sum(group, np.float32, keepdims=True)
+        sums = roots.sum(group, keepdims=True)
+        counts = np.full_like(sums, math.prod(roots.shape[n] for n in group))
+        if gapped:
+            counts -= gaps.sum(group, np.float32, keepdims=True)
         counts[counts < MIN_ENTRIES] = np.nan
-        distances.append(np.moveaxis((roots.sum(group, keepdims=True) / counts) ** 2, axis, 0))
+        distances.append(np.moveaxis((sums / counts) ** 2, axis, 0))
     return distances
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.repair.hole_filling import HoleFilling
 from pasd.repair.normalisation import SliceUnits
-from pasd.repair.passes import Passes, Verdict
+from pasd.repair.passes import Map, Passes, Verdict
 from pasd.repair.pixels import damaged_pixels
 from pasd.repair.power_law import PowerLaw
 from pasd.repair.proportional_fitting import with_empty_slices
@@ -32,6 +32,7 @@ class Mending:
     units: SliceUnits
     seed: int
     watch: Callable[[int], None]
+    spread: Map
 
     def verdict(self, known: Array) -> Verdict:
         step = float(self.units.resolution.min())
@@ -61,6 +62,8 @@ class Mending:
 
     def _bridged(self, known: Array) -> bool:
         """Whether the holes are few, and each lies between two neighbours, as suits the passes."""
+        if known.all():
+            return True
         bridged = known.copy()
         for axis in self.ordered:
             sides = np.moveaxis(known, axis, 0)
@@ -80,4 +83,6 @@ class Mending:
     def _start(self, known: Array) -> Passes:
         data = smooth_fill(self.data, known, self.ordered)
         steps = self.units.resolution.astype(np.float32)
-        return Passes(data, known, self.flat, self.smoothest, steps, self.seed, self.watch)
+        return Passes(
+            data, known, self.flat, self.smoothest, steps, self.seed, self.watch, self.spread
+        )

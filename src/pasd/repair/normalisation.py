@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
+from pasd.blocks.slabs import even_slices
 from pasd.linalg.products import along
 from pasd.repair.windows import other_axes
 
@@ -26,22 +27,27 @@ class Units(NamedTuple):
 
 def normalised(values: Array, observed: Array, seed: int) -> tuple[Array, Units]:
     """(values − centre) / span in single precision, and NaN where missing or wild."""
-    seen = values[observed]
+    sample = seen = values[observed]
     if len(seen) > _SAMPLE:
-        seen = seen[np.random.default_rng(seed).integers(len(seen), size=_SAMPLE)]
-    sample = np.sort(seen.astype(float))
+        sample = seen[np.random.default_rng(seed).integers(len(seen), size=_SAMPLE)]
+    sample = np.sort(sample.astype(float))
     centre = float(sample[len(sample) // 2])
+    data = np.empty(values.shape, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        centred = np.subtract(values, centre, dtype=float, order="C")
-        centred[~observed] = np.nan
-        wild = np.abs(centred) > _fence(np.abs(sample - centre))
-    # Many of them side by side are a bright object on a quiet background.
-    if wild.mean() < _RARE or 2 * np.sum(wild[1:] & wild[:-1]) < wild.sum():
-        centred[wild] = np.nan
-    span = float(np.nanmax(centred) - np.nanmin(centred))
-    if span:
-        centred /= span
-    return centred.astype(np.float32), Units(centre, span, _step(sample) / span if span else 0.0)
+        fence = _fence(np.abs(sample - centre))
+        low, high = float(seen.min()) - centre, float(seen.max()) - centre
+        if max(-low, high) > fence:
+            wild = observed & (np.abs(np.subtract(values, centre, dtype=float)) > fence)
+            # Many of them side by side are a bright object on a quiet background.
+            if wild.mean() < _RARE or 2 * np.sum(wild[1:] & wild[:-1]) < wild.sum():
+                observed = observed & ~wild
+                seen = values[observed]
+                low, high = float(seen.min()) - centre, float(seen.max()) - centre
+        span = high - low
+        for slab in even_slices(len(values), min(1 + values.size // _SAMPLE, len(values))):
+            data[slab] = np.subtract(values[slab], centre, dtype=float) / (span or 1)
+    data[~observed] = np.nan
+    return data, Units(centre, span, _step(sample) / span if span else 0.0)
 
 
 class SliceUnits(NamedTuple):

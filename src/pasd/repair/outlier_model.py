@@ -1,8 +1,7 @@
-"""How far a good entry may lie from its prediction, and so whether an entry is good.
+"""Whether an entry is good, given its residual and that residual's variance.
 
-A good entry's residual is Student-t. Its log variance is linear in a few cues: the logs of the
-mean residuals around it and along each of its fibres. A damaged entry is uniform over the range
-of the data, which is 1.
+A good entry's residual is Student-t. A damaged entry is uniform over the range of the data, which
+is 1.
 """
 
 import math
@@ -10,32 +9,43 @@ import math
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.compiling import kernel
 from pasd.repair.windows import box_sum
 
-_REACHES = (3, 1)
-_PRIOR_COUNT = 0.5  # a neighbourhood's mean is drawn to a wider one's as by this many entries
-_FLOOR = 1e-3  # no local mean or variance falls below this share of the overall one
-_MOST_DAMAGE = 0.7
-_SCORING_STEPS = 4
+_ONE = np.float32(1)  # in a kernel, a plain number means double precision
 _GROSS, _CROWD_CONTRAST = 0.12, 2.5
 _CROWD_EVIDENCE = 1.0  # more than two entries can supply
 _CROWD_GROWTH = 4
 
 
-def trust_in(residual: Array, variance: Array, odds: Array | float, tail: int) -> Array:
-    """The probability of being good, from the prior odds of damage; `tail` is odd."""
-    peak = math.gamma((tail + 1) / 2) / math.gamma(tail / 2) / math.sqrt(tail * math.pi)
-    base = 1 + np.minimum(residual**2 / (tail * variance), 1e7)
-    against = np.sqrt(variance) * (odds / peak)
-    for _ in range((tail + 1) // 2):
-        against *= base
-    trust: Array = 1 / (1 + against)
+def trust_in(residual: Array, variance: Array, odds: float, suspect: Array, tail: int) -> Array:
+    """The probability of being good, from the prior odds that a `suspect` entry is damaged."""
+    trust = np.empty_like(residual)
+    flat = residual.ravel(), variance.ravel(), suspect.ravel()
+    _posterior(*flat, np.float32(odds / _peak(tail)), np.float32(tail), trust.ravel())
     return trust
+
+
+@kernel
+def _posterior(
+    residual: Array, variance: Array, suspect: Array, odds: np.float32, tail: np.float32, out: Array
+) -> None:
+    """The `tail` is 3 or 5, since a general power would not vectorise."""
+    for i in range(len(out)):
+        base = _ONE + min(residual[i] * residual[i] / (tail * variance[i]), np.float32(1e7))
+        against = odds * np.sqrt(variance[i]) * base * base * (base if tail == 5 else _ONE)
+        out[i] = _ONE / (_ONE + against) if suspect[i] else _ONE
 
 
 def log_likelihood(residual: Array, variance: Array, odds: float, tail: int) -> float:
     """Of the mixture, but for a constant."""
-    return float(-np.log1p(1e-15 - trust_in(residual, variance, odds, tail)).sum())
+    base = 1 + residual.astype(float) ** 2 / (tail * variance)
+    return float(np.log(odds + _peak(tail) / np.sqrt(variance) * base ** (-(tail + 1) / 2)).sum())
+
+
+def _peak(tail: int) -> float:
+    """Student's density at 0."""
+    return math.gamma((tail + 1) / 2) / math.gamma(tail / 2) / math.sqrt(tail * math.pi)
 
 
 def influence(residual: Array, variance: Array, tail: int) -> Array:
@@ -44,24 +54,18 @@ def influence(residual: Array, variance: Array, tail: int) -> Array:
     return weight
 
 
-def scale_cues(sizes: Array, trust: Array) -> tuple[list[Array], float]:
-    """The cues, none of which uses the entry itself, and the least variance to allow."""
-    weighted = sizes * trust
-    overall = float(weighted.sum() / (trust.sum() + 1e-9)) + 1e-9
+def robust_sizes(residual: Array, variance: Array, trust: Array, tail: int) -> Array:
+    """trust · |residual| · √influence, to which one bad entry can add only so much."""
+    sizes = np.empty_like(residual)
+    _sizes(residual.ravel(), variance.ravel(), trust.ravel(), np.float32(tail), sizes.ravel())
+    return sizes
 
-    def mean_of_others(total: Array, count: Array, wider: Array | float) -> Array:
-        mean = np.maximum(total - weighted, 0) + _PRIOR_COUNT * wider
-        mean /= np.maximum(count - trust, 0) + _PRIOR_COUNT
-        mean += _FLOOR * overall
-        return np.asarray(mean)
 
-    wide, near = ((box_sum(weighted, reach), box_sum(trust, reach)) for reach in _REACHES)
-    around = mean_of_others(*wide, overall)
-    means = [around, mean_of_others(*near, around)]
-    for axis in range(sizes.ndim):
-        along = weighted.sum(axis, keepdims=True), trust.sum(axis, keepdims=True)
-        means.append(mean_of_others(*along, around))
-    return [np.log(mean, out=mean) for mean in means], _FLOOR * overall**2
+@kernel
+def _sizes(residual: Array, variance: Array, trust: Array, tail: np.float32, out: Array) -> None:
+    for i in range(len(out)):
+        square = residual[i] * residual[i]
+        out[i] = trust[i] * np.sqrt(square * (tail + _ONE) / (tail + square / variance[i]))
 
 
 def crowded(residual: Array, trust: Array, resolution: Array) -> Array:
@@ -86,45 +90,3 @@ def crowded(residual: Array, trust: Array, resolution: Array) -> Array:
 
 def _widened(marked: Array, reach: int) -> Array:
     return box_sum(marked.astype(np.float32), reach) > 0
-
-
-class ScaleModel:
-    """The log variance as a linear function of the cues, and the share of damaged entries."""
-
-    def __init__(self, tail: int, share: float) -> None:
-        self.tail, self.share = tail, share
-        self._slopes, self._intercept = np.zeros(0), 0.0
-
-    @property
-    def odds(self) -> float:
-        return self.share / (1 - self.share)
-
-    def fit(
-        self, cues: list[Array], residual: Array, variance: Array, suspect: Array, floor: Array
-    ) -> None:
-        """EM for the mixture with Fisher scoring for the slopes, starting from `variance`."""
-        centres = np.mean(cues, axis=1, dtype=float)
-        design = np.vstack([cues - centres[:, None], np.ones(len(residual))])
-        ridge = np.diag([*np.ones(len(cues)), 1e-9])
-        residual, variance = residual.astype(float), variance.astype(float)
-        for _ in range(_SCORING_STEPS):
-            trust = trust_in(residual, variance, self.odds * suspect, self.tail) + 1e-6
-            # Jeffreys' prior: a small sample cannot show that damage is very rare.
-            self.share = min(float(np.sum(1 - trust) + 0.5) / (len(trust) + 1), _MOST_DAMAGE)
-            score = influence(residual, variance, self.tail) * residual**2 / variance - 1
-            working = np.log(variance) + score * (self.tail + 3) / self.tail
-            weighted = design * trust
-            solution = np.linalg.solve(np.dot(weighted, design.T) + ridge, weighted @ working)
-            variance = _bounded_exp(solution @ design, floor)
-        self._slopes, self._intercept = solution[:-1], float(solution[-1] - solution[:-1] @ centres)
-
-    def variance(self, cues: list[Array], floor: Array) -> Array:
-        logarithm = np.full_like(cues[0], self._intercept)
-        for slope, cue in zip(self._slopes, cues, strict=True):
-            logarithm += float(slope) * cue
-        return _bounded_exp(logarithm, floor)
-
-
-def _bounded_exp(logarithm: Array, floor: Array) -> Array:
-    variance: Array = np.exp(np.clip(logarithm, np.log(floor), 0))
-    return variance

@@ -1,21 +1,21 @@
-"""The iteration: predict each entry from the others, judge it, and predict again."""
+"""The iteration: predict each entry from the others, judge it, and predict again.
 
-from collections.abc import Callable, Sequence
+A full pass renews everything. Where the neighbours do most of the predicting, every other pass is
+light: it keeps the low-rank prediction, the weights and the scales, which cost the most.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.outlier_model import (
-    ScaleModel,
-    crowded,
-    influence,
-    log_likelihood,
-    scale_cues,
-    trust_in,
-)
+from pasd.linalg.compiling import kernel
+from pasd.repair.outlier_model import crowded, influence, log_likelihood, robust_sizes, trust_in
+from pasd.repair.scale_model import ScaleModel, write_cues
 from pasd.repair.stencil import Stencil
-from pasd.repair.wiener_filter import low_rank_prediction
+from pasd.repair.wiener_filter import low_rank_prediction, signal_basis
 from pasd.repair.windows import box_sum
 
 _MAX_PASSES = 100
@@ -23,21 +23,27 @@ _OPENING_PASSES = 4  # enough to predict well, and too few to have fitted a patc
 _MIN_PASSES = 8
 _CLOSING_PASSES = 3  # with the held-out entries back in, and every fitted number frozen
 _STEADY = 0.8
+_LEAST_GAIN = 0.15  # in the mean log variance
 _SETTLED = 0.05
+_CLEAN = 1e-3  # a share of damage that is too small to mislead the fit
 _HELD_SHARE, _HELD_COUNTS = 0.04, (200, 16_000)
 _FIRST_SHARE, _FIRST_VARIANCE = 0.05, 0.1  # lenient, since good entries once doubted stay so
-_DAMPING, _DEEP_DAMPING = 0.7, 0.5
 # If the noise level falls any faster, the low-rank fit absorbs its own mistakes. That matters
-# less where the neighbours do most of the predicting.
-_COOLING, _FAST_COOLING = 0.65, 0.5
+# less where the neighbours do the predicting, and not at all where nothing is filled in.
+_COOLING, _FAST_COOLING, _FASTEST_COOLING, _CLEAN_COOLING = 0.65, 0.5, 0.25, 0.1
+_MUCH, _MOSTLY, _MAX_BLEND = 0.4, 0.6, 0.75  # shares of the neighbours in the prediction
 _MAX_UNSURE = 0.8
-_MAX_ECHO = 0.7
-_MAX_BLEND, _MOSTLY = 0.75, 0.6
 # Accepted damage hides itself by bending the fit, so the passes are stricter than the verdict.
 _TAIL, _SUSPICION = 5, 1.7
 _HEAVY_TAIL, _LIGHT_TAIL = 3, 15
 _HOPELESS = 0.045
 _PRECISION = 1e-13  # a variance that single precision cannot tell from zero
+# In a kernel, a plain number would mean double precision.
+_DAMPING, _DEEP_DAMPING = np.float32(0.7), np.float32(0.5)
+_MAX_ECHO = np.float32(0.7)
+_ONE, _FARTHEST = np.float32(1), np.float32(2)
+
+Map = Callable[[Callable[[int], Array], Iterable[int]], Iterable[Array]]
 
 
 class Verdict(NamedTuple):
@@ -63,23 +69,26 @@ class Passes:
         resolution: Array,
         seed: int,
         watch: Callable[[int], None],
+        spread: Map = map,
     ) -> None:
         """`data` holds a first guess where it is not `known`, and is good where it is `flat`.
 
-        `axes` are smoothest first, and `watch` is called with the count after each pass.
+        `axes` are smoothest first, and `watch` is called with the count after each pass. `spread`
+        may share out work among threads.
         """
-        self._data, self._known = data, known.astype(np.float32)
-        self._suspect, self._watch = (~flat).astype(np.float32), watch
+        data, known = np.ascontiguousarray(data, np.float32), np.ascontiguousarray(known)
+        self._data, self._known, self._suspect = data, known, np.ascontiguousarray(~flat)
+        self._watch, self._spread = watch, spread
         self._resolution = resolution
         self._held = _held_out(known, seed)
         self._stencil = Stencil(data.shape, axes, self._held)
         self._scale = ScaleModel(_TAIL, _FIRST_SHARE)
-        # Neighbours alone lock in mistakes, and oscillate deep in a hole; in thin gaps they cannot.
-        deep = box_sum(self._known, 1) < known.ndim
-        self._most_blend = np.where(known | deep, _MAX_BLEND, 1).astype(np.float32)
-        self._damping = np.where(deep, _DEEP_DAMPING, _DAMPING).astype(np.float32)
-        self._blend, self._noise = np.zeros_like(data), 0.0
-        self._n_iter = 0
+        self._gaps = np.flatnonzero(~known)
+        self._deep = box_sum(known.astype(np.float32), 1) < known.ndim
+        self._cues = np.empty((data.ndim + 3, *data.shape), np.float32)
+        self._low_rank, self._move = data, np.zeros(len(self._gaps), np.float32)
+        self._blend = self._noise = 0.0
+        self._n_iter, self._opened = 0, False
 
         centre = float(np.median(data.take(self._held)))
         self.guess = np.where(known, centre, data)
@@ -90,20 +99,28 @@ class Passes:
     def noisy_patches(self) -> Array:
         """Make the opening passes, and find the areas that hold nothing but noise."""
         for _ in range(_OPENING_PASSES):
-            self._step(learn=True)
+            self._learn()
+        crowd = self._crowded()
+        if self._blend > _MAX_BLEND and crowd.any():  # sharp detail clears with one more pass
+            self._pass(learn=True, full=True)
+            crowd = self._crowded()
+        return crowd
+
+    def _crowded(self) -> Array:
         crowd = crowded(self._residual * self._suspect, self._trust, self._resolution)
-        return crowd & (self._suspect > 0)
+        return np.asarray(crowd & self._suspect)
 
     def finish(self) -> Verdict:
         settled = False
         while not settled and self._n_iter < _MAX_PASSES - _CLOSING_PASSES:
-            settled = self._step(learn=True) and self._n_iter >= _MIN_PASSES
+            self._opened = self._n_iter >= _OPENING_PASSES
+            settled = self._learn() and (self._n_iter >= _MIN_PASSES or self._is_clean())
         # Where even the best predictions miss widely, good entries look just like damage.
         close = np.quantile(np.abs(self._residual.take(self._held)), 0.25)
         judged = bool(max(close, self._resolution.min() / 4) < _HOPELESS)
-        for _ in range(_CLOSING_PASSES):
-            self._step(learn=False)
-        trust = self._belief(1, self._verdict_tail()) if judged else self._known
+        for count in range(_CLOSING_PASSES):
+            self._pass(learn=False, full=count % 2 == 0 or self._blend < _MUCH)
+        trust = self._belief(1, self._verdict_tail()) if judged else self._known.astype(np.float32)
         estimate = self.guess + trust * (self._data - self.guess)
         return Verdict(estimate, trust, self._n_iter, settled, judged)
 
@@ -111,91 +128,158 @@ class Passes:
         """Sharp detail needs a heavier tail than the passes use, and plain noise does not."""
         residual, variance = self._residual.take(self._held), self._variance.take(self._held)
         heavy, light = (
-            log_likelihood(residual.astype(float), variance.astype(float), self._scale.odds, tail)
+            log_likelihood(residual, variance, self._scale.odds, tail)
             for tail in (_HEAVY_TAIL, _LIGHT_TAIL)
         )
         return _HEAVY_TAIL if heavy > light else _TAIL
 
     def _belief(self, suspicion: float, tail: int) -> Array:
-        odds = suspicion * self._scale.odds * self._suspect
-        trust: Array = self._known * trust_in(self._residual, self._variance, odds, tail)
+        odds = suspicion * self._scale.odds
+        trust = trust_in(self._residual, self._variance, odds, self._suspect, tail)
+        trust.put(self._gaps, 0)
         return trust
 
-    def _step(self, learn: bool) -> bool:
-        """One pass; whether it changed little."""
-        trust = self._trust.copy()
+    def _is_clean(self) -> bool:
+        return self._scale.share < _CLEAN and not len(self._gaps)
+
+    def _learn(self) -> bool:
+        """One pass without the held-out entries; whether another would change little."""
+        gaps, noise, level = self._gaps, self._noise, self._log_variance()
+        fills = self.guess.take(gaps)
+        # Later on, passes of two kinds would keep the fills swinging between them.
+        full = self._n_iter % 2 == 1 or self._n_iter >= _MIN_PASSES or self._blend <= _MAX_BLEND
+        self._pass(learn=True, full=full)
+
+        # Until the noise level is as low as the residuals, they may hide another component.
+        gain = level - self._log_variance()
+        spent = gain < _LEAST_GAIN and np.log(self._noise) < self._log_variance()
+        move = self.guess.take(gaps) - fills
+        if self._n_iter > _MIN_PASSES and np.dot(move, self._move) < 0:  # the fills swing
+            move /= 2
+            self.guess.put(gaps, fills + move)
+        self._move = move
+        still = np.dot(move, move) <= _SETTLED * np.sum(self._variance.take(gaps) + 1e-8)
+        return bool(full and still and (spent or self._noise > _STEADY * noise))
+
+    def _log_variance(self) -> float:
+        return float(np.log(self._variance.take(self._held)).mean())
+
+    def _pass(self, learn: bool, full: bool) -> None:
+        held, trust, stencil = self._held, self._trust, self._stencil
+        robust = influence(self._residual.take(held), self._variance.take(held), _TAIL)
+        importance = trust.take(held) * robust
         if learn:
-            trust.put(self._held, 0)
-        misfit = self._data - self.guess
-        cleaned = self.guess + trust * misfit
+            trust.put(held, 0)
+        cleaned = np.empty_like(trust)
+        unsure = self._cool(*_clean(*_flat(self._data, self.guess, trust, self._variance, cleaned)))
+        if full:
+            self._low_rank = self._from_low_rank(cleaned, unsure)
 
-        noise_before = self._noise
-        low_rank = self._from_low_rank(trust, misfit)
-        prediction = self._with_neighbours(low_rank, cleaned, learn)
+        padded = stencil.padded(cleaned)
+        if learn and full:
+            stencil.fit(padded, self._data.take(held), importance)
+        nearby, echo = stencil.predict(padded), stencil.echo(1 - trust)
+        if learn and full:
+            self._blend = self._best_blend(nearby, importance)
+        given = _flat(self._data, cleaned, self._low_rank, nearby, self._known, self._deep)
+        renewed = _flat(echo, self.guess, self._residual)
+        _advance(np.float32(self._blend), not self._n_iter, *given, *renewed)
 
-        # Doubted neighbours were filled in from this entry, and echo it back in its prediction.
-        echo = self._stencil.apply(self._stencil.padded(1 - trust), self._stencil.weights**2)
-        echo = np.minimum(self._blend**2 * echo, _MAX_ECHO)
-        self._residual = self._data - prediction + echo / (1 - echo) * (cleaned - prediction)
-        move = (prediction - self.guess) * (self._damping if self._n_iter else 1)
-        self.guess += move
+        if full:
+            self._variance = self._renewed_variance(trust, echo, learn)
+        self._trust = self._belief(_SUSPICION, _TAIL)
         self._n_iter += 1
-        self._judge(trust, echo, learn)
         self._watch(self._n_iter)
 
-        gaps = 1 - self._known
-        moved, expected = np.vdot(gaps * move, move), np.vdot(gaps, self._variance + 1e-8)
-        return self._noise > _STEADY * noise_before and bool(moved <= _SETTLED * expected)
-
-    def _from_low_rank(self, trust: Array, misfit: Array) -> Array:
-        """The low-rank prediction, at a noise level that falls from pass to pass.
-
-        As in expectation propagation, the filter gets the cleaned data with its own last
-        prediction divided out, which leaves roughly the truth plus white noise.
-        """
-        prior = 2 * float(self._variance.mean())
-        posterior = float(np.mean((1 - trust) * (2 * self._variance + trust * misfit**2)))
+    def _cool(self, prior: float, posterior: float) -> float:
+        """Lower the filter's noise level. Returns the share of the prior variance that is left."""
         unsure = min(posterior / prior, _MAX_UNSURE)
-        wanted = max(prior * unsure / (1 - unsure), _PRECISION)
-        cooling = _FAST_COOLING if self._blend.min() > _MOSTLY else _COOLING
-        self._noise = max(wanted, cooling * self._noise)
-        pseudo = self.guess + trust * misfit / (1 - unsure)
-        return low_rank_prediction(pseudo, self._noise)
+        cooling = _FAST_COOLING if self._blend > _MOSTLY else _COOLING
+        if self._opened and self._is_clean():  # any sooner, a patch of noise would be fitted
+            cooling = _CLEAN_COOLING
+        elif self._opened and self._blend > _MAX_BLEND:
+            cooling = _FASTEST_COOLING
+        self._noise = max(prior * unsure / (1 - unsure), cooling * self._noise, _PRECISION)
+        return unsure
 
-    def _with_neighbours(self, low_rank: Array, cleaned: Array, learn: bool) -> Array:
-        """The blend of the two predictions that does best on the held-out entries."""
-        held, stencil = self._held, self._stencil
-        padded = stencil.padded(cleaned)
-        targets = self._data.take(held)
-        robust = influence(self._residual.take(held), self._variance.take(held), _TAIL)
-        importance = (self._trust.take(held) * robust).astype(float)
-        if learn:
-            stencil.fit(padded, targets, importance)
-        gap = stencil.apply(padded, stencil.weights) - low_rank
-        if learn:
-            pull = importance * gap.take(held)
-            best = pull @ (targets - low_rank.take(held)) / (pull @ gap.take(held) + 1e-30)
-            self._blend = np.minimum(self._most_blend, max(float(best), 0))
-        prediction: Array = np.clip(low_rank + self._blend * gap, -2, 2)
-        return prediction
+    def _from_low_rank(self, cleaned: Array, unsure: float) -> Array:
+        """As in expectation propagation, the filter's own last prediction is first divided out.
 
-    def _judge(self, trust: Array, echo: Array, learn: bool) -> None:
-        residual, held = self._residual, self._held
-        sizes = np.abs(residual) * np.sqrt(influence(residual, self._variance, _TAIL))
-        cues, floor = scale_cues(sizes, trust)
-        cues.append(np.log(1 - echo))
+        That leaves roughly the truth plus white noise.
+        """
+        pseudo = cleaned - self.guess
+        pseudo *= 1 / (1 - unsure)
+        pseudo += self.guess
+        bases = self._spread(partial(signal_basis, pseudo, self._noise), range(pseudo.ndim))
+        return low_rank_prediction(pseudo, list(bases), self._noise)
+
+    def _best_blend(self, nearby: Array, importance: Array) -> float:
+        """The neighbours' share that does best on the held-out entries."""
+        base = self._low_rank.take(self._held).astype(float)
+        gap, miss = nearby.take(self._held) - base, self._data.take(self._held) - base
+        return max(float((importance * gap) @ miss / ((importance * gap) @ gap + 1e-30)), 0)
+
+    def _renewed_variance(self, trust: Array, echo: Array, learn: bool) -> Array:
+        residual, held, cues = self._residual, self._held, self._cues
+        sizes = robust_sizes(residual, self._variance, trust, _TAIL)
+        floor = write_cues(sizes, trust, cues[:-1])
+        np.subtract(1, echo, out=cues[-1])
         least = np.maximum(self._resolution**2 / 4, max(floor, _PRECISION))
         if learn:
-            sampled = [cue.take(held) for cue in cues]
             self._scale.fit(
-                sampled,
+                cues.reshape(len(cues), -1).take(held, axis=1),
                 residual.take(held),
                 self._variance.take(held),
                 self._suspect.take(held),
                 np.broadcast_to(least, residual.shape).flat[held],
             )
-        self._variance = self._scale.variance(cues, least)
-        self._trust = self._belief(_SUSPICION, _TAIL)
+        return self._scale.variance(cues, least)
+
+
+def _flat(*arrays: Array) -> list[Array]:
+    return [array.ravel() for array in arrays]
+
+
+@kernel
+def _clean(
+    data: Array, guess: Array, trust: Array, variance: Array, out: Array
+) -> tuple[float, float]:
+    """Write p + t (y − p). Returns the mean variance of the truth before and after seeing y."""
+    prior = posterior = np.float32(0)
+    for i in range(len(data)):
+        misfit, spread = data[i] - guess[i], variance[i] + variance[i]
+        out[i] = guess[i] + trust[i] * misfit
+        prior += spread
+        posterior += (_ONE - trust[i]) * (spread + trust[i] * misfit * misfit)
+    return float(prior) / len(data), float(posterior) / len(data)
+
+
+@kernel
+def _advance(
+    blend: np.float32,
+    first: bool,
+    data: Array,
+    cleaned: Array,
+    low_rank: Array,
+    nearby: Array,
+    known: Array,
+    deep: Array,
+    echo: Array,
+    guess: Array,
+    residual: Array,
+) -> None:
+    """Blend the predictions, move the `guess` towards that, and renew the `echo` and `residual`."""
+    for i in range(len(data)):
+        # Neighbours alone lock in mistakes, and oscillate deep in a hole; in thin gaps they cannot.
+        share = min(blend, np.float32(_MAX_BLEND) if known[i] | deep[i] else _ONE)
+        damping = _ONE if first else _DEEP_DAMPING if deep[i] else _DAMPING
+        prediction = low_rank[i] + share * (nearby[i] - low_rank[i])
+        prediction = min(max(prediction, -_FARTHEST), _FARTHEST)
+        # Doubted neighbours were filled in from this entry, and echo it back in its prediction.
+        own = min(share * share * echo[i], _MAX_ECHO)
+        residual[i] = data[i] - prediction + own / (_ONE - own) * (cleaned[i] - prediction)
+        guess[i] += damping * (prediction - guess[i])
+        echo[i] = own
 
 
 def _held_out(known: Array, seed: int) -> Array:

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from pasd.repair.mending import KEPT, MIN_KNOWN, Mending
 from pasd.repair.screening import screened
 from pasd.repair.tiles import Tile, cut_tiles
 
-_TYPICAL_PASSES = 20
+_TYPICAL_PASSES = 14
+_SHARED_FROM = 2**16  # entries; with fewer, handing work over costs more than it saves
 _BYTES_PER_ENTRY = 32
 _TILE_ARRAYS = 64
 
@@ -45,13 +47,16 @@ def repair(
 
     It has two or more axes, none of length 1, and the work is fastest if the last is long.
     """
-    data, known, flat, units, ordered, smoothest, outages = screened(values, observed, seed)
+    threads = partial(ThreadPoolExecutor, n_threads, "pasd", limit_this_thread)
+    with single_threaded_blas(), threads() as pool:
+        screening = screened(values, observed, seed, pool)
+    data, known, flat, units, ordered, smoothest, outages = screening
     if not units.span.any():
         return Repair(~known, np.broadcast_to(units.centre, known.shape)[~known])
 
     estimate, replaced = data.copy(), ~known
     cut = cut_tiles(data.shape)
-    tiles = [tile for tile in cut if known[tile.reads].sum() >= MIN_KNOWN]
+    tiles = [tile for tile in cut if np.count_nonzero(known[tile.reads]) >= MIN_KNOWN]
     done = np.zeros(len(tiles))
     abandoned = threading.Event()
 
@@ -63,13 +68,15 @@ def repair(
             report(float(done.mean()))
 
         part, own = data[tile.reads].copy(), units.within(tile.reads)
-        mending = Mending(part, flat[tile.reads], smoothest, ordered, own, seed, watch)
+        mending = Mending(part, flat[tile.reads], smoothest, ordered, own, seed, watch, spread)
         verdict = mending.verdict(known[tile.reads].copy())
         estimate[tile.writes] = verdict.estimate[tile.inner]
         replaced[tile.writes] = verdict.trust[tile.inner] < KEPT
         return verdict.n_iter, verdict.settled, verdict.judged, verdict.guessed
 
-    with single_threaded_blas(), ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
+    with single_threaded_blas(), threads() as helpers, threads() as pool:
+        # Cores that have no tile of their own take the eigenproblems of the others.
+        spread = helpers.map if len(tiles) < n_threads and data.size > _SHARED_FROM else map
         try:
             outcomes = list(pool.map(mend, range(len(tiles)), tiles))
         finally:

@@ -69,13 +69,13 @@ def damaged_pixels(
         lost, trust = mixture.judged(data - guess)
         if count and lost.mean() < _RARE:
             return np.zeros((), bool)
-        importance = (trust * mixture.influence).take(sample).astype(float)
+        importance = (trust * mixture.influence).take(sample).astype(np.float32)
         # Lost neighbours predict each other. Where they crowd, that diverges without an anchor.
         anchor = _share_around(lost) ** 2
         for _ in range(2):
             padded = stencil.padded(guess + trust * (data - guess))
             stencil.fit(padded, data.take(sample), importance)
-            prediction = stencil.apply(padded, stencil.weights)
+            prediction = stencil.predict(padded)
             guess += _DAMPING * (prediction + anchor * (median - prediction) - guess)
     return np.expand_dims(lost > _LOST, channel)
 

@@ -1,5 +1,6 @@
 """What is learned from the whole array before its tiles are mended: order, units, gross damage."""
 
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Screened(NamedTuple):
     outages: int
 
 
-def screened(values: Array, observed: Array, seed: int) -> Screened:
+def screened(values: Array, observed: Array, seed: int, pool: Executor) -> Screened:
     data, common = normalised(values, observed, seed)
     ratios = roughness(data, seed)
     ordered = ordered_axes(data.shape, ratios)
@@ -36,13 +37,18 @@ def screened(values: Array, observed: Array, seed: int) -> Screened:
     if axis is not None:
         data, units = normalised_by_slice(values, observed, axis, seed)
     # A value that is stuck in several slices would differ in each one's own units.
-    stuck, flat = flat_areas(data if axis is None else np.where(np.isnan(data), np.nan, values))
-    if 2 * np.sum(flat & (data != 0)) > np.sum(observed & (data != 0)):  # a drawing, not counts
-        units = units._replace(resolution=0 * units.resolution)
+    levels = data if axis is None else np.where(np.isnan(data), np.nan, values)
+    areas, lines = pool.submit(flat_areas, levels), pool.submit(damaged_lines, data, ordered)
+    shut = pool.submit(closures, values, observed, set(range(data.ndim)) - set(ordered))
+    (stuck, flat), closed = areas.result(), shut.result()
+    varying = data != 0
+    if 2 * np.count_nonzero(flat & varying) > np.count_nonzero(observed & varying):
+        units = units._replace(resolution=0 * units.resolution)  # a drawing, not counts
 
-    closed = closures(values, observed, set(range(data.ndim)) - set(ordered))
-    known = ~(np.isnan(data) | (damaged_lines(data, ordered) | stuck) & ~closed)
+    known = ~(np.isnan(data) | (lines.result() | stuck) & ~closed)
     data[~known] = 0
     data = smooth_fill(data, known, ordered)
     smoothest = sorted(range(data.ndim), key=ratios.__getitem__)
-    return Screened(data, known, flat | closed, units, ordered, smoothest, int(outages.sum()))
+    return Screened(
+        data, known, flat | closed, units, ordered, smoothest, int(np.count_nonzero(outages))
+    )

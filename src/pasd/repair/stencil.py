@@ -7,13 +7,14 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
+from pasd.repair.filters import symmetric_filter
 from pasd.repair.windows import SHORT
 
 _MAX_AXES = 4
 _MAX_TAPS = 40
 _SAMPLES_PER_TAP = 25
 _RIDGE = 1e-5
-_CHUNK = 2048  # a chunk of the output stays in the first cache while every tap is added to it
+_FAINT = 0.02  # of the strongest echo
 
 
 class Stencil:
@@ -25,9 +26,11 @@ class Stencil:
             (2 if length > SHORT else 1) if axis in axes[:_MAX_AXES] else 0
             for axis, length in enumerate(shape)
         ]
-        margins, short = np.transpose([reaches, reaches]), np.array(shape)[:, None] <= SHORT
-        self._reflected, self._wrapped = margins * ~short, margins * short
-        self._padded_shape = tuple(margins.sum(axis=1) + shape)
+        self._sources = [
+            np.pad(np.arange(length), reach, "reflect" if length > SHORT else "wrap")
+            for length, reach in zip(shape, reaches, strict=True)
+        ]
+        self._padded_shape = tuple(map(len, self._sources))
         self._inside = tuple(slice(r, r + n) for r, n in zip(reaches, shape, strict=True))
 
         strides = np.cumprod((1, *self._padded_shape[:0:-1]))[::-1]
@@ -37,23 +40,35 @@ class Stencil:
         self.weights = np.zeros(len(self._shifts), np.float32)
 
     def padded(self, tensor: Array) -> Array:
-        reflected = np.pad(tensor.astype(np.float32, copy=False), self._reflected, "reflect")
-        return np.pad(reflected, self._wrapped, "wrap").ravel()
+        padded = np.empty(self._padded_shape, np.float32)
+        padded[self._inside] = tensor
+        for axis, (inside, sources) in enumerate(zip(self._inside, self._sources, strict=True)):
+            layers = padded.swapaxes(0, axis)
+            for layer in (*range(inside.start), *range(inside.stop, len(layers))):
+                layers[layer] = layers[inside.start + sources[layer]]
+        return padded.ravel()
 
     def fit(self, padded: Array, targets: Array, importance: Array) -> None:
         """Weighted least squares at the sample. The weights sum to 1, or holes would drift."""
-        shifts = self._shifts[:, None]
-        pairs = padded.take(self._sample + shifts) + padded.take(self._sample - shifts)
-        errors = (pairs / 2 - targets) * np.sqrt(importance)
-        normal = np.dot(errors, errors.T)
+        errors = np.empty((len(targets), len(self._shifts)))
+        _pair_errors(padded, self._sample, self._shifts, targets, np.sqrt(importance), errors)
+        normal = np.dot(errors.T, errors)
         normal += np.eye(len(normal)) * (_RIDGE * normal.diagonal().mean() + 1e-30)
         solution = np.linalg.solve(normal, np.ones(len(normal)))
         self.weights = (solution / (2 * solution.sum())).astype(np.float32)
 
-    def apply(self, padded: Array, weights: Array) -> Array:
-        sums = np.zeros_like(padded)
-        _add_taps(padded, self._shifts, weights, sums)
-        return sums.reshape(self._padded_shape)[self._inside]
+    def predict(self, padded: Array) -> Array:
+        return self._applied(padded, self._shifts, self.weights)
+
+    def echo(self, doubt: Array) -> Array:
+        """How much of an entry returns through neighbours that are this far filled in from it."""
+        squares = self.weights**2
+        strong = squares >= _FAINT * squares.max()
+        return self._applied(self.padded(doubt), self._shifts[strong], squares[strong])
+
+    def _applied(self, padded: Array, shifts: Array, weights: Array) -> Array:
+        sums = symmetric_filter(padded, shifts, weights)
+        return np.ascontiguousarray(sums.reshape(self._padded_shape)[self._inside])
 
 
 def _nearest_offsets(shape: tuple[int, ...], reaches: Sequence[int], count: int) -> Array:
@@ -68,14 +83,11 @@ def _nearest_offsets(shape: tuple[int, ...], reaches: Sequence[int], count: int)
 
 
 @kernel
-def _add_taps(padded: Array, shifts: Array, weights: Array, out: Array) -> None:
-    """out[i] += Σ_k weights[k] (padded[i + shifts[k]] + padded[i − shifts[k]]), where defined."""
-    margin = np.abs(shifts).max()
-    for start in range(margin, len(padded) - margin, _CHUNK):
-        stop = min(start + _CHUNK, len(padded) - margin)
-        chunk = out[start:stop]
+def _pair_errors(
+    padded: Array, sample: Array, shifts: Array, targets: Array, scales: Array, out: Array
+) -> None:
+    """By how much the mean of each opposite pair misses each target."""
+    for i in range(len(sample)):
         for k in range(len(shifts)):
-            ahead, behind = padded[start + shifts[k] :], padded[start - shifts[k] :]
-            weight = weights[k]
-            for i in range(len(chunk)):
-                chunk[i] += weight * (ahead[i] + behind[i])
+            pair = padded[np.uintp(sample[i] + shifts[k])] + padded[np.uintp(sample[i] - shifts[k])]
+            out[i, k] = scales[i] * (pair / 2 - targets[i])

@@ -1,35 +1,59 @@
 """Prediction of each entry from the multilinear structure of the others."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.compiling import kernel
 from pasd.linalg.products import cross_gram, multi_product, unfold
 from pasd.linalg.spectral import spectrum
-from pasd.repair.windows import box_sum
+from pasd.repair.windows import box_count, box_sum
 
 _MAX_LEVERAGE = 0.9
 _MAX_BASIS_LEVERAGE = 0.8
+_BANDS = 24
 
 
-def low_rank_prediction(tensor: Array, noise: float) -> Array:
+def low_rank_prediction(tensor: Array, bases: Sequence[Array], noise: float) -> Array:
     """Wiener-filter the HOSVD core for noise of this variance, less each entry's own share."""
-    bases = {mode: _signal_basis(tensor, mode, noise) for mode in range(tensor.ndim)}
-    core = multi_product({mode: basis.T for mode, basis in bases.items()}, tensor)
-    power = core**2
+    core = multi_product({mode: basis.T for mode, basis in enumerate(bases)}, tensor)
+    power, floor = core**2, np.array(noise, np.float32)
     if tensor.ndim > 2:  # a matrix's core is diagonal, so its neighbours say nothing
-        power = box_sum(power, 2) / box_sum(np.ones_like(power), 2)
-    gain = 1 - noise / np.maximum(power, noise)
-    smooth = multi_product(bases, core * gain)
+        power, floor = box_sum(power, 2), box_count(core.shape, 2, noise)
+    np.maximum(power, floor, out=power)
+    gain = np.subtract(1, np.divide(floor, power, out=power), out=power)
+    core *= gain
+    smooth = multi_product(dict(enumerate(bases)), core)
 
     # An entry pulls the fit towards itself through the core, and through the bases as well.
-    leverage = multi_product({mode: basis**2 for mode, basis in bases.items()}, gain)
-    freedom = sum(rank * (rows - rank) for rows, rank in (b.shape for b in bases.values()))
-    rest = (1 - leverage) * (1 - min(freedom / tensor.size, _MAX_BASIS_LEVERAGE))
-    prediction: Array = tensor + (smooth - tensor) / np.maximum(rest, 1 - _MAX_LEVERAGE)
-    return prediction
+    freedom = sum(rank * (rows - rank) for rows, rank in (basis.shape for basis in bases))
+    free = np.float32(1 - min(freedom / tensor.size, _MAX_BASIS_LEVERAGE))
+    _leave_out(tensor.ravel(), _leverage(bases, gain).ravel(), free, smooth.ravel())
+    return smooth
 
 
-def _signal_basis(tensor: Array, mode: int, noise: float) -> Array:
+def _leverage(bases: Sequence[Array], gain: Array) -> Array:
+    """The filter's diagonal. A smoothed gain varies slowly, so bands of directions share one."""
+    squares, middles = {}, []
+    for mode, basis in enumerate(bases):
+        rank = basis.shape[1]
+        count = min(rank, _BANDS) if gain.ndim > 2 else rank
+        edges = np.arange(count + 1) * rank // count
+        squares[mode] = np.add.reduceat(basis**2, edges[:-1], axis=1)
+        middles.append((edges[:-1] + edges[1:]) // 2)
+    return multi_product(squares, gain[np.ix_(*middles)])
+
+
+@kernel
+def _leave_out(tensor: Array, leverage: Array, free: np.float32, fit: Array) -> None:
+    """Turn the `fit` into what it would have been without each entry."""
+    for i in range(len(tensor)):
+        rest = max((np.float32(1) - leverage[i]) * free, np.float32(1 - _MAX_LEVERAGE))
+        fit[i] = tensor[i] + (fit[i] - tensor[i]) / rest
+
+
+def signal_basis(tensor: Array, noise: float, mode: int) -> Array:
     """The unfolding's left singular vectors above the Marchenko–Pastur edge; at least one."""
     rows = tensor.shape[mode]
     columns = tensor.size // rows

@@ -5,16 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.window_sums import window_sums
+from pasd.linalg.products import outer
+from pasd.repair.filters import box_sums
 
 SHORT = 4  # along an axis of at most this length, such as colour, all entries are neighbours
 
 
 def box_sum(values: Array, reach: int) -> Array:
     """The sum over the entries within `reach` steps along every axis."""
-    for axis, length in enumerate(values.shape):
-        values = window_sums(values, axis, reach if length > SHORT else SHORT)
-    return values
+    return box_sums(values, [reach if length > SHORT else SHORT for length in values.shape])
+
+
+def box_count(shape: tuple[int, ...], reach: int, each: float = 1) -> Array:
+    """The `box_sum` of a constant."""
+    first, *others = (box_sum(np.ones(length, np.float32), reach) for length in shape)
+    return outer([each * first, *others])
 
 
 def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
