@@ -93,7 +93,7 @@ class Subspace:
             lift = self._within(widened(self.former) @ lift)
         elif self.basis is not None:
             lift = self.basis @ lift
-        self.lift = lift.astype(dtype)
+        self.lift, self.former = lift.astype(dtype), None  # W can be as large as a thin tensor
         return self.rank_above(0.0)
 
     def drift(self) -> float:
