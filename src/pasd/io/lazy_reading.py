@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.ondisk import Reopened, in_chunks, is_lazy
+from pasd.blocks.ondisk import Reopened, in_chunks
 from pasd.blocks.resources import in_bytes
 from pasd.io.lazy_writing import Region
 from pasd.io.source import Refusal
@@ -45,13 +45,8 @@ def stack(path: Path, numbers: Array, shape: tuple[int, ...], dtype: Any, read: 
     return in_chunks(source, (1,) * numbers.ndim + shape)
 
 
-def sealed(array: Any) -> Any:
-    """The same values behind a plain reader, for an array that was sliced, reshaped or recut."""
-    return joined([array], 0) if is_lazy(array) else array
-
-
 def joined(parts: list[Any], axis: int) -> Any:
-    """Lazy arrays end to end, and `sealed`."""
+    """Lazy arrays end to end, behind one plain reader."""
     ends = np.cumsum([part.shape[axis] for part in parts])
     shape = (*parts[0].shape[:axis], int(ends[-1]), *parts[0].shape[axis + 1 :])
     dtype = np.result_type(*{part.dtype for part in parts})

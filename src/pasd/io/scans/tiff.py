@@ -11,7 +11,6 @@ import tifffile
 
 from pasd._types import Array
 from pasd.io.exact_types import USUAL_DTYPES, exactly_as, require_exact
-from pasd.io.lazy_reading import sealed
 from pasd.io.lazy_writing import as_type, write_raw
 from pasd.io.packing import Packed, Packing, packed_like
 from pasd.io.scans import envi, georeferencing, tiff_masks, tiff_positions
@@ -48,7 +47,7 @@ def read(path: Path, request: Request) -> Source:
         values = Packed(stored, packing_of(stored.dtype, stored.shape, description))
         array = values.unpack(path)
         if tiff_masks.has_mask(path, file, parts, description):
-            array = sealed(tiff_masks.masked(array, stored, path, file, parts, description))
+            array = tiff_masks.masked(array, stored, path, file, parts, description)
             description.masked = True
             files += filter(None, [tiff_masks.sidecar(path)])
     facts, codes = description.facts(), description.axes

@@ -15,7 +15,6 @@ import numpy as np
 import tifffile
 
 from pasd._types import Array
-from pasd.io.lazy_reading import sealed
 from pasd.io.lazy_writing import Pieces, as_type, in_order
 
 CODES = "MR"  # tifffile's, for the tiles of a mosaic and for positions
@@ -38,7 +37,7 @@ def whole_of(file: Any) -> tuple[str, list[int]] | None:
 def joined(stacked: Any, axes: str, shape: list[int]) -> Any:
     order = _positions_first(axes)
     whole = stacked.reshape([shape[axis] for axis in order])
-    return sealed(whole.transpose(np.argsort(order).tolist()))
+    return whole.transpose(np.argsort(order).tolist())
 
 
 def save(path: Path, stored: Any, axes: str, **options: Any) -> None:
