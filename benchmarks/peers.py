@@ -1,6 +1,6 @@
 """Race other tools, and the hardware.
 
-    python benchmarks/peers.py [SECTION ...] [--full] [--clip F]
+    python benchmarks/peers.py [SECTION ...] [--full]
 
 On the large shapes TensorLy and pyrpca would take most of an hour. Unless --full is given, their
 first iterations are timed and scaled up, and marked ~. Their error then comes from this package's
@@ -22,7 +22,6 @@ from tensorly.decomposition import robust_pca
 from threadpoolctl import threadpool_limits
 
 import pasd
-import peers_real
 import research
 from common import Clock, rse, table, timed
 
@@ -205,13 +204,12 @@ def floor(arguments):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (fastest, recovery, compat, floor, peers_real.video)}
+    sections = {f.__name__: f for f in (fastest, recovery, compat, floor)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--full", action="store_true")
-    parser.add_argument("--clip", type=Path, help="an .npz of `frames` and their CDnet `labels`")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pasd.ConvergenceWarning)
     for shape, dtype, method in itertools.product([(90,) * 3, (28,) * 4], DTYPES, ["auto", "pasd"]):
