@@ -26,6 +26,7 @@ _STEADY = 0.8
 _LEAST_GAIN = 0.15  # in the mean log variance
 _SETTLED = 0.05
 _CLEAN = 1e-3  # a share of damage that is too small to mislead the fit
+_SURE = 0.9  # if every entry is this likely to be good, the closing passes have nothing to mend
 _HELD_SHARE, _HELD_COUNTS = 0.04, (200, 16_000)
 _FIRST_SHARE, _FIRST_VARIANCE = 0.05, 0.1  # lenient, since good entries once doubted stay so
 # If the noise level falls any faster, the low-rank fit absorbs its own mistakes. That matters
@@ -118,7 +119,8 @@ class Passes:
         # Where even the best predictions miss widely, good entries look just like damage.
         close = np.quantile(np.abs(self._residual.take(self._held)), 0.25)
         judged = bool(max(close, self._resolution.min() / 4) < _HOPELESS)
-        for count in range(_CLOSING_PASSES):
+        untouched = self._is_clean() and self._belief(1, self._verdict_tail()).min() > _SURE
+        for count in range(0 if untouched else _CLOSING_PASSES):
             self._pass(learn=False, full=count % 2 == 0 or self._blend < _MUCH)
         trust = self._belief(1, self._verdict_tail()) if judged else self._known.astype(np.float32)
         estimate = self.guess + trust * (self._data - self.guess)
