@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pasd._types import Array
-from pasd.linalg.window_sums import window_sums
+from pasd.linalg.filters import box_sums
 
 _SURVEYED = 2000
 _LEAST_SIDE = 16
@@ -27,14 +27,14 @@ def inner(left: Array, right: Array) -> Array:
 
 def local_mean(values: Array, reach: int) -> Array:
     """Over the square of ±reach in the last two axes, cut off at the borders."""
-    sums = window_sums(window_sums(values.astype(np.float32, copy=False), -2, reach), -1, reach)
+    sums = box_sums(values.astype(np.float32, copy=False), [0] * (values.ndim - 2) + [reach] * 2)
     sums *= _reciprocal_counts(values.shape[-2:], reach)
     return sums
 
 
 @cache
 def _reciprocal_counts(shape: tuple[int, ...], reach: int) -> Array:
-    return 1 / window_sums(window_sums(np.ones(shape, np.float32), 0, reach), 1, reach)
+    return 1 / box_sums(np.ones(shape, np.float32), [reach] * 2)
 
 
 def grain_of(frames: Array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
-from pasd.repair.filters import symmetric_filter
+from pasd.linalg.filters import symmetric_filter
 from pasd.repair.windows import SHORT
 
 _MAX_AXES = 4

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.filters import box_sums
 from pasd.linalg.products import outer
-from pasd.repair.filters import box_sums
 
 SHORT = 4  # along an axis of at most this length, such as colour, all entries are neighbours
 
