@@ -93,7 +93,14 @@ def standardise(law: Variances, data: Array, fit: Array, variances: Array, squar
 
 @kernel
 def reweigh(
-    law: Variances, table: Array, zeros: bool, data: Array, fit: Array, doubt: Array, weights: Array
+    law: Variances,
+    table: Array,
+    telling: tuple[Array, Array],
+    zeros: bool,
+    data: Array,
+    fit: Array,
+    doubt: Array,
+    weights: Array,
 ) -> tuple[Array, Array, Array, Array, float, float]:
     """The E step: weights ← table[bin of the squared, standardised error] / variance.
 
@@ -102,7 +109,7 @@ def reweigh(
     judged, so no entry vouches for itself, and none is given up where the fit is uncertain.
 
     Data on a grid has the exponential tails of Bernstein's inequality. Unless `zeros`, exact zeros
-    count as missing.
+    count as missing. Only the rows and columns that are `telling` count by signal.
 
     Returns the two sums whose ratio corrects the variance, by row, by column and by bin of signal;
     the histogram of the errors; the sum of the weights in units of the slices' variances; and the
@@ -143,8 +150,9 @@ def reweigh(
             energy, count = energy + own_energy, count + own_count
             by_column[0, j] += own_energy
             by_column[1, j] += own_count
-            by_signal[0, signals[j]] += own_energy
-            by_signal[1, signals[j]] += own_count
+            tells = telling[0][i] * telling[1][j]
+            by_signal[0, signals[j]] += tells * own_energy
+            by_signal[1, signals[j]] += tells * own_count
         by_row[0, i], by_row[1, i] = energy, count
         total += weight * law.rows[i]
     return by_row, by_column, by_signal, histogram[:-1], total, volume

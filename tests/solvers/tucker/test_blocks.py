@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
-from pasd.solvers.tucker.blocks import blocks_of
+from pasd.blocks.layout import Layout
+from pasd.blocks.threads import threaded_slabs
+from pasd.solvers.tucker.blocks import Factor, blocks_of
 from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.regression import regress
 
 SHAPE, RANKS = (5, 4, 6), (3, 2, 2)
 
@@ -39,3 +42,22 @@ def test_against_the_jacobian(modes, unit):
         variances = np.einsum("iaj,iab,ibj->j", jacobian, covariances, jacobian.conj())
         found = block.variances(part, covariances, np.empty_like(tensor))
         np.testing.assert_allclose(found.ravel(), variances, atol=1e-12)
+
+
+def test_a_budget_fills_a_row_with_fewer_entries_than_its_rank_from_the_prior():
+    rng, shape, rank = np.random.default_rng(0), (200, 40), 20
+    rows, basis = 3 + rng.normal(size=(200, rank)), rng.normal(size=(rank, 40))
+    tensor, start = rows @ basis, rows.copy()
+    tensor[0, 5:], start[0] = np.nan, 0
+
+    def trust(slab):
+        slab["weights"] = 1e4 * ~np.isnan(slab["data"])
+
+    with threaded_slabs(tensor, None, Layout(shape, (0, 1)), tensor.dtype, 1) as slabs:
+        slabs.sum(trust)
+        model, scales = Tucker(basis, {0: start}), list(map(np.ones, shape))
+        found = regress(slabs, model, Factor(0), scales, 2**30)[0].factors[0][0]
+    # The mean of a Gaussian, given five linear functions of it.
+    mean, covariance, seen = start.mean(0), np.diag(start.var(0)), basis[:, :5]
+    gain = np.linalg.solve(seen.T @ covariance @ seen, seen.T @ covariance)
+    np.testing.assert_allclose(found, mean + (tensor[0, :5] - mean @ seen) @ gain, atol=1e-3)

@@ -109,3 +109,15 @@ def test_the_estimator_judges_each_feature_by_its_noise(channels):
     assert rse(cleaned, plain.inverse_transform(plain.transform(table))) < 0.01
     scores = plain.score_samples(table), mixed.score_samples(table * units)
     assert np.corrcoef(scores)[0, 1] > 0.98
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_slice_of_zeros_does_not_quieten_the_others_where_they_are_faint(axis):
+    rng, shape = np.random.default_rng(0), (30, 28, 29)
+    tensor = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(side, 3)) for side in shape))
+    tensor += rng.normal(0, 0.15, shape)
+    np.moveaxis(tensor, axis, 0)[7] = 0
+    result = pasd.decompose(tensor)
+    scales = np.delete(np.broadcast_to(result.noise_scale, shape), 7, axis)
+    np.testing.assert_allclose(scales, 0.15, rtol=0.2)
+    assert result.outliers.sum() < 5

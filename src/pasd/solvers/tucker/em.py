@@ -14,6 +14,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg import weighting
+from pasd.linalg.products import outer
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.blocks import blocks_of
 from pasd.solvers.tucker.length import data_length
@@ -52,10 +53,12 @@ def weighted(slabs: Slabs) -> Iterator[None]:
     slabs.release("weights")
 
 
-def settle(problem: Problem, model: Tucker, noise: Noise, most: int = 10) -> Candidate:
+def settle(
+    problem: Problem, model: Tucker, noise: Noise, most: int = 10, budget: int = 0
+) -> Candidate:
     """Sweep until the fit stands still, dropping directions that do not pay for themselves.
 
-    Tails with no share of gross errors are a start, and are held fixed.
+    Tails with no share of gross errors are a start, and are held fixed. `budget` is `regress`'s.
     """
     slabs, starting = problem.slabs, not noise.tails.share
     evidence, surprises = reweigh(slabs, model, noise, []), []
@@ -65,7 +68,7 @@ def settle(problem: Problem, model: Tucker, noise: Noise, most: int = 10) -> Can
         model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
         posteriors = []
         for block in blocks_of(model):
-            model, posterior = regress(slabs, model, block, scales)
+            model, posterior = regress(slabs, model, block, scales, budget)
             posteriors.append(posterior)
 
         evidence = reweigh(slabs, model, noise, posteriors)
@@ -104,7 +107,8 @@ def _reweigh(
     doubt = fit_variance(slab, model, posteriors)
     fit = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
     matrices = [array.reshape(-1, data.shape[-1]) for array in (data, fit, doubt, weights)]
-    by_row, by_column, *rest = weighting.reweigh(noise.on(slab), table, zeros, *matrices)
+    tells = outer([noise.telling[0][slab.rows], *noise.telling[1:-1]]).ravel(), noise.telling[-1]
+    by_row, by_column, *rest = weighting.reweigh(noise.on(slab), table, tells, zeros, *matrices)
     by_row, axes = by_row.reshape(2, *data.shape[:-1]), set(range(1, data.ndim))
     first, *middle = (by_row.sum(tuple(axes - {axis})) for axis in sorted(axes))
     return [first], (*middle, by_column), *rest

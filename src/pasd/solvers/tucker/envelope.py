@@ -27,7 +27,7 @@ def noise_of_nothing(problem: Problem) -> Noise:
     flat, nothing = np.zeros(len(SIGNAL_EDGES) - 1), Tucker.empty(shape, range(len(shape)))
     with weighted(slabs):
         for _ in range(_MOST_PASSES):
-            noise = Noise(sizes, flat, sizes, 0.0, 0.0, tails)
+            noise = Noise(sizes, flat, sizes, 0.0, 0.0, tails, list(map(np.ones, shape)))
             evidence = reweigh(slabs, nothing, noise, [], zeros=False)
             shift = math.log(evidence.excess / tails.scale) / len(shape)
             sizes = [
@@ -41,7 +41,8 @@ def noise_of_nothing(problem: Problem) -> Noise:
     if met.size and summit(np.sqrt(met)) > _PEAKED:  # then no slice has a size of its own
         sizes = [np.full(side, 2 * math.log(problem.top / 30) / len(shape)) for side in shape]
     resolution = max(problem.tolerance(1e-7) * problem.contrast, 16 * problem.epsilon)
-    return Noise(slices, flat, sizes, resolution, problem.quantum, tails)
+    telling = [1.0 * (counts > 0) for _, counts in evidence.slices]
+    return Noise(slices, flat, sizes, resolution, problem.quantum, tails, telling)
 
 
 def noise_of_descent(descent: Descent, nothing: Noise) -> Noise:

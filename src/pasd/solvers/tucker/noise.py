@@ -62,6 +62,9 @@ class Noise:
 
     `resolution` is the relative error that counts as none. `quantum` is the step between the
     data's values if they lie on a grid: no probability exceeds 1, which bounds the density.
+
+    `telling` is 0 for a slice of zeros, and otherwise 1. Such a slice is quieter than its own term
+    may say, and g would take up the rest and pass it on to the other slices.
     """
 
     slices: list[Array]
@@ -70,6 +73,7 @@ class Noise:
     resolution: float
     quantum: float
     tails: Tails
+    telling: list[Array]
     length: float = 0.0
 
     @property
@@ -119,8 +123,9 @@ class Noise:
 
     def at(self, chosen: list[Array]) -> "Noise":
         """The noise of the chosen slices of every mode."""
-        slices, sizes = (list(map(np.take, logs, chosen)) for logs in (self.slices, self.sizes))
-        return replace(self, slices=slices, sizes=sizes)
+        parts = self.slices, self.sizes, self.telling
+        slices, sizes, telling = (list(map(np.take, part, chosen)) for part in parts)
+        return replace(self, slices=slices, sizes=sizes, telling=telling)
 
     def evened(self) -> "Noise | None":
         """With no slice louder than the usual, for its size or outright. None if none is far so."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ CAUCHY, GAUSS = 1.0, math.inf  # degrees of freedom
 HIGHEST_RIVAL = 16  # a path that has not taken the lead by this rank is given up
 _FIRST_SWEEPS = 3  # under the full model, after which most paths show that they have lost
 _HORIZON = 20  # sweeps, within which a path must promise to reach the leader
+# Products for exact Hessians. Conjugate gradients hardly move what only the prior determines.
+_GAPS_BUDGET = 2**30
 _ALIKE = 0.1, 3.0  # nats for each parameter, and in all, that do not tell two fits apart
 
 
@@ -55,14 +58,17 @@ class Path:
         last = self.last
         behind = last.length - leader.length if leader else -math.inf
         unsettled = not (last.settled or self.starting or behind > _HORIZON * last.pace)
+        settled = partial(
+            settle, problem, budget=_GAPS_BUDGET * (problem.observed < problem.entries)
+        )
         with weighted(problem.slabs):
             if (last.model.core.size and not self.fitted) or unsettled:
-                self._take(settle(problem, last.model, last.noise))
+                self._take(settled(last.model, last.noise))
             elif self.may_grow(problem, leader) and (larger := self._grown(problem)):
-                self._take(settle(problem, larger, last.noise))
+                self._take(settled(larger, last.noise))
             elif self.starting and self.fitted:
                 noise = replace(last.noise, tails=Tails(last.noise.tails.dimension))
-                self.last = settle(problem, last.model, noise, _FIRST_SWEEPS)
+                self.last = settled(last.model, noise, _FIRST_SWEEPS)
                 self.gain, self.added = problem.observed / 10, 0
             else:
                 return False

@@ -33,12 +33,15 @@ class Posterior(NamedTuple):
 
 
 def regress(
-    slabs: Slabs, model: Tucker, block: Block, scales: list[Array]
+    slabs: Slabs, model: Tucker, block: Block, scales: list[Array], budget: int = 0
 ) -> tuple[Tucker, Posterior]:
+    """A factor's Hessians are formed at any rank if `budget` products in all are enough."""
     rows, units = block.rows(model), block.units(model, scales)[:, None]
     count, width = rows.shape
     forming = min(width, max(model.ranks.values())) ** 2
-    exact = forming + count * width**3 / math.prod(slabs.shape) <= _EXACT_WORK
+    entries = math.prod(slabs.shape)
+    allowed = max(_EXACT_WORK * entries, budget if isinstance(block, Factor) else 0)
+    exact = forming * entries + count * width**3 <= allowed
     exact = exact and 64 * count * width**2 < slabs.room
     low = model.astype(slabs.dtype)
     sums = slabs.sum(_normal_equations, low, None if exact else low.squared(), block)
