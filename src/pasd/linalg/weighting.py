@@ -115,7 +115,7 @@ def reweigh(
     the histogram of the errors; the sum of the weights in units of the slices' variances; and the
     sum of the logarithms of the variances.
     """
-    height, width = data.shape
+    (height, width), (telling_rows, telling_columns) = data.shape, telling
     by_row, by_column = np.zeros((2, height)), np.zeros((2, width))
     by_signal, histogram = np.zeros((2, len(law.by_signal))), np.zeros(len(table) + 1)
     table, missing = np.append(table, 0.0), np.uint64(len(table))
@@ -150,7 +150,7 @@ def reweigh(
             energy, count = energy + own_energy, count + own_count
             by_column[0, j] += own_energy
             by_column[1, j] += own_count
-            tells = telling[0][i] * telling[1][j]
+            tells = telling_rows[i] * telling_columns[j]
             by_signal[0, signals[j]] += tells * own_energy
             by_signal[1, signals[j]] += tells * own_count
         by_row[0, i], by_row[1, i] = energy, count
