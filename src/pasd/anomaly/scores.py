@@ -27,6 +27,7 @@ TESTS = tuple(_WEIGHTS)
 FITTED = "leverage", "flat"  # the tests that outliers do not sway
 # Shares of the variance between slices. Fainter components are residual, and not leverage.
 _COARSE, _FINE = 1e-2, 1e-7
+_ROUNDING = 1e-4  # of the noise's energy; slices that differ by less are the same
 _REACH = 8.0  # a score that no heavy tail explains
 FEWEST_SLICES = 4
 _BYTES_PER_SLICE = 400
@@ -103,6 +104,6 @@ def _shape_energies(
     data, low_rank = (less_peers(part[kept], present) for part in (sketch.data, sketch.low_rank))
     none = np.zeros(len(count))
     return {
-        "shape": distances(data, Allowance(_COARSE, none, louder)),
+        "shape": distances(data, Allowance(_COARSE, _ROUNDING * sketch.noise[kept], louder)),
         "leverage": distances(low_rank, Allowance(_FINE, noise, none)),
     }
