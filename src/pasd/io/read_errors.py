@@ -22,6 +22,7 @@ _SLIPS = (
 # By the module that raises them: slips that come of trusting a header, or that stand for bad data.
 _SYMPTOMS: dict[str, tuple[type[Exception], ...]] = {
     "h5py": (KeyError,),
+    "nibabel.parrec": (IndexError,),
     "PIL.GifImagePlugin": (IndexError,),
     "pydicom": (NotImplementedError,),
     "scipy.io.matlab": (LookupError,),

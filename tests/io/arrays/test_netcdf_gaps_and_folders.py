@@ -32,7 +32,10 @@ def partly_written(path, dtype, **attributes):
 
 def as_netcdf4_reads(path, name="v"):
     with netCDF4.Dataset(path) as file:
-        return file[name][:].astype(float).filled(np.nan)
+        variable = file[name]
+        # Bytes have no default fill, by NetCDF's guide; only older netCDF4 gives them one.
+        variable.set_auto_mask(variable.dtype.itemsize > 1 or "_FillValue" in variable.ncattrs())
+        return np.ma.filled(variable[:].astype(float), np.nan)
 
 
 @pytest.mark.filterwarnings("ignore:WARNING. valid")
