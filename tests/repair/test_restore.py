@@ -150,6 +150,14 @@ def test_fills_that_swing_from_pass_to_pass_settle(seed):
     assert restore(data).n_iter < 30
 
 
+def test_scattered_gaps_do_not_spoil_the_fill_of_a_wide_hole():
+    clean, hole = smooth((90, 80)), np.zeros((90, 80), bool)
+    hole[30:44, 20:60] = True
+    scattered = np.random.default_rng(10).random(hole.shape) < 0.15
+    alone, among = (restore(clean, mask=~gaps).restored[hole] for gaps in (hole, hole | scattered))
+    assert distance(among, clean[hole]) < 1.5 * distance(alone, clean[hole])
+
+
 def test_the_edges_of_a_drawing_are_not_damage():
     y, x = np.ogrid[-1:1:90j, -1:1:100j]
     clean = (np.hypot(x, y) < 0.8) - 0.7 * (np.hypot(x, y) < 0.72) + 0.4 * (abs(x) + abs(y) < 0.3)

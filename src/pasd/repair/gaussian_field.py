@@ -26,8 +26,8 @@ _BANDWIDTH = 0.3  # of the smoothing of the spectrum, in the logarithm of the in
 _PRIOR_COUNT = 4.0  # a rotation or a slice of the spectrum is held back as by this many entries
 _RESOLVED = 1e-11  # of the largest variance: what single precision can tell from zero
 _DENSE = 256  # up to this length a product is quicker than the fast transform
-_MAX_STEPS = 40
-_MEAN_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 2e-3  # in χ² for each gap
+# Conjugate gradients stop at a gain in χ² for each gap, or after so many steps.
+_MEAN, _DRAW, _PATIENT = (1e-4, 40), (2e-3, 40), (1e-6, 100)
 
 Operator = Callable[[Array], Array]
 
@@ -39,6 +39,7 @@ def kriged(
     rounds: int,
     seed: int,
     poll: Callable[[], None],
+    slow: bool = False,
 ) -> Array:
     """`start` with its guesses, where it is not `known`, replaced by the posterior mean."""
     field = _Field(known, stationary, np.random.default_rng(seed), poll)
@@ -46,7 +47,7 @@ def kriged(
     total, burn_in = np.zeros_like(filled), rounds // 2
     for count in range(rounds):
         field.learn(filled, error)
-        filled = field.expected(filled)
+        filled = field.expected(filled, _PATIENT if slow else _MEAN)
         if count < rounds - 1:
             error = field.drawn_error()
         if count >= burn_in:
@@ -89,14 +90,14 @@ class _Field:
         self._spectrum = self._smoothed(power + (_RESOLVED * power.max() + 1e-20))
         self._precision = 1 / self._spectrum
 
-    def expected(self, filled: Array) -> Array:
-        return filled - self._solved(self._weighed(filled), _MEAN_TOLERANCE)
+    def expected(self, filled: Array, limits: tuple[float, int] = _MEAN) -> Array:
+        return filled - self._solved(self._weighed(filled), *limits)
 
     def drawn_error(self) -> Array:
         """A draw from N(0, Q_mm⁻¹), which is Q_mm⁻¹ times a draw from N(0, Q_mm)."""
         white = self._rng.standard_normal(self._gaps.shape, np.float32)
         pull = self._gaps * self._synthesised(np.sqrt(self._precision) * white, self._axes)
-        return self._solved(pull, _DRAW_TOLERANCE)
+        return self._solved(pull, *_DRAW)
 
     def _principal_directions(self, parts: list[Array], n: int) -> Array:
         """Unweighted, the few strongest fibres would decide alone; whitened, the noise would."""
@@ -134,7 +135,7 @@ class _Field:
         weighed: Array = self._gaps * self._synthesised(coefficients, self._axes)
         return weighed
 
-    def _solved(self, pull: Array, tolerance: float) -> Array:
+    def _solved(self, pull: Array, tolerance: float, steps: int) -> Array:
         """Q_mm⁻¹ pull. The preconditioner is exact for gaps that span some axes and lie apart."""
         along = self._along_gaps
         across = tuple(n for n in self._axes if n not in along)
@@ -145,7 +146,7 @@ class _Field:
             return np.asarray(self._gaps * spread)
 
         enough = tolerance * float(self._gaps.sum())
-        return _conjugate_gradients(self._weighed, preconditioned, pull, enough)
+        return _conjugate_gradients(self._weighed, preconditioned, pull, enough, steps)
 
     def _analysed(self, tensor: Array, axes: Iterable[int]) -> Array:
         from scipy.fft import dct
@@ -183,13 +184,13 @@ def _bands(length: int) -> Array:
 
 
 def _conjugate_gradients(
-    matrix: Operator, preconditioner: Operator, right: Array, enough: float
+    matrix: Operator, preconditioner: Operator, right: Array, enough: float, steps: int
 ) -> Array:
     """Ends when a step gains less than `enough` in the quadratic form, which SciPy's cannot."""
     solution, residual = np.zeros_like(right), right.copy()
     direction = preconditioner(residual)
     size = np.vdot(residual, direction)
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         image = matrix(direction)
         curvature = np.vdot(direction, image)
         if not (size > 0 and curvature > 0):

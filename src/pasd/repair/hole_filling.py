@@ -18,7 +18,7 @@ from pasd.repair.passes import Passes
 from pasd.repair.proportional_fitting import proportional_fill, with_empty_slices
 from pasd.repair.tiles import REPAIRING, cut_tiles
 from pasd.repair.tucker_fit import tucker_fit
-from pasd.repair.windows import empty_slices, persistence, smooth_fill
+from pasd.repair.windows import box_sum, empty_slices, persistence, smooth_fill
 
 _TRIAL_SHARE, _MIN_TRIAL = 0.06, 30
 _TRIAL_WINDOW = REPAIRING._replace(entries=2**18)
@@ -26,6 +26,7 @@ _WORTHWHILE = 0.95  # of the error of the passes, which cost a tenth as much as 
 _ROUNDS = (4, 20)  # with hardly any gaps, and with half the entries missing
 _LOW_RANK = 12  # above this the fields do as well as Tucker's model, and cost less
 _LEAST_SHARE = 0.1  # of a mixture; less is not worth a fit
+_WIDE, _MOSTLY = 2, 0.9
 _REWEIGHTINGS = 8
 _GUESS = 0.7  # of the error of one constant
 
@@ -46,13 +47,15 @@ class HoleFilling:
     ordered: Sequence[int]
     seed: int
     poll: Callable[[], None]
+    on_trial: bool = False
 
     def fill(self, good: Array) -> Fill:
         # The longest axis has the fewest fibres from which to learn its own basis.
         longest = int(np.argmax(good.shape))
         choices = sorted({frozenset({longest}), frozenset({longest, *self.ordered})}, key=len)
         window = self._trial_window(good)
-        shares, guessed = replace(self, data=self.data[window])._tried(choices, good[window])
+        part = replace(self, data=self.data[window], on_trial=True)
+        shares, guessed = part._tried(choices, good[window])
         guessed |= any(axis not in self.ordered for axis in empty_slices(good))
         pairs = zip(shares, self._models(choices), strict=True)
         fills = (share * model(good) for share, model in pairs if share)
@@ -99,11 +102,19 @@ class HoleFilling:
         start = crude + smooth_fill(self.data - crude, known, self.ordered)
         rounds = round(np.interp(1 - known.mean(), (0, 0.5), _ROUNDS))
         stationary |= set(empty_slices(known))  # no basis can be learned for them
-        return kriged(start, known, stationary, rounds, self.seed, self.poll)
+        # No preconditioner suits both wide holes and thin gaps, so together they take more steps.
+        slow = not self.on_trial and 0 < _wide_holes(known).sum() < _MOSTLY * np.sum(~known)
+        return kriged(start, known, stationary, rounds, self.seed, self.poll, bool(slow))
 
     def _by_tucker(self, known: Array) -> Array:
         fitted = tucker_fit(self.data, known, self.seed, self.poll, _LOW_RANK)
         return with_empty_slices(fitted, known, self.ordered)
+
+
+def _wide_holes(known: Array) -> Array:
+    """The gaps that a box of 2 · `_WIDE` + 1 entries each way can cover."""
+    centres = box_sum(known.astype(np.float32), _WIDE) == 0
+    return box_sum(centres.astype(np.float32), _WIDE) > 0
 
 
 def trial_gaps(good: Array, rng: np.random.Generator) -> Array:
