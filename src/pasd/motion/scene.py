@@ -45,6 +45,7 @@ class Detector:
     evidence: Evidence
     still: Array
     known: Array  # the pixels of which the sample shows anything
+    sway: Array  # the residual that a small sway of the still image explains
 
     def odds(self, residual: Array, backgrounds: Array) -> Array:
         residual = calmed(residual, self.evidence.grain)
@@ -52,8 +53,7 @@ class Detector:
         limits = self.evidence.threshold * exposure(backgrounds, self.still)
         odds = self.evidence.log_odds(residual, backgrounds, sizes, limits)
         odds = coherent_in_space(odds, residual, self.evidence.spread)
-        sway = _SWAY * local_mean(edges(self.still), 1)
-        return solid(odds, sizes > np.maximum(_CORE * limits, sway))
+        return solid(odds, sizes > np.maximum(_CORE * limits, self.sway))
 
 
 class Scene(NamedTuple):
@@ -76,21 +76,22 @@ def learnt_scene(
     """From a sample of `frames`, (n, c, h, w) in spans. `watch` is told the share that is done."""
     grain = grain_of(frames)
     exposed = Subspace(empty_scene(frames, elsewhere, grain, seed), None, seed)
-    relit = exposed.backgrounds(frames)
-    residual, seen = misfit(frames, relit)
-    apart = local_mean(distance(calmed(residual, grain)), 1)
+    changes, seen = misfit(frames, exposed.backgrounds(frames))
+    apart = local_mean(distance(calmed(changes, grain)), 1)
     least = 0.7 * max(typical(apart), LEAST_NOISE)
     apart /= _FIRST_LIMIT * np.maximum(frame_quantiles(apart, 0.25), least)
     clear, objects = seen / (1 + np.square(apart * apart)), apart > 1.25
+    known = np.asarray(seen.any(axis=0))
     for count in range(1, ROUNDS + 1):
         watch(count / (ROUNDS + 1))
-        subspace, leverage = Fit.of(frames, exposed, relit, clear)
+        subspace, leverage = Fit.of(changes, exposed, clear)
         backgrounds = _in_threads(n_threads, subspace.backgrounds, frames)
         # As if each frame had been left out of the fit, like the frames that are not in the sample.
         residual = misfit(frames, backgrounds)[0]
         residual /= (1 - leverage[:, None, None] * clear)[:, None]
         evidence = Evidence(residual, backgrounds, clear, objects, grain, threshold)
-        detector = Detector(evidence, subspace.still, np.asarray(seen.any(axis=0)))
+        sway = _SWAY * local_mean(edges(subspace.still), 1)
+        detector = Detector(evidence, subspace.still, known, sway)
         if count < ROUNDS:
             objects = _in_threads(n_threads, detector.odds, residual, backgrounds) > 0
             clear = (seen & ~widened(objects)).astype(np.float32)

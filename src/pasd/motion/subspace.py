@@ -14,7 +14,6 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.sampling import sample_positions
 from pasd.blocks.threads import threaded_slabs
-from pasd.motion.pictures import misfit
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
 
@@ -81,13 +80,12 @@ class Fit(NamedTuple):
     leverage: Array
 
     @classmethod
-    def of(cls, frames: Array, exposed: Subspace, relit: Array, clear: Array) -> Self:
-        """Learn what the `clear` pixels add to `relit`, their backgrounds in `exposed`."""
-        residual, seen = misfit(frames, relit)
-        residual, weights = residual.clip(-_GLARE, _GLARE), (clear * seen).astype(np.float32)
+    def of(cls, residual: Array, exposed: Subspace, clear: Array) -> Self:
+        """Learn from the `clear` pixels what `exposed` leaves in the sample's `residual`."""
+        residual, weights = residual.clip(-_GLARE, _GLARE), clear.astype(np.float32)
         known = exposed.at_probes(weights)[:, None] > 0.5
         factors, used = _temporal_factors(exposed.at_probes(residual), known, exposed.seed)
-        design = np.c_[np.ones(len(frames)), factors].astype(np.float32)
+        design = np.c_[np.ones(len(residual)), factors].astype(np.float32)
         weights *= used[:, None, None]
         loadings = _regression(design, residual, weights)
         leverage = used * np.sum(design[:, 1:] ** 2, axis=1) / np.float32(used.sum())
