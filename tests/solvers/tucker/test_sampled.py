@@ -10,7 +10,7 @@ from pasd.blocks.layout import Layout
 from pasd.blocks.threads import ThreadedSlabs, threaded_slabs
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.sampled import extension, fit
-from pasd.solvers.tucker.subtensors import even_slices
+from pasd.solvers.tucker.subtensors import drawn_slices
 
 SHAPE, RANK, NOISE = (140, 128, 136), 3, 0.05
 
@@ -30,7 +30,7 @@ def parts():
 @pytest.fixture(scope="module")
 def unseen():
     """For each axis, the slices that the sample leaves out."""
-    chosen = even_slices(SHAPE, fit._SIZES[0], 0)
+    chosen = drawn_slices(SHAPE, fit._SIZES[0], 0)
     return [np.setdiff1d(range(side), own) for side, own in zip(SHAPE, chosen, strict=True)]
 
 
@@ -124,7 +124,7 @@ def test_rare_structure_outside_the_sample_is_recovered(parts, monkeypatch):
     common, spikes = (part[:64, :60, :62] for part in parts[:2])
     assert pasd.decompose(common + spikes).n_iter == 1
     rare = np.ones((64, 1))
-    rare[even_slices(shape, 2**13, 0)[0]] = 0
+    rare[drawn_slices(shape, 2**13, 0)[0]] = 0
     truth = common + cp(rare, *(rng.normal(size=(side, 1)) for side in shape[1:]))
     result = pasd.decompose(truth + spikes)
     assert result.ranks == (RANK + 1,) * 3

@@ -10,7 +10,7 @@ from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, parameters
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.path import Start
-from pasd.solvers.tucker.subtensors import even_slices, sub_problem
+from pasd.solvers.tucker.subtensors import drawn_slices, sub_problem
 
 _OBSERVED = 2**16  # entries in the part
 _LEAST_SAVING = 3  # a tensor that is fewer times its part is searched whole
@@ -33,7 +33,7 @@ def screened(
     if not starts or problem.entries <= _LEAST_SAVING * wanted:
         return starts
     entries = min(wanted, slabs.room / BYTES_PER_PARAMETER)
-    chosen = even_slices(slabs.shape, entries, problem.settings.seed)
+    chosen = drawn_slices(slabs.shape, entries, problem.settings.seed)
     with sub_problem(slabs, chosen, problem.settings) as part:
         if part is None:
             return starts

@@ -14,7 +14,7 @@ from pasd.blocks.threads import threaded_slabs
 from pasd.solvers.problem import Problem, Settings, survey
 
 
-def even_slices(shape: tuple[int, ...], entries: float, seed: int) -> list[Array]:
+def drawn_slices(shape: tuple[int, ...], entries: float, seed: int) -> list[Array]:
     """Slices from all over each mode, which meet in at most about so many entries."""
     sides = list(shape)
     while math.prod(sides) > entries and max(sides) > 2:

@@ -12,7 +12,7 @@ from pasd._types import Array
 from pasd.linalg.products import adjoint, unfold, widened
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker
-from pasd.solvers.tucker.subtensors import even_slices, gathered
+from pasd.solvers.tucker.subtensors import drawn_slices, gathered
 
 _REDUNDANCY = 30, 200  # good entries for each unknown of a row, and for the row
 _MOST_SHARE = 1 / 8  # of the tensor: more fibres than this save nothing
@@ -27,7 +27,7 @@ def extended(problem: Problem, small: Tucker, chosen: list[Array], good: float) 
         if small.shape[n] < slabs.shape[n]:
             others = (*small.shape[:n], 1, *small.shape[n + 1 :])
             count = (_REDUNDANCY[0] * rank + _REDUNDANCY[1]) / good
-            subsets[n] = even_slices(others, count, problem.settings.seed)
+            subsets[n] = drawn_slices(others, count, problem.settings.seed)
             crosses.append(list(map(np.take, chosen, subsets[n])))
             crosses[-1][n] = np.arange(slabs.shape[n])
     entries = sum(math.prod(map(len, cross)) for cross in crosses)

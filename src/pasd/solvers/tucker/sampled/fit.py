@@ -19,7 +19,7 @@ from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker
 from pasd.solvers.tucker.sampled.check import EVEN, plain_errors
 from pasd.solvers.tucker.sampled.extension import extended
 from pasd.solvers.tucker.split import Thresholded
-from pasd.solvers.tucker.subtensors import even_slices, sub_problem
+from pasd.solvers.tucker.subtensors import drawn_slices, sub_problem
 from pasd.solvers.tucker.validity import has_faint_slices, is_even, is_exact_by_chance, is_localised
 
 _SIZES = 2**17, 2**20, 2**23  # observed entries; a sample that is too small for the ranks grows
@@ -65,7 +65,7 @@ def _solved_sample(problem: Problem) -> _Sample | None:
         entries = size * problem.entries / problem.observed
         if _LEAST_SAVING * size > problem.observed or entries > slabs.room / BYTES_PER_PARAMETER:
             break
-        chosen = even_slices(slabs.shape, entries, settings.seed)
+        chosen = drawn_slices(slabs.shape, entries, settings.seed)
         with sub_problem(slabs, chosen, settings) as part:
             if part is None:
                 break
