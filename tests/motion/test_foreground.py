@@ -8,7 +8,6 @@ import pytest
 from scipy import fft, ndimage
 
 import pasd
-from pasd.motion.support import _denoise
 from pasd.verbs.foreground import foreground
 
 T, H, W = 24, 48, 64
@@ -325,17 +324,3 @@ def test_a_long_clip_forgets_what_stays_for_good_but_not_what_leaves_again(lazy,
     frames = noisy(np.where(parked | resting, 200, scenery()[0, ..., 0]))
     mask = np.asarray(foreground(da.from_array(frames, (25, -1, -1)) if lazy else frames).mask)
     assert f_measure(mask, resting | parked & (time < 60)) > 0.98
-
-
-def test_the_support_is_the_most_probable_labelling():
-    rng = np.random.default_rng(5)
-    odds, residual = rng.normal(0, 4, (9, 3, 4)).astype("f4"), rng.random((9, 1, 3, 4), "f4")
-    labels = np.indices([2] * 12).reshape(3, 4, -1)
-    for frame, steps in zip(odds, residual, strict=True):
-        down, across = (1 / (1 + 9 * np.diff(steps[0], axis=axis) ** 2) for axis in (0, 1))
-        cost = -np.tensordot(frame, labels)
-        for axis, bonds in enumerate((down, across)):
-            cost += np.tensordot(bonds, abs(np.diff(labels, axis=axis)))
-        smooth = np.empty_like(frame)
-        _denoise(frame, down, across, smooth)
-        np.testing.assert_array_equal(smooth > 0, labels[..., cost.argmin()])

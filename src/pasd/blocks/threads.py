@@ -14,6 +14,7 @@ from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import available_memory
 from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows
+from pasd.linalg.sharing import sharing
 
 
 class ThreadedSlabs:
@@ -82,3 +83,11 @@ def threaded_slabs(
     with single_threaded_blas(), closing(ThreadedSlabs(layout, dtype, n_threads)) as slabs:
         slabs.sum(load)
         yield slabs
+
+
+@contextmanager
+def shared_among(n_threads: int) -> Iterator[None]:
+    """For work outside the slabs, while their threads are idle: `in_parts` may use so many."""
+    pool = ThreadPoolExecutor(n_threads, "pasd", limit_this_thread)
+    with pool, sharing(pool, n_threads):
+        yield

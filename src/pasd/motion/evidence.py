@@ -16,7 +16,15 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
-from pasd.motion.pictures import calmed, distance, frame_quantiles, local_mean, typical
+from pasd.motion.pictures import (
+    CHUNK,
+    by_frames,
+    calmed,
+    distance,
+    frame_quantiles,
+    local_mean,
+    typical,
+)
 from pasd.motion.shadows import Change, transparency
 from pasd.motion.still import LEAST_NOISE
 
@@ -57,7 +65,8 @@ class Evidence:
         self.grain, residual = grain, calmed(raw, grain)
         sizes = distance(residual)
         self.spread = _usual(sizes, clear) + np.float32(LEAST_NOISE)
-        self._tints = _usual(Change.of(residual, backgrounds, sizes).tint, clear) + LEAST_NOISE / 2
+        tints = by_frames(lambda *parts: Change.of(*parts).tint, residual, backgrounds)
+        self._tints = _usual(tints, clear) + LEAST_NOISE / 2
         self.threshold = limit or max(_SHARE * typical(sizes[objects]), _LEAST_THRESHOLD)
         changed = sizes > _CHANGED * self.spread
         self._transparency = transparency(
@@ -71,7 +80,7 @@ class Evidence:
 
     def log_odds(self, residual: Array, backgrounds: Array, sizes: Array, limits: Array) -> Array:
         """Of a `calmed` residual. `sizes` is |r|, and `limits` is each frame's threshold."""
-        change = Change.of(residual, backgrounds, sizes)
+        change = Change.of(residual, backgrounds)
         # Some frames are noisier throughout.
         noisier = np.maximum(frame_quantiles(sizes / self.spread, _QUANTILE) / _ITS_SIZE, 1)
         usual = self.spread * noisier
@@ -79,7 +88,7 @@ class Evidence:
         odds = WEIGHTS.rarity * self._rarity(residual, sizes)
         odds += WEIGHTS.extent * _surprise(local_mean(sizes, 2) / (2 * usual), 4)
         odds += WEIGHTS.size * _surprise(sizes / np.maximum(_SIZE_UNIT * limits, _NOISY * usual), 3)
-        odds *= (1 - WEIGHTS.shadow * self._transparency).take(change.classes())
+        odds *= (1 - WEIGHTS.shadow * self._transparency).take(change.classes)
         odds += WEIGHTS.tint * _surprise(change.tint / (2 * usual_tint), 4) + WEIGHTS.prior
         bound = np.maximum(_STEEPNESS * (sizes / limits - 1), WEIGHTS.prior)
         return np.minimum(odds, bound, out=odds)
@@ -109,22 +118,23 @@ def _usual(sizes: Array, clear: Array) -> Array:
 @kernel
 def _add_density(points: Array, bank: Array, shares: Array, out: Array, precision: Array) -> None:
     """A kernel estimate at each pixel, less its largest term, which may be the point itself."""
-    squares, largest = np.empty_like(precision), np.empty_like(precision)
+    squares, largest = np.empty(CHUNK, np.float32), np.empty(CHUNK, np.float32)
     one = np.float32(1)
-    for t in range(len(points)):
-        density = out[t]
-        largest[:] = 0
-        for j in range(len(bank)):
-            squares[:] = 0
-            for channel in range(points.shape[1]):
-                a, b = points[t, channel], bank[j, channel]
-                for p in range(len(a)):
-                    squares[p] += (a[p] - b[p]) * (a[p] - b[p])
-            share = shares[j]
-            for p in range(len(share)):
-                base = one + precision[p] * squares[p]
-                term = share[p] / (base * base)
-                density[p] += term
-                largest[p] = max(largest[p], term)
-        for p in range(len(density)):
-            density[p] = max(density[p] - largest[p], np.float32(_RAREST))
+    for start in range(0, len(precision), CHUNK):
+        own = precision[start : start + CHUNK]
+        for t in range(len(points)):
+            density = out[t, start:]
+            squares[:] = largest[:] = 0
+            for j in range(len(bank)):
+                for channel in range(points.shape[1]):
+                    a, b = points[t, channel, start:], bank[j, channel, start:]
+                    for p in range(len(own)):
+                        squares[p] += (a[p] - b[p]) * (a[p] - b[p])
+                share = shares[j, start:]
+                for p in range(len(own)):
+                    base = one + own[p] * squares[p]
+                    term = share[p] / (base * base)
+                    density[p] += term
+                    largest[p], squares[p] = max(largest[p], term), 0
+            for p in range(len(own)):
+                density[p] = max(density[p] - largest[p], np.float32(_RAREST))

@@ -1,28 +1,66 @@
 """Medians, distances and local means of pictures, which are (..., channel, height, width)."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from scipy import ndimage
 
 from pasd._types import Array
+from pasd.linalg.compiling import kernel
 from pasd.linalg.filters import box_sums
+from pasd.linalg.sharing import in_parts
 
 _SURVEYED = 2000
 _LEAST_SIDE = 16
 _QUIET, _NOISY = 0.012, 0.035  # in spans
-IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+_BATCH = 10  # frames
+_WORK = 100  # operations on an entry, roughly
+CHUNK = 1024  # so many pixels stay in the first cache while a kernel sweeps them
 
 
-def distance(residual: Array) -> Array:
-    """The root mean square over the channels."""
-    return np.asarray(np.sqrt(inner(residual, residual)))
+def by_frames(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Of a function that takes each frame on its own: in small batches, on all cores."""
+    batches = [slice(start, start + _BATCH) for start in range(0, len(arrays[0]), _BATCH)]
+
+    def run(share: slice) -> list[Array]:
+        return [function(*(array[batch] for array in arrays)) for batch in batches[share]]
+
+    shares = in_parts(run, len(batches), _WORK * arrays[0].size)
+    return np.concatenate([part for share in shares for part in share])
 
 
-def inner(left: Array, right: Array) -> Array:
-    """The mean product over the channels."""
-    return np.asarray(np.einsum("...chw,...chw->...hw", left, right) / np.float32(left.shape[-3]))
+def distance(pictures: Array, others: Array | None = None, lag: int = 0) -> Array:
+    """The root mean square over the channels, of the pictures less as many `others`, or one.
+
+    With a `lag`, each pixel is compared with the one that comes so much later in C order.
+    """
+    *frames, _, height, width = pictures.shape
+    others = np.zeros(pictures.shape[-3:], np.float32) if others is None else others
+    distances = np.empty((*frames, height, width), np.float32)
+    _distances(as_lines(pictures), as_lines(others), lag, distances.reshape(-1, height * width))
+    return distances
+
+
+def as_lines(pictures: Array) -> Array:
+    """(frames, channels, pixels), as the kernels take them."""
+    channels, height, width = pictures.shape[-3:]
+    return np.ascontiguousarray(pictures, np.float32).reshape(-1, channels, height * width)
+
+
+@kernel
+def _distances(left: Array, right: Array, lag: int, out: Array) -> None:
+    share = np.float32(1 / left.shape[1])
+    for t in range(len(left)):
+        sums = out[t]
+        sums[:] = 0
+        for channel in range(left.shape[1]):
+            a, b = left[t, channel], right[t % len(right), channel, lag:]
+            for p in range(len(b)):
+                sums[p] += (a[p] - b[p]) * (a[p] - b[p])
+        for p in range(len(sums)):
+            sums[p] = np.sqrt(share * sums[p])
 
 
 def local_mean(values: Array, reach: int) -> Array:
@@ -43,7 +81,7 @@ def grain_of(frames: Array) -> float:
         return 0.0
     every = len(frames) // 6 + 1
     steps = misfit(frames[1::every], frames[:-1:every])[0]
-    power = local_mean(distance(steps - local_mean(steps, 1)) ** 2, 2)
+    power = local_mean(distance(steps, local_mean(steps, 1)) ** 2, 2)
     return 0.83 * math.sqrt(typical(frame_quantiles(power, 0.2)))  # 1 for noise of deviation 1
 
 
@@ -54,21 +92,29 @@ def calmed(pictures: Array, grain: float) -> Array:
 
 
 def widened(marked: Array, reach: int = 1) -> Array:
-    return local_mean(marked, reach) > 0
+    """By the square of ±reach in the last two axes."""
+    for axis in (-1, -2):
+        lines, marked = marked.swapaxes(axis, 0), marked.copy()
+        wider = marked.swapaxes(axis, 0)
+        for step in range(1, reach + 1):
+            wider[step:] |= lines[:-step]
+            wider[:-step] |= lines[step:]
+    return marked
 
 
 def contrasts(pictures: Array) -> tuple[Array, Array]:
-    """The distance from each pixel to the one below it, and to the one on its right."""
-    return distance(np.diff(pictures, axis=-2)), distance(np.diff(pictures, axis=-1))
+    """The distance from each pixel to the one below it, and to the one on its right; or 0."""
+    down, across = (distance(pictures, pictures, lag) for lag in (pictures.shape[-1], 1))
+    across[..., -1] = 0
+    return down, across
 
 
 def edges(pictures: Array) -> Array:
     """The sum of each pixel's distances from its four neighbours."""
     down, across = contrasts(pictures)
-    total = np.zeros_like(pictures[..., 0, :, :])
-    for sums, steps in (total, down), (total.mT, across.mT):
-        sums[..., 1:, :] += steps
-        sums[..., :-1, :] += steps
+    total: Array = down + across
+    total[..., 1:, :] += down[..., :-1, :]
+    total[..., 1:] += across[..., :-1]
     return total
 
 

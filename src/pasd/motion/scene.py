@@ -5,17 +5,15 @@ outside the support, and the support is found from the residuals.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.blas import limit_this_thread
-from pasd.blocks.slabs import even_slices
 from pasd.motion.evidence import Evidence
 from pasd.motion.pictures import (
+    by_frames,
     calmed,
     distance,
     edges,
@@ -34,7 +32,6 @@ ROUNDS = 3
 _FIRST_LIMIT = 7.0  # in the lower quartile of a frame's residuals
 # Somewhere an object exceeds so many thresholds, and what a sway of about two pixels would change.
 _CORE, _SWAY = 2.0, 0.8
-_BATCH = 10  # frames
 _RANK_ENTRIES = 20_000
 
 
@@ -70,7 +67,6 @@ def learnt_scene(
     elsewhere: Sequence[Array],
     threshold: float | None,
     seed: int,
-    n_threads: int,
     watch: Callable[[float], None],
 ) -> Scene:
     """From a sample of `frames`, (n, c, h, w) in spans. `watch` is told the share that is done."""
@@ -85,7 +81,7 @@ def learnt_scene(
     for count in range(1, ROUNDS + 1):
         watch(count / (ROUNDS + 1))
         subspace, leverage = Fit.of(changes, exposed, clear)
-        backgrounds = _in_threads(n_threads, subspace.backgrounds, frames)
+        backgrounds = by_frames(subspace.backgrounds, frames)
         # As if each frame had been left out of the fit, like the frames that are not in the sample.
         residual = misfit(frames, backgrounds)[0]
         residual /= (1 - leverage[:, None, None] * clear)[:, None]
@@ -93,16 +89,9 @@ def learnt_scene(
         sway = _SWAY * local_mean(edges(subspace.still), 1)
         detector = Detector(evidence, subspace.still, known, sway)
         if count < ROUNDS:
-            objects = _in_threads(n_threads, detector.odds, residual, backgrounds) > 0
+            objects = by_frames(detector.odds, residual, backgrounds) > 0
             clear = (seen & ~widened(objects)).astype(np.float32)
     return Scene(subspace, detector, clear > 0, _rank(backgrounds, typical(evidence.spread)))
-
-
-def _in_threads(n_threads: int, function: Callable[..., Array], *arrays: Array) -> Array:
-    """Of a function that takes each frame on its own."""
-    parts = even_slices(len(arrays[0]), -(-len(arrays[0]) // _BATCH))
-    with ThreadPoolExecutor(n_threads, "pasd", limit_this_thread) as pool:
-        return np.concatenate(list(pool.map(lambda k: function(*(a[k] for a in arrays)), parts)))
 
 
 def _rank(backgrounds: Array, noise: float) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.blas import single_threaded_blas
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.blocks.threads import shared_among
 from pasd.motion.doubts import camera_doubts, scene_doubts
 from pasd.motion.pictures import filled, misfit, observed_median
 from pasd.motion.sample import within
@@ -87,8 +88,8 @@ def learnt_stretch(
     steadying = Steadying(filled(observed_median(frames[:: len(frames) // _REFERENCES + 1])))
     frames = steadied(frames, steadying.shifts(frames))
     elsewhere = list(map(units.inward, elsewhere))
-    with single_threaded_blas():
-        scene = learnt_scene(frames, elsewhere, limit, seed, n_threads, watch)
+    with single_threaded_blas(), shared_among(n_threads):
+        scene = learnt_scene(frames, elsewhere, limit, seed, watch)
     limits = np.nanmin(frames), np.nanmax(frames)
     background = Background(scene.subspace, steadying, units, limits)
     if binning(slabs.shape) > 1:
@@ -135,14 +136,15 @@ def backgrounds_alone(slab: Slab, background: Background) -> list[Array]:
 
 
 def odds_alone(slab: Slab, background: Background, detector: Detector) -> list[Array]:
-    return [_odds(slab["data"], background.view(slab["data"]), detector)]
+    """Repeated for each channel, since what is collected has the data's shape."""
+    odds = _odds(slab["data"], background.view(slab["data"]), detector)
+    return [np.broadcast_to(odds[..., None], slab["data"].shape)]
 
 
 def _odds(data: Array, view: View, detector: Detector) -> Array:
-    """Stored, at the size of the data, and repeated for each channel."""
+    """Stored, at the size of the data."""
     residual = misfit(view.pictures, view.backgrounds)[0]
     residual *= detector.known
     odds = shifted(enlarged(detector.odds(residual, view.backgrounds), data.shape), view.shifts)
     missing = np.isnan(data)
-    odds = stored(odds, np.asarray(not missing.any() or ~missing.all(axis=3)))
-    return np.broadcast_to(odds[..., None], data.shape)
+    return stored(odds, np.asarray(not missing.any() or ~missing.all(axis=3)))

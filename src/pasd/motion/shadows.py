@@ -11,14 +11,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pasd._types import Array
-from pasd.motion.pictures import distance, inner, widened
+from pasd.linalg.compiling import kernel
+from pasd.motion.pictures import CHUNK, as_lines, widened
 
 _AMBIENT = 0.1  # in spans: the darkest value in a clip is not yet black
 _GAINS_PER_UNIT, _GAINS = 12, 24
-_TINTS, _LEAST_CHANGE = (
-    (0.05, 0.15),
-    0.05,
-)  # shifts of colour, as shares of the change of brightness
+_TINTS, _FAINT, _STRONG = 3, 0.05, 0.15  # shifts of colour, as shares of the change of brightness
+_LEAST_CHANGE = 0.05
 _SLOPE = 4.0  # in noise levels; a weaker slope counts for less
 _DEEPEST = 0.2  # a slope fainter than this share of the background's has hardly any sign
 _PRIOR_COUNT = 15.0
@@ -27,40 +26,71 @@ _MOST_PAIRS = 10_000
 
 
 class Change(NamedTuple):
-    """A residual as a multiple of the background, `gain`, and a remainder of the size `tint`."""
+    """A residual as a multiple of the background, of the size `brightness`, and a remainder.
 
-    gain: Array
+    The remainder has the size `tint`. The class tells the gain, and the tint's share.
+    """
+
+    classes: Array
     brightness: Array
     tint: Array
 
     @classmethod
-    def of(cls, residual: Array, backgrounds: Array, sizes: Array) -> Self:
-        light = backgrounds + np.float32(_AMBIENT)
-        norm = distance(light) + np.float32(1e-6)
-        along = inner(residual, light) / norm
-        return cls(along / norm, np.abs(along), np.sqrt(np.maximum(sizes**2 - along**2, 0)))
+    def of(cls, residual: Array, backgrounds: Array) -> Self:
+        shape = *residual.shape[:-3], *residual.shape[-2:]
+        change = cls(*(np.empty(shape, dtype) for dtype in (np.uint8, np.float32, np.float32)))
+        _resolve(as_lines(residual), as_lines(backgrounds), *(part.ravel() for part in change))
+        return change
 
-    def classes(self) -> Array:
-        levels = ((self.gain + 1) * _GAINS_PER_UNIT).clip(0, _GAINS - 1).astype(np.uint8)
-        levels *= len(_TINTS) + 1
-        for share in _TINTS:
-            levels += self.tint > share * (self.brightness + _LEAST_CHANGE)
-        return np.asarray(levels)
+
+@kernel
+def _resolve(
+    residual: Array, backgrounds: Array, classes: Array, brightness: Array, tint: Array
+) -> None:
+    real, (frames, channels, pixels) = np.float32, residual.shape
+    sums, share = np.empty((3, CHUNK), real), real(1 / channels)
+    for t in range(frames):
+        for start in range(0, pixels, CHUNK):
+            sums[:] = 0
+            rr, rb, bb, count = sums[0], sums[1], sums[2], min(CHUNK, pixels - start)
+            for channel in range(channels):
+                r, b = residual[t, channel, start:], backgrounds[t, channel, start:]
+                for p in range(count):
+                    light = b[p] + real(_AMBIENT)
+                    rr[p] += r[p] * r[p]
+                    rb[p] += r[p] * light
+                    bb[p] += light * light
+            at = t * pixels + start
+            kinds, sizes, rests = classes[at:], brightness[at:], tint[at:]
+            for p in range(count):
+                norm = np.sqrt(share * bb[p]) + real(1e-6)
+                along = share * rb[p] / norm
+                rest = np.sqrt(max(share * rr[p] - along * along, real(0)))
+                level = (along / norm + real(1)) * real(_GAINS_PER_UNIT)
+                level = np.floor(min(max(level, real(0)), real(_GAINS - 1)))
+                unit = abs(along) + real(_LEAST_CHANGE)
+                shade = real(rest > real(_FAINT) * unit) + real(rest > real(_STRONG) * unit)
+                kinds[p] = np.int32(real(_TINTS) * level + shade)
+                sizes[p], rests[p] = abs(along), rest
 
 
 def transparency(residual: Array, backgrounds: Array, changed: Array, noise: float) -> Array:
     """For each class, from 0 if its changes hide the scene to 1 if they clearly do not."""
-    count = _GAINS * (len(_TINTS) + 1)
+    count = _GAINS * _TINTS
     agreed, total = np.zeros(count), np.full(count, _PRIOR_COUNT)
-    inside = ~widened(~changed)
-    for r, b, on in (residual, backgrounds, inside), (residual.mT, backgrounds.mT, inside.mT):
-        pairs = on[:, 2:] & on[:, :-2]
+    inside, (_, channels, height, width) = ~widened(~changed), residual.shape
+    down, across = np.zeros((2, *inside.shape), bool)
+    down[:, :-2] = inside[:, 2:] & inside[:, :-2]
+    across[..., :-2] = inside[..., 2:] & inside[..., :-2]
+    for pairs, lag in (down, 2 * width), (across, 2):
         places = np.flatnonzero(pairs)
-        t, y, x = np.unravel_index(places[:: len(places) // _MOST_PAIRS + 1], pairs.shape)
+        t, pixel = np.divmod(places[:: len(places) // _MOST_PAIRS + 1], height * width)
+        first = (t * channels + np.arange(channels)[:, None, None]) * height * width + pixel
+        r, b = (part.take(first + np.c_[[0, lag]]) for part in (residual, backgrounds))
+        if not r.size:
+            continue
         # A pair's mean says nothing about its slope, so it is the mean that is sorted.
-        r, b = (np.stack([part[t, :, y, x].T, part[t, :, y + 2, x].T], 1) for part in (r, b))
-        mean = r.mean(axis=1, keepdims=True)
-        classes = Change.of(mean, b.mean(axis=1, keepdims=True), distance(mean)).classes()[0]
+        classes = Change.of(*(part.mean(axis=1, keepdims=True) for part in (r, b))).classes[0]
         slope, seen = (np.diff(part.mean(axis=0), axis=0)[0] for part in (b, b + r))
         weights = np.minimum((slope / (_SLOPE * noise)) ** 2, 1)
         signs = (seen * slope / (_DEEPEST * slope**2 + 1e-12)).clip(-1, 1)

@@ -55,11 +55,13 @@ def _score(frames: Array, probes: Array, shifts: Array, scores: Array) -> None:
             place, uphill = probes[k, 0], probes[k, 1]
             steepest = np.float32(1e-6)
             for s in range(len(shifts)):
-                slope = frame[place + shifts[s] + uphill] - frame[place + shifts[s] - uphill]
+                at = place + shifts[s]
+                slope = frame[np.uintp(at + uphill)] - frame[np.uintp(at - uphill)]
                 slopes[s] = slope if slope == slope else 0
                 steepest = max(steepest, abs(slopes[s]))
+            share = np.float32(1 / (steepest * len(probes)))
             for s in range(len(shifts)):
-                total[s] += slopes[s] / (steepest * len(probes))
+                total[s] += share * slopes[s]
 
 
 def steadied(frames: Array, shifts: Array) -> Array:

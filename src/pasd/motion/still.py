@@ -14,7 +14,7 @@ from scipy import ndimage
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
 from pasd.motion.pictures import (
-    IN_PLANE,
+    by_frames,
     calmed,
     distance,
     edges,
@@ -35,6 +35,7 @@ _DISTINCT = 0.08  # in spans: a view that differs by less is of the same state
 _FAINTER = 0.6  # along its rim, the scene has at most this share of the edges of a ghost
 _LEAST_OUTLINE = 3.0  # pixels times spans
 _SWEEPS = 3
+_IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
 def empty_scene(frames: Array, elsewhere: Sequence[Array], grain: float, seed: int) -> Array:
@@ -45,7 +46,7 @@ def empty_scene(frames: Array, elsewhere: Sequence[Array], grain: float, seed: i
     """
     usual = Subspace(filled(observed_median(frames[:: len(frames) // _CANDIDATES + 1])), None, seed)
     views, seen = _views(frames, usual)
-    noise = max(typical(distance(views[::3] - usual.still)[seen[::3]]), LEAST_NOISE)
+    noise = max(typical(distance(views[::3], usual.still)[seen[::3]]), LEAST_NOISE)
     still = _mean_near(_commonest(views, seen, max(noise, _AGREEMENT)), views, seen, noise)
     clean = _without_ghosts(still, views, grain)
     if clean is not still:
@@ -55,7 +56,7 @@ def empty_scene(frames: Array, elsewhere: Sequence[Array], grain: float, seed: i
         before, after = (
             _without_ghosts(still, _views(part, exposed)[0], grain) for part in elsewhere
         )
-        agreed = (before != still) & (after != still) & (distance(before - after) < _DISTINCT)
+        agreed = (before != still) & (after != still) & (distance(before, after) < _DISTINCT)
         still = np.where(local_mean(agreed.any(0), 1) > 0.5, (before + after) / 2, still)
     return still
 
@@ -103,10 +104,14 @@ def _vote(views: Array, seen: Array, candidates: Array, precision: Any, votes: A
                     total[p] += weights[p] / (one + precision * squares[p])
 
 
+def _apart(views: Array, still: Array) -> Array:
+    return by_frames(lambda some: local_mean(distance(some, still), 1), views)
+
+
 def _mean_near(still: Array, views: Array, seen: Array, noise: float) -> Array:
     """Two steps of mean shift."""
     for _ in range(2):
-        apart = local_mean(distance(views - still), 1) / np.float32(2 * noise)
+        apart = _apart(views, still) / np.float32(2 * noise)
         weights = seen / (1 + apart * apart) ** 2
         total = weights.sum(axis=0) + 1e-30
         still = np.where(total > 1e-20, np.einsum("nhw,nchw->chw", weights, views) / total, still)
@@ -116,20 +121,21 @@ def _mean_near(still: Array, views: Array, seen: Array, noise: float) -> Array:
 def _without_ghosts(still: Array, views: Array, grain: float) -> Array:
     """Each region in which a view differs is taken from it, if the outline is the still image's."""
     calm = calmed(views, grain)
-    theirs = edges(calm)
+    theirs = by_frames(edges, calm)
     for _ in range(_SWEEPS):
         scene = calmed(still, grain)
-        apart = local_mean(distance(calm - scene), 1) > _DISTINCT
-        regions, count = ndimage.label(apart, IN_PLANE)
-        rim = np.nonzero(apart & widened(~apart, 2))
-        own = np.bincount(regions[rim], edges(scene)[rim[1:]], count + 1)
-        other = np.bincount(regions[rim], theirs[rim], count + 1)
+        apart = _apart(calm, scene) > _DISTINCT
+        regions, count = ndimage.label(apart, _IN_PLANE)
+        rim = np.flatnonzero(apart & widened(~apart, 2))
+        labels, (frames, pixels) = regions.take(rim), np.divmod(rim, apart[0].size)
+        own = np.bincount(labels, edges(scene).take(pixels), count + 1)
+        other = np.bincount(labels, theirs.take(rim), count + 1)
         gains = np.where(other < _FAINTER * own, own - other, 0).astype(np.float32)
         if gains.max() < _LEAST_OUTLINE:
             break
         offers, taken = np.flatnonzero(gains >= _LEAST_OUTLINE), np.zeros(still.shape[1:], bool)
         times = np.zeros(count + 1, int)
-        times[regions[rim]] = rim[0]
+        times[labels] = frames
         for region in offers[np.argsort(-gains[offers], kind="stable")]:
             inside = regions[times[region]] == region
             if not (inside & taken).any():

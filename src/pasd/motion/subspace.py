@@ -14,6 +14,7 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.sampling import sample_positions
 from pasd.blocks.threads import threaded_slabs
+from pasd.linalg.compiling import kernel
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
 
@@ -44,6 +45,7 @@ class Subspace:
             terms += [slope.reshape(tone.shape).clip(-_GLARE, _GLARE) for slope in slopes]
             terms.append(patterns.reshape(len(patterns), *tone.shape[::2]).swapaxes(0, 1))
         self._terms = np.concatenate(terms, axis=1)
+        self._probed = self._terms.take(self.probes, axis=-1)
 
     def backgrounds(self, frames: Array) -> Array:
         changes = (self._coefficients(frames) @ self._terms).reshape(frames.shape)
@@ -54,23 +56,72 @@ class Subspace:
 
     def _coefficients(self, frames: Array) -> Array:
         """(n, c, 1, terms), by Geman and McClure's estimate. No frame depends on another."""
-        terms = self._terms.take(self.probes, axis=-1)
-        count = terms.shape[1]
-        pairs = (terms[:, :, None] * terms[:, None]).reshape(len(terms), count**2, -1).mT
-        change = (self.at_probes(frames) - self.at_probes(self.still))[:, :, None]
-        seen = ~np.isnan(change)
-        change, place = np.where(seen, change, 0), (_CLEAR * seen.any(1).sum(-1)).astype(int)
-        residual, unseen = change, np.where(seen.any(1), 0, np.float32(np.inf))
+        change = self.at_probes(frames) - self.at_probes(self.still)
+        seen = ~np.isnan(change).all(axis=1)
+        place = np.arange(len(frames)), (_CLEAR * seen.sum(axis=1)).astype(int)
+        squares = np.where(seen, np.mean(np.nan_to_num(change) ** 2, axis=1), np.float32(np.inf))
+        coefficients = np.empty((*frames.shape[:2], self._terms.shape[1]), np.float32)
         for _ in range(_REWEIGHTINGS):
-            squares = np.mean(residual**2 * seen, axis=1) + unseen
-            usual = np.take_along_axis(np.sort(squares), place[..., None], -1).clip(max=1)
-            scale = (_REJECTION * np.sqrt(usual) + _EXACT) ** 2
-            weights = seen * (1 / (1 + squares / scale) ** 2)[:, None]
-            gram = (weights @ pairs).reshape(*frames.shape[:2], count, count).astype(float)
-            gram += (scale[..., None] + 1e-6 * gram.max((2, 3), keepdims=True)) * np.eye(count)
-            solved = np.linalg.solve(gram, ((weights * change) @ terms.mT).mT).mT
-            residual = change - solved.astype(np.float32) @ terms
-        return np.asarray(solved, np.float32)
+            scales = (_REJECTION * np.sqrt(np.sort(squares)[place].clip(max=1)) + _EXACT) ** 2
+            _reweighted_fit(self._probed, change, scales, squares, coefficients)
+        return coefficients[:, :, None]
+
+
+@kernel
+def _reweighted_fit(terms: Array, change: Array, scales: Array, squares: Array, out: Array) -> None:
+    """One step, which renews the `squares`: each probe's mean squared residual, or infinity."""
+    real, (channels, count, probes) = np.float32, terms.shape
+    weights, residual = np.empty(probes, real), np.empty(probes, real)
+    weighted, robust = np.empty(probes, real), np.empty(probes, real)
+    system = np.empty((count, count + 1))
+    for t in range(len(change)):
+        own = squares[t]
+        for p in range(probes):
+            robust[p] = np.square(real(1) / (real(1) + own[p] / scales[t]))
+            own[p] = real(0) if own[p] < np.inf else own[p]
+        for c in range(channels):
+            values = change[t, c]
+            for p in range(probes):
+                seen = values[p] == values[p]
+                weights[p], residual[p] = (robust[p], values[p]) if seen else (real(0), real(0))
+            for k in range(count):
+                for p in range(probes):
+                    weighted[p] = weights[p] * terms[c, k, p]
+                system[k, count] = _dot(weighted, residual)
+                for other in range(k + 1):
+                    system[k, other] = system[other, k] = _dot(weighted, terms[c, other])
+            _solve_with_ridge(system, scales[t])
+            for k in range(count):
+                out[t, c, k] = coefficient = real(system[k, count])
+                for p in range(probes):
+                    residual[p] -= coefficient * terms[c, k, p]
+            for p in range(probes):
+                own[p] += residual[p] ** 2 / real(channels) if values[p] == values[p] else real(0)
+
+
+@kernel
+def _dot(left: Array, right: Array) -> np.float32:
+    total = np.float32(0)
+    for p in range(len(left)):
+        total += left[p] * right[p]
+    return total
+
+
+@kernel
+def _solve_with_ridge(system: Array, ridge: float) -> None:
+    """Gauss and Jordan's elimination on normal equations, which leaves x in the last column."""
+    count, largest = len(system), 0.0
+    for k in range(count):
+        largest = max(largest, system[k, k])
+    for k in range(count):
+        system[k, k] += ridge + 1e-6 * largest
+    for k in range(count):
+        for column in range(count, k - 1, -1):
+            system[k, column] /= system[k, k]
+        for row in range(count):
+            factor = system[row, k] * (row != k)
+            for column in range(k, count + 1):
+                system[row, column] -= factor * system[k, column]
 
 
 class Fit(NamedTuple):

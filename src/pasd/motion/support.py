@@ -9,15 +9,15 @@ its dual. So u also says how firmly each label holds.
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
-from pasd.motion.pictures import IN_PLANE, contrasts
+from pasd.motion.pictures import CHUNK, contrasts
+from pasd.motion.regions import light_regions
 
 _BOND = 2.2
 _EDGE, _EDGE_PER_SPREAD = 0.25, 6.0  # the step of the residual that halves a bond
-_STEPS, _STEP = 14, 0.24  # a step of a quarter or more would diverge
+_STEPS, _STEP = 14, np.float32(0.24)  # a step of a quarter or more would diverge
 _LARGEST_HOLE = 0.01  # of the picture
 _UNITS = 16  # of the stored odds, in a nat
 _FIRM, _PERSISTENCE = 2 * _UNITS, _UNITS // 2
@@ -26,47 +26,52 @@ _FIRM, _PERSISTENCE = 2 * _UNITS, _UNITS // 2
 def coherent_in_space(odds: Array, residual: Array, spread: Array) -> Array:
     """`spread` is each pixel's usual residual."""
     edge = _EDGE + _EDGE_PER_SPREAD * spread
-    steps = zip(contrasts(residual), (edge[1:], edge[:, 1:]), strict=True)
-    down, across = (_BOND / (1 + (step / unit) ** 2) for step, unit in steps)
-    smooth = np.empty_like(odds)
-    for frame in zip(odds, down, across, smooth, strict=True):
-        _denoise(*frame)
-    return smooth
+    down, across = (
+        _BOND / (1 + np.square(steps / np.roll(edge, -1, axis)))
+        for axis, steps in enumerate(contrasts(residual))
+    )
+    return least_variation(odds, down, across)
+
+
+def least_variation(f: Array, down: Array, across: Array) -> Array:
+    """u for each frame, given the bonds of each pixel to the ones below it and on its right."""
+    down[:, -1] = across[..., -1] = 0  # so that a frame can be swept as one line
+    u = f.copy()
+    _descend(f.shape[2], *(part.reshape(len(f), -1) for part in (f, down, across, u)))
+    return u
 
 
 @kernel
-def _denoise(f: Array, down: Array, across: Array, u: Array) -> None:
-    height, width = f.shape
-    flow_down = np.zeros((height + 1, width), np.float32)
-    flow_across = np.zeros((height, width + 1), np.float32)
-    step = np.float32(_STEP)
-    u[:] = f
-    for _ in range(_STEPS):
-        for i in range(height):
-            row, above, below, beside = u[i], flow_down[i], flow_down[i + 1], flow_across[i]
-            if i + 1 < height:
-                under, bonds = u[i + 1], down[i]
-                for j in range(width):
-                    below[j] = min(max(below[j] + step * (under[j] - row[j]), -bonds[j]), bonds[j])
-            bonds, right, own = across[i], beside[1:], f[i]
-            for j in range(width - 1):
-                right[j] = min(max(right[j] + step * (row[j + 1] - row[j]), -bonds[j]), bonds[j])
-            for j in range(width):
-                row[j] = own[j] + right[j] - beside[j] + below[j] - above[j]
+def _descend(width: int, f: Array, down: Array, across: Array, u: Array) -> None:
+    size = f.shape[1]
+    flow_down, flow_across = np.empty(size + width, np.float32), np.empty(size + 1, np.float32)
+    for t in range(len(f)):
+        flow_down[:] = flow_across[:] = 0
+        for _ in range(_STEPS):
+            for start in range(0, size, CHUNK):
+                line, own = u[t, start:], f[t, start : start + CHUNK]
+                above, below = flow_down[start:], flow_down[start + width :]
+                left, right = flow_across[start:], flow_across[start + 1 :]
+                _push(line, line[width:][:CHUNK], down[t, start:], below)
+                _push(line, line[1:][:CHUNK], across[t, start:], right)
+                for p in range(len(own)):
+                    line[p] = own[p] + right[p] - left[p] + below[p] - above[p]
+
+
+@kernel
+def _push(here: Array, there: Array, bonds: Array, flow: Array) -> None:
+    """A gradient step on the flows, which the bonds limit."""
+    for p in range(len(there)):
+        flow[p] = min(max(flow[p] + _STEP * (there[p] - here[p]), -bonds[p]), bonds[p])
 
 
 def solid(odds: Array, core: Array) -> Array:
     """Without the regions that have no `core`, and without holes, where objects match the scene."""
-    regions, count = ndimage.label(odds > 0, IN_PLANE)
-    hollow = np.ones(count + 1, bool)
-    hollow[regions[core]] = hollow[0] = False
-    if hollow.any():
-        odds[hollow[regions]] = -_FIRM / _UNITS
-    gaps, count = ndimage.label(odds <= 0, IN_PLANE)
-    holes = np.bincount(gaps.ravel(), minlength=count + 1) <= _LARGEST_HOLE * odds[0].size
-    holes[gaps[:, [0, -1]]] = holes[gaps[:, :, [0, -1]]] = holes[0] = False
-    if holes.any():
-        odds[holes[gaps]] = _FIRM / _UNITS
+    odds[light_regions(odds > 0, core, 1)] = -_FIRM / _UNITS
+    least = int(_LARGEST_HOLE * odds[0].size) + 1
+    areas = np.full(odds.shape[1:], least, np.int32)  # what touches the border is no hole
+    areas[1:-1, 1:-1] = 1
+    odds[light_regions(odds <= 0, areas, least)] = _FIRM / _UNITS
     return odds
 
 

@@ -76,4 +76,4 @@ class Units:
 
     def outward(self, pictures: Array, dtype: np.dtype[Any]) -> Array:
         scaled = pictures.astype(dtype, copy=False) * self.span + self.black
-        return np.asarray(np.moveaxis(scaled, -3, -1))
+        return np.stack(list(np.moveaxis(scaled, -3, 0)), axis=-1)

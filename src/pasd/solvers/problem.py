@@ -1,19 +1,16 @@
 """What a solver is given: the tensor as slabs, checked settings, and a survey of the values."""
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.blas import limit_this_thread
 from pasd.blocks.sampling import positions_in, sample_positions
 from pasd.blocks.slabs import Slab, Slabs, as_data
+from pasd.blocks.threads import shared_among
 from pasd.linalg.products import widened
-from pasd.linalg.sharing import sharing
 
 _SAMPLE = 20_000
 _WIDEST = 1e6  # from a typical entry to the top
@@ -88,12 +85,9 @@ class Problem:
         on_grid = values.size > 2 and np.quantile(misfits, 0.9) < 0.01
         return float(steps.min()) / self.unit if on_grid else 0.0
 
-    @contextmanager
-    def all_cores(self) -> Iterator[None]:
-        """For work on a large model between passes, when the slabs' threads are idle."""
-        pool = ThreadPoolExecutor(self.threads, "pasd", limit_this_thread)
-        with pool, sharing(pool, self.threads):
-            yield
+    def all_cores(self) -> AbstractContextManager[None]:
+        """For work on a large model between passes."""
+        return shared_among(self.threads)
 
     def rng(self, *key: int) -> np.random.Generator:
         """The generator for one draw. No state is carried from one draw to the next."""

@@ -12,6 +12,7 @@ import numpy as np
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
+from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.motion import sample, separation
 from pasd.motion.scene import ROUNDS
@@ -149,8 +150,13 @@ def _separated(
 def _collected(slabs: Any, learnt: separation.Stretch, lazy: bool, n_threads: int) -> list[Any]:
     models = learnt.background, learnt.detector
     if not lazy:
-        background, odds = slabs.collect(separation.separate, [slabs.dtype, np.int8], *models)
-        return [background, odds[..., 0].copy()]
+        background, odds = np.empty(slabs.shape, slabs.dtype), np.empty(slabs.shape[:3], np.int8)
+
+        def fill(slab: Slab) -> None:
+            background[slab.rows], odds[slab.rows] = separation.separate(slab, *models)
+
+        slabs.sum(fill)
+        return [background, odds]
     from pasd.blocks.keeping import kept
 
     # The odds are small and costly, and the background the opposite.
