@@ -1,6 +1,7 @@
 """Products along one mode of a C-ordered array, as BLAS calls on views of it."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import TypeVar
@@ -13,6 +14,8 @@ from pasd.linalg.sharing import in_parts
 Result = TypeVar("Result")
 
 _MANY, _FEW = 1000, 32
+_SHORT = 4  # rows as short as a pixel's colours are slow in BLAS, and in a copy
+_CACHED, _DEEP = 2**17, 256  # entries of a block, and columns that repay adding its product
 
 
 def adjoint(matrix: Array) -> Array:
@@ -75,6 +78,9 @@ def _multiply(matrix: Array, source: Array, product: Array) -> None:
         # One product of whole rows, in place of many that are too small for BLAS.
         spread = np.kron(matrix, np.eye(source.shape[2], dtype=matrix.dtype))
         product[...] = (source.reshape(len(source), -1) @ spread.T).reshape(product.shape)
+    elif source.shape[2] <= _SHORT and min(len(source), *matrix.shape) > _FEW:
+        for k in range(source.shape[2]):
+            product[:, :, k] = np.ascontiguousarray(source[:, :, k]) @ matrix.T
     else:
         np.matmul(matrix, source, out=product)
 
@@ -107,11 +113,28 @@ def _contract(a: Array, b: Array) -> Array:
         product = np.dot(a[:, :, 0].T, b[:, :, 0])
     elif len(a) == 1:
         product = np.dot(a[0], b[0].T)
-    elif a.shape[2] < b.shape[1]:  # the batch of partial products would outgrow the tensor
-        product = np.tensordot(a, b, ((0, 2), (0, 2)))
+    elif a.size and b.size and a.shape[2] < b.shape[1]:
+        # A batch of partial products would outgrow the tensor.
+        step = max(_CACHED // max(a[0].size, b[0].size), -(-_DEEP // a.shape[2]))
+        blocks = (np.s_[start : start + step] for start in range(0, len(a), step))
+        product = reduce(operator.iadd, (_unfolded_product(a[k], b[k]) for k in blocks))
     else:
         product = (a @ b.swapaxes(1, 2)).sum(0)
     return product
+
+
+def _unfolded_product(a: Array, b: Array) -> Array:
+    """Of two views by `fibres`. If they are one, BLAS is shown that, and halves its work."""
+    left = _side_by_side(a)
+    right = left if a.__array_interface__ == b.__array_interface__ else _side_by_side(b)
+    product: Array = np.dot(left, right.T)
+    return product
+
+
+def _side_by_side(view: Array) -> Array:
+    """The unfolding, with its columns in the order that is quickest to copy."""
+    order = (1, 0, 2) if view.shape[2] > _SHORT else (1, 2, 0)
+    return view.transpose(order).reshape(view.shape[1], len(view) * view.shape[2])
 
 
 def gram(tensor: Array, mode: int) -> Array:

@@ -1,0 +1,33 @@
+"""The BLAS products against einsum, on shapes that take each of their routes."""
+
+import numpy as np
+import pytest
+
+from pasd.linalg.products import cross_gram, mode_product
+
+SHAPES = [
+    (7, 9, 11),
+    (40, 150, 30),
+    (400, 130, 3),
+    (1100, 4, 3),
+    (1, 40, 2),
+    (50, 40, 1),
+    (0, 5, 2),
+]
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_products_along_a_middle_mode(shape, dtype):
+    rng = np.random.default_rng(0)
+
+    def drawn(*sides):
+        real, imaginary = rng.standard_normal((2, *sides))
+        return real if dtype is float else real + 1j * imaginary
+
+    tensor, matrix = drawn(*shape), drawn(shape[1] - 1, shape[1])
+    product = mode_product(matrix, tensor, 1)
+    np.testing.assert_allclose(product, np.einsum("rj,ijk->irk", matrix, tensor), atol=1e-10)
+    for other in tensor, tensor[::-1], product:
+        expected = np.einsum("ijk,irk->jr", tensor, other.conj(), optimize=True)
+        np.testing.assert_allclose(cross_gram(tensor, other, 1), expected, atol=1e-8)
