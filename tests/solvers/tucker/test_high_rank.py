@@ -47,3 +47,13 @@ def test_an_exact_large_core_is_not_cut_short_and_threads_share_it(shortcuts):
     assert not shortcuts
     assert result.ranks == (44,) * 3
     assert rse(result.low_rank, problem.low_rank) < 1e-6
+
+
+def test_ranks_that_grew_by_fitting_noise_are_not_kept(shortcuts):
+    problem = pasd.synthetic((70, 70, 70), 20, 0.05, random_state=1)
+    unit = problem.low_rank.std()
+    tensor = problem.tensor + np.random.default_rng(0).normal(0, 0.02 * unit, (70,) * 3)
+    tensor[20:28, 40:48, 5:13] += 5 * unit
+    result = pasd.decompose(tensor)
+    assert not shortcuts
+    assert rse(result.low_rank, problem.low_rank) < 0.006

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.products import squared
 from pasd.solvers.tucker.descent.residual import SliceSums
 
 _SPREAD = 0.27  # the mean square inside the clip, over its square; 1/3 if it is far too small
 _NARROWEST = 0.3**2 * _SPREAD  # so no clip falls to less than 0.3 of what it was
+_FLAT, _PER_CREST, _CONTRACTION = 2.0, 4.0, 0.4
 _PRIOR = 30  # entries' worth of the overall figure, added to each slice's own
 _PROFILE = 0.3, 1e8  # with no floor, a slice that is fitted well would come to dictate the fit
 
@@ -44,6 +46,18 @@ class Clip:
             moved = profile * (own / spread) ** 0.4 * lack**0.5
             profiles.append(np.clip(moved / np.median(moved), *_PROFILE))
         return Clip(max(self.level * math.sqrt(spread / _SPREAD), least), profiles)
+
+
+def headroom(bases: Sequence[Array], values: Sequence[Array], size: float) -> float:
+    """How many times the model's root mean square step the clip must be, at the least.
+
+    A model errs most at its peaks, and a peak that falls outside the clip stays there. So this
+    grows with the crest factor, as if the largest slices all met. But outliers within the clip move
+    a model of `size` parameters an entry by up to √size clips, and the steps must still shrink.
+    """
+    energies = [squared(basis) @ own**2 for basis, own in zip(bases, values, strict=True)]
+    crest = math.sqrt(math.prod(mode.max() / (mode.mean() + 1e-300) for mode in energies))
+    return max(min(_PER_CREST * (crest - _FLAT), _CONTRACTION / math.sqrt(size)), 1)
 
 
 def step_sizes(sums: Sequence[SliceSums], parameters: int) -> tuple[float, list[Array]]:

@@ -20,7 +20,7 @@ from pasd.linalg.products import mode_product, widened
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent import edges as choose
-from pasd.solvers.tucker.descent.clip import Clip, lagging, step_sizes
+from pasd.solvers.tucker.descent.clip import Clip, headroom, lagging, step_sizes
 from pasd.solvers.tucker.descent.progress import Progress
 from pasd.solvers.tucker.descent.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.descent.tangent import Model, advanced, attainable, distance
@@ -31,6 +31,8 @@ REACH = 3.0
 _FIRST_WIDTH = 8
 _WILD = 1000  # times the top of the data
 _MOST_ITERATIONS = 200
+_FAR_BEHIND = 0.3  # nats for each entry
+_AT_REST = 3.0  # in median errors; on Gaussian noise the clip comes to 1.8
 _CREEP, _LITTLE_GAIN = 1.25, 0.01  # a rank's ratio to the last one, and nats for each entry
 
 
@@ -69,10 +71,13 @@ class Descent:
 
     @property
     def levelled(self) -> bool:
-        """Whether the ranks only creep up, and that no longer shortens the code."""
+        """Whether the ranks only creep up, and that no longer shortens the code. A model that is
+        far behind the best so far has grown by fitting noise."""
         pairs = zip(self.model.ranks, self.earlier_ranks, strict=True)
         growth = max(rank / max(earlier, 1) for rank, earlier in pairs)
-        return 1 < growth < _CREEP and self.progress.gain < _LITTLE_GAIN
+        progress = self.progress
+        near = progress.length - progress.shortest < _FAR_BEHIND
+        return 1 < growth < _CREEP and progress.gain < _LITTLE_GAIN and near
 
     def _update(self, reduced: Reduced) -> bool:
         before, clip, root = self.model, self.clip, math.sqrt(self.problem.entries)
@@ -105,11 +110,14 @@ class Descent:
         if errors.size and self.progress.record(
             errors + rounding / root, sizes[0], sizes[1], clip.level
         ):
-            self.best = before, clip
+            # A clip that is still closing would hide this model's outliers from whoever judges it.
+            rested = _AT_REST * errors[len(errors) // 2] + rounding / root
+            self.best = before, Clip(min(clip.level, rested), clip.profiles)
         if not errors.size or self.progress.stalled or self.iteration == _MOST_ITERATIONS:
             self.model, self.clip = self.best
             return True
-        least = max(self.error / root, errors[int(0.15 * len(errors))])
+        unsure = self.error / root * headroom(moved.bases, values, sizes[1])
+        least = max(unsure, errors[int(0.15 * len(errors))])
         self.clip = clip.adapted(reduced.sums, self.observed, least)
         pairs = zip(clip.profiles, self.clip.profiles, strict=True)
         self.model = self.model.rescaled([old / new for old, new in pairs])
