@@ -17,7 +17,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 import pasd
-from common import Clock, PeakMemory, table, timed
+from common import PeakMemory, table, timed
 from pasd.blocks.cluster import ClusterSlabs
 from pasd.linalg.products import multi_product
 
@@ -67,12 +67,13 @@ def traffic():
 
 
 def predicted_bytes(method, side):
-    """The cost model of docs/large-data.md, in the precision of the last iterations."""
+    """The cost model of docs/large-data.md, in the precision of the last iterations.
+
+    A fit from a sample is a single step, and moves the sub-tensor and the fibres.
+    """
     if method == "pasd":
         return 2 * BOUND * side**2 * 4
-    spare = RANK + 3
-    back = 3 * side * (spare**2 + 4) + 2 * 20_000
-    return 8 * (back + 3 * side * (RANK + spare + 1) + RANK**3 + 20_000)
+    return 8 * (2**17 + 3 * side * (30 * RANK + 200))
 
 
 def cluster(arguments):
@@ -100,24 +101,24 @@ def cluster(arguments):
                 difference = np.linalg.norm(low_rank.compute() - expected) / np.linalg.norm(
                     expected
                 )
-                megabytes = predicted_bytes(name, arguments.side) / 1e6, np.diff(counts)[-1] / 1e6
-                yield name, threads, seconds, seconds / threads, float(difference), *megabytes
+                times, moves = (threads, seconds, seconds / threads), np.diff(counts, prepend=0)
+                megabytes = predicted_bytes(name, arguments.side) / 1e6, moves[-1] / 1e6
+                yield name, *times, float(difference), len(moves), *megabytes
                 client.cancel(low_rank)
 
-    header = "method, 2 threads (s), 2 workers (s), ratio, difference, model (MB), measured (MB)"
+    header = "method, threads (s), workers (s), ratio, difference, steps, model (MB), counted (MB)"
     table(f"Two workers on {arguments.side}³", header.split(", "), rows())
 
 
 def scaling(arguments):
     sides = round(arguments.side / 10 ** (1 / 3)), arguments.side
 
-    def per_iteration(tensor, options):
-        pasd.decompose(tensor, callback=(clock := Clock(12)), **options)
-        return clock.per_iteration
+    def seconds(tensor, options):
+        return timed(lambda: pasd.decompose(tensor, **options))[1]
 
     def rows(place, convert):
         for name, options in OPTIONS.items():
-            small, large = (per_iteration(convert(planted(side)[0]), options) for side in sides)
+            small, large = (seconds(convert(planted(side)[0]), options) for side in sides)
             yield name, place, small, large, large / small
 
     def both():
@@ -126,7 +127,7 @@ def scaling(arguments):
             yield from rows("2 workers", da.Array.persist)
 
     header = ["method", "on", *(f"{side}³ (s)" for side in sides), "ratio"]
-    table("Time of an iteration, for ten times the entries", header, both())
+    table("Time of a solve, for ten times the entries", header, both())
 
 
 def out_of_core(arguments):

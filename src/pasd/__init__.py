@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pasd.verbs.foreground import foreground as foreground
     from pasd.verbs.restore import restore as restore
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Certificate": "results.certificate",

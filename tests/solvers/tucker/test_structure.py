@@ -129,3 +129,24 @@ def test_a_checkpoint_resumes_within_the_search(rng, tmp_path):
     resumed = pasd.decompose(tensor, checkpoint=tmp_path)
     assert resumed.n_iter == whole.n_iter
     np.testing.assert_allclose(resumed.low_rank, whole.low_rank, atol=1e-9)
+
+
+@pytest.mark.parametrize("rank", [4, 17])
+def test_a_block_as_strong_as_the_components_is_damage_at_any_rank(rank):
+    problem = pasd.synthetic((50, 52, 48), rank, 0.05, random_state=3)
+    unit = problem.low_rank.std()
+    tensor = problem.tensor + np.random.default_rng(0).normal(0, 0.02 * unit, (50, 52, 48))
+    block = np.s_[30:40, 8:18, 20:30]
+    tensor[block] += 2.5 * unit
+    result = pasd.decompose(tensor)
+    assert result.ranks == (rank,) * 3
+    assert result.outliers[block].mean() > 0.99
+
+
+def test_a_block_that_is_as_cheap_to_state_as_structure_gets_a_warning():
+    problem = pasd.synthetic((40, 42, 38), 3, 0.05, random_state=1)
+    unit = problem.low_rank.std()
+    tensor = problem.tensor + np.random.default_rng(0).normal(0, 0.1 * unit, (40, 42, 38))
+    tensor[20:28, 4:12, 15:23] += unit
+    with pytest.warns(pasd.ConvergenceWarning, match="two fits"):
+        pasd.decompose(tensor)

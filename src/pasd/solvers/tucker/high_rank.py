@@ -3,7 +3,8 @@
 Its best model is so large that a product with it is dear, and it is no better than its neighbours.
 The descent has found where larger ranks stop paying, so they are not searched again. Nearly all
 the parameters are in the core, and a factor's row has thousands of entries to fix it, so the
-factors are kept too. Only if a rival start clearly beats this fit is the whole search made.
+factors are kept too. The whole search is made only if a rival start clearly beats this fit, or if
+it holds what may be a block of damage.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.path import Path, Start
-from pasd.solvers.tucker.pruning import factors_length
+from pasd.solvers.tucker.pruning import factors_length, without_a_block
 from pasd.solvers.tucker.regression import regress
 from pasd.solvers.tucker.screening import screened
 from pasd.solvers.tucker.search import Search
@@ -38,7 +39,8 @@ def high_rank_search(
 ) -> Search:
     fit = _settle_core(problem, first.model, first.noise)
     handicap = _GAIN_TO_COME * fit.pace + _CLEAR_LEAD * problem.observed
-    if screened(problem, starts, nothing, fit, handicap):
+    white = fit.model.over(fit.noise.scales).ordered()
+    if without_a_block(white) or screened(problem, starts, nothing, fit, handicap):
         return Search(nothing, Path(Candidate(fit.model, fit.noise, [])), starts, doubt=True)
     return Search(nothing, None, [], doubt=False, finalists=[fit])
 

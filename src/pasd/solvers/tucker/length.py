@@ -29,7 +29,7 @@ def data_length(slabs: Slabs, model: Tucker, noise: Noise) -> tuple[float, int]:
     values, flags, ways = slabs.sum(_lengths, model.astype(slabs.dtype), noise)
     alone = flags[0, 1] / max(flags[0].sum(), 1)
     clustered = max(flags[:, 1].sum() - alone * flags.sum(), 0)
-    return values + _adaptive_length(flags) + _adaptive_length(ways[None]), int(clustered)
+    return values + _adaptive_length(flags) + _adaptive_length(ways), int(clustered)
 
 
 def _adaptive_length(counts: Array) -> float:
@@ -56,8 +56,10 @@ def _lengths(slab: Slab, model: Tucker, noise: Noise) -> tuple[Any, ...]:
     at = np.flatnonzero(damaged)
     linked = [contexts.ravel()[at] >> n & 1 > 0 for n in modes]
     costs = _damage_costs(data, fit, variances.ravel()[at], at, linked, noise)
-    ways = np.bincount(costs[:, np.any(linked, 0)].argmin(0), minlength=len(costs))
-    return values + costs.min(0).sum(), flags, ways
+    # The inside of a block is stated in one way, and errors that touch by chance in another.
+    choices = len(costs) * np.sum(linked, 0) + costs.argmin(0)
+    ways = np.bincount(choices, minlength=len(costs) * (len(modes) + 1)).reshape(-1, len(costs))
+    return values + costs.min(0).sum(), flags, ways[1:]
 
 
 def _damage_costs(
@@ -73,16 +75,16 @@ def _damage_costs(
         return np.asarray(widened(values[positions]) - fit.ravel()[positions])
 
     own, count = errors(at), np.sum(linked, 0)
-    total, repeats = np.zeros_like(own), np.zeros(len(at), bool)
+    # A neighbour that shows the commonest offset stands for it, whatever the others show.
+    common = np.median(own[count > 0].real) if np.sum(count > 0) > _COMMON else np.nan
+    total, (repeats, shared) = np.zeros_like(own), np.zeros((2, len(at)), bool)
     for n, chosen in enumerate(linked):
         neighbours = at[chosen] - math.prod(data.shape[n + 1 :])
-        total[chosen] += errors(neighbours)
+        total[chosen] += (theirs := errors(neighbours))
+        shared[chosen] |= np.abs(theirs - common) < 3 * np.sqrt(variances[chosen])
         repeats[chosen] |= values[neighbours] == values[at[chosen]]
     expected, spread = total / np.maximum(count, 1), 1 + 1 / np.maximum(count, 1)
-    if np.sum(count > 0) > _COMMON:  # neighbours that show the commonest offset stand for it
-        common = np.median(own[count > 0].real)
-        shared = np.abs(expected - common) < 3 * np.sqrt(variances)
-        expected[shared], spread[shared] = common, 1
+    expected[shared], spread[shared] = common, 1
     with np.errstate(over="ignore"):
         afresh = tails.damage_cost(np.minimum(squared(own) / variances, 1e300))
         offsets = squared(own - expected) / (variances * spread)

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, along, gram, multi_product, squared, widened
-from pasd.linalg.spectral import spectrum
+from pasd.linalg.products import adjoint, along, fibres, gram, multi_product, squared, widened
+from pasd.linalg.spectral import orthonormal, spectrum
 from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.validity import most_localised
 
 _SMALL = 0.35  # of the entries that a component with Gaussian factors covers
+_APART, _ALTERNATIONS = 0.9, 5  # the share of a slice of the core that one term must explain
 _STEEP = 10.0  # from one singular value to the next
 
 
@@ -52,6 +54,35 @@ def without_a_small_component(white: Tucker) -> list[Tucker]:
             core = multi_product({n: adjoint(turn) for n, turn in rest.items()}, white.core)
             models.append(Tucker(core, {n: white.factors[n] @ rest[n] for n in ranks}))
     return models
+
+
+def without_a_block(white: Tucker) -> list[Tucker]:
+    """An ordered model without a small term u₁ ∘ u₂ ∘ ⋯ that the rest does not share, if any.
+
+    The singular vectors mix such a term with others of its strength. But in each mode some w_n is
+    orthogonal to the rest, and so cuts a slice of rank one from the core. The u_n start from the
+    most localised directions, and each of the two kinds is found from the other in turn.
+    """
+    core, modes = widened(white.core), sorted(white.factors)
+    if white.free or len(modes) < 3 or min(core.shape) < 2:
+        return []
+
+    def contracted(vectors: list[Array], mode: int) -> Array:
+        rows = {n: vectors[n].conj()[None] for n in modes if n != mode}
+        return multi_product(rows, core).ravel()
+
+    energies = [squared(fibres(core, n)).sum((0, 2)) + 1e-300 for n in modes]
+    u = [most_localised(white.factors[n])[1] for n in modes]
+    for _ in range(_ALTERNATIONS):
+        w = [contracted(u, n) / energies[n] for n in modes]
+        shares = [squared(w[n]) @ energies[n] for n in modes]
+        u = [orthonormal(contracted(w, n)[:, None])[:, 0] for n in modes]
+    if min(shares) < _APART or math.prod(_covered(white.factors[n] @ u[n]) for n in modes) > _SMALL:
+        return []
+    rest = {n: np.linalg.qr(w[n][:, None], "complete")[0][:, 1:] for n in modes}
+    along_u = {n: np.outer(u[n], w[n].conj()) / np.vdot(w[n], u[n]) for n in modes}
+    turns = {n: adjoint(rest[n]) @ (np.eye(len(u[n])) - along_u[n]) for n in modes}
+    return [Tucker(multi_product(turns, core), {n: white.factors[n] @ rest[n] for n in modes})]
 
 
 def without_faint_directions(white: Tucker) -> list[Tucker]:

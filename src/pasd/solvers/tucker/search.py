@@ -13,8 +13,14 @@ from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.em import Candidate
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.path import CAUCHY, HIGHEST_RIVAL, Path, Start, alike
-from pasd.solvers.tucker.pruning import without_a_small_component, without_faint_directions
+from pasd.solvers.tucker.pruning import (
+    without_a_block,
+    without_a_small_component,
+    without_faint_directions,
+)
 from pasd.solvers.tucker.screening import screened
+
+_SLACK = 1.0  # nats for each clustered outlier: their code is crude, and a better one may exist
 
 
 @dataclass
@@ -55,7 +61,7 @@ class Search:
     def _conclude(self, problem: Problem, end: Candidate) -> None:
         before = self.leader
         ranked = sorted([*self.finalists, end], key=lambda fit: fit.length)
-        self.finalists = [fit for fit in ranked if alike(fit.length, ranked[0])]
+        self.finalists = [fit for fit in ranked if _contends(fit, ranked[0])]
         if self.doubt and not (before and alike(before.length, end)):
             self.challenges = list(self._challenges(problem, end))
 
@@ -65,7 +71,11 @@ class Search:
         smaller = without_faint_directions(white) if problem.observed < problem.entries else []
         if max(model.ranks.values()) < HIGHEST_RIVAL:
             smaller += without_a_small_component(white)
-        for rest in smaller:
+        for rest in smaller + without_a_block(white):
             yield Start(tuple(model.ranks), CAUCHY).path(self.nothing, rest.times(noise.scales))
         if quieter := noise.evened():
             yield Path(Candidate(model, quieter, []))
+
+
+def _contends(fit: Candidate, leader: Candidate) -> bool:
+    return alike(fit.length - _SLACK * max(fit.clustered - leader.clustered, 0), leader)

@@ -76,18 +76,27 @@ def _errors_beyond(slab: Slab, model: Tucker, limits: tuple[float, ...]) -> Arra
     return np.array([np.count_nonzero(errors > limit) for limit in limits])
 
 
+def most_localised(basis: Array) -> tuple[float, Array]:
+    """The most of its energy that a direction has in one window, and its coordinates."""
+    width = _window(basis)
+    starts = np.linspace(0, len(basis) - width, _WINDOWS, dtype=int)
+    windows = (basis[start : start + width] for start in starts)
+    spectra = (np.linalg.eigh(adjoint(window) @ window) for window in windows)
+    shares, directions = max(spectra, key=lambda spectrum: spectrum[0][-1])
+    return float(shares[-1]), directions[:, -1]
+
+
+def _window(factor: Array) -> int:
+    return max(len(factor) // 3, 1)
+
+
 def _is_localised(factor: Array) -> bool:
     """Whether a direction has far more of its energy in one window than a random subspace would."""
-    basis, (length, rank) = orthonormal(factor), factor.shape
-    width = max(length // 3, 1)
-    a, b = rank / length, width / length
+    a, b = factor.shape[1] / len(factor), _window(factor) / len(factor)
     if a + b >= 1:
         return False
     by_chance = (math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a))) ** 2  # the edge of Wachter's law
-    starts = np.linspace(0, length - width, _WINDOWS, dtype=int)
-    windows = (basis[start : start + width] for start in starts)
-    most = max(np.linalg.eigvalsh(adjoint(window) @ window)[-1] for window in windows)
-    return bool(most > (2 + by_chance) / 3)
+    return most_localised(orthonormal(factor))[0] > (2 + by_chance) / 3
 
 
 def _neighbours(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Array, Array]:

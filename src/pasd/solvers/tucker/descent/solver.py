@@ -111,7 +111,8 @@ class Descent:
             errors + rounding / root, sizes[0], sizes[1], clip.level
         ):
             # A clip that is still closing would hide this model's outliers from whoever judges it.
-            rested = _AT_REST * errors[len(errors) // 2] + rounding / root
+            median = errors[len(errors) // 2]
+            rested = _AT_REST * median if median > rounding / root else math.inf
             self.best = before, Clip(min(clip.level, rested), clip.profiles)
         if not errors.size or self.progress.stalled or self.iteration == _MOST_ITERATIONS:
             self.model, self.clip = self.best
