@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from pasd.linalg import thin
+from pasd.linalg import products, thin, tiling
 
 
 @pytest.fixture(autouse=True)
 def _always_kernels(monkeypatch):
-    monkeypatch.setattr(thin, "_has_avx512", lambda: True)
+    monkeypatch.setattr(tiling, "has_avx512", lambda: True)
     monkeypatch.setattr(thin, "_LARGE", 0)
 
 
@@ -47,6 +47,16 @@ def test_products_at_every_kind_of_edge(shape, rank, dtype):
         cross, gram = thin.cross_gram(tensor, projection, mode), thin.gram(projection, mode)
         check(cross, tensor, axes, projection, swapped, [mode, 9])
         check(gram, projection, axes, projection, swapped, [mode, 9], tol=1e-14)
+
+
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_wide_products_where_blas_is_slow(mode, monkeypatch):
+    monkeypatch.setattr(tiling, "outruns_blas", lambda: True)
+    rng = np.random.default_rng(0)
+    tensor = rng.standard_normal((131, 53, 47), np.float32)
+    matrix = rng.standard_normal((tensor.shape[mode], 141), np.float32).T
+    expected = np.moveaxis(np.tensordot(matrix.astype(float), tensor, (1, mode)), 0, mode)
+    np.testing.assert_allclose(products.mode_product(matrix, tensor, mode), expected, atol=1e-4)
 
 
 def test_complex_numbers_are_conjugated():

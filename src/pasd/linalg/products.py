@@ -14,6 +14,7 @@ from pasd.linalg.sharing import in_parts
 Result = TypeVar("Result")
 
 _MANY, _FEW = 1000, 32
+_LARGE = 2**24  # multiplications; fewer do not repay compiling or loading a kernel
 _SHORT = 4  # rows as short as a pixel's colours are slow in BLAS, and in a copy
 _CACHED, _DEEP = 2**17, 256  # entries of a block, and columns that repay adding its product
 
@@ -72,6 +73,12 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
 
 
 def _multiply(matrix: Array, source: Array, product: Array) -> None:
+    if _is_large_and_plain(matrix, source, product):
+        from pasd.linalg import tiling
+
+        if tiling.outruns_blas():
+            tiling.multiply_fibres(matrix, source, product)
+            return
     if source.shape[2] == 1:
         np.matmul(source[:, :, 0], matrix.T, out=product[:, :, 0])
     elif len(source) > _MANY and max(source[0].size, product[0].size) <= _FEW:
@@ -83,6 +90,17 @@ def _multiply(matrix: Array, source: Array, product: Array) -> None:
             product[:, :, k] = np.ascontiguousarray(source[:, :, k]) @ matrix.T
     else:
         np.matmul(matrix, source, out=product)
+
+
+def _is_large_and_plain(matrix: Array, source: Array, product: Array) -> bool:
+    return (
+        source.size * len(matrix) >= _LARGE
+        and max(matrix.shape) <= _DEEP
+        and not 1 < source.shape[2] < _FEW
+        and matrix.dtype == source.dtype == product.dtype == np.float32
+        and source.flags.c_contiguous
+        and product.flags.c_contiguous
+    )
 
 
 def _by_fibres(function: Callable[[Array, Array], Result], a: Array, b: Array) -> list[Result]:

@@ -4,19 +4,14 @@ Those need the 32 registers and the masks of AVX-512. Other processors, complex 
 factors and small arrays go to BLAS.
 """
 
-from functools import cache
-
-import numba
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
 from pasd._types import Array
-from pasd.linalg import products, tiles
+from pasd.linalg import products, tiles, tiling
 from pasd.linalg.products import fibres
 
 _THIN = 24  # from here on BLAS repays its copies
 _LARGE = 2**16  # entries; fewer do not repay compiling or loading a kernel
-_SQUARE, _TALL, _COLUMN = ((0,) * 4,) * 4, ((0,) * 2,) * 6, ((0,),) * 8
 
 
 def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
@@ -27,10 +22,7 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
         return products.mode_product(matrix, tensor, mode, out)
     if out is None:
         out = np.empty((*tensor.shape[:mode], rows, *tensor.shape[mode + 1 :]), tensor.dtype)
-    if after == 1:
-        _multiply(source, (0, depth, 1), matrix.T, out, (1, before, depth, rows))
-    else:
-        _multiply(matrix, (0, depth, 1), source, out, (before, rows, depth, after))
+    tiling.multiply_fibres(matrix, source, out)
     return out
 
 
@@ -54,19 +46,11 @@ def _cross_gram(left: Array, right: Array, mode: int, dtype: np.dtype) -> Array:
     (before, rows, after), others = fibres(left, mode).shape, right.shape[mode]
     if after == 1:
         out = np.empty((others, rows), dtype)
-        _multiply(right, (0, 1, others), left, out, (1, others, before, rows))
+        tiling.multiply(right, (0, 1, others), left, out, (1, others, before, rows))
         return out.T
     out, sides = np.zeros((rows, others), dtype), (before, rows, others, after)
-    tiles.add_inner_products(left.ravel(), right.ravel(), out.ravel(), sides, _SQUARE)
+    tiles.add_inner_products(left.ravel(), right.ravel(), out.ravel(), sides, tiling.SQUARE)
     return out
-
-
-def _multiply(a: Array, place: tiles.Place, b: Array, out: Array, sides: tuple[int, ...]) -> None:
-    _, rows, depth, columns = sides
-    vectors = -(-columns * out.itemsize // tiles.VECTOR_BYTES)
-    tile = _COLUMN if vectors == 1 else _TALL if vectors == 2 else _SQUARE
-    of_b, of_out = (depth * columns, columns, 1), (rows * columns, columns, 1)
-    tiles.multiply(a.ravel(), place, b.ravel(), of_b, out.ravel(), of_out, sides, tile)
 
 
 def _suits(a: Array, b: Array, rows: int, others: int, before: int, after: int) -> bool:
@@ -76,11 +60,5 @@ def _suits(a: Array, b: Array, rows: int, others: int, before: int, after: int) 
         and 0 < min(rows, others) <= _THIN
         and before * max(rows, others) * after >= _LARGE
         and not 1 < after < _THIN  # rows that short would leave most lanes idle
-        and _has_avx512()
+        and tiling.has_avx512()
     )
-
-
-@cache
-def _has_avx512() -> bool:
-    chosen = getattr(numba.config, "CPU_FEATURES", None)
-    return "+avx512f" in (get_host_cpu_features() if chosen is None else chosen)

@@ -23,10 +23,8 @@ from pasd.solvers.tucker.search import Search
 
 _LARGE_CORE = 2**16
 _CORE_SHARE = 0.8  # of the parameters
-_SWEEPS = 4
-_GAIN_TO_COME = (
-    2.0  # times that of the last sweep, as each gains about two thirds of the one before
-)
+_SWEEPS = 3
+_GAIN_TO_COME = 2.0  # times that of the last sweep, as each gains two thirds of the one before
 _CLEAR_LEAD = 0.1  # nats for each entry: one approximation is not given up for its like
 
 
@@ -37,16 +35,18 @@ def is_mostly_core(model: Tucker) -> bool:
 def high_rank_search(
     problem: Problem, first: Candidate, nothing: Noise, starts: list[Start]
 ) -> Search:
-    fit = _settle_core(problem, first.model, first.noise)
+    fit, white = _settle_core(problem, first.model, first.noise)
     handicap = _GAIN_TO_COME * fit.pace + _CLEAR_LEAD * problem.observed
-    white = fit.model.over(fit.noise.scales).ordered()
     if without_a_block(white) or screened(problem, starts, nothing, fit, handicap):
         return Search(nothing, Path(Candidate(fit.model, fit.noise, [])), starts, doubt=True)
     return Search(nothing, None, [], doubt=False, finalists=[fit])
 
 
-def _settle_core(problem: Problem, model: Tucker, noise: Noise) -> Candidate:
-    """Expectation maximisation for the core and the noise, within the factors' spans."""
+def _settle_core(problem: Problem, model: Tucker, noise: Noise) -> tuple[Candidate, Tucker]:
+    """Expectation maximisation for the core and the noise, within the factors' spans.
+
+    Also returns the model from which the last sweep began, whitened and ordered.
+    """
     slabs = problem.slabs
     with weighted(slabs):
         evidence = reweigh(slabs, model, noise, [])
@@ -63,4 +63,4 @@ def _settle_core(problem: Problem, model: Tucker, noise: Noise) -> Candidate:
     length, clustered = data_length(slabs, model, noise)
     pace = max(before.surprise - evidence.surprise, 0.0)
     fit = Candidate(model, noise, [posterior], length, clustered, pace=pace)
-    return fit._replace(length=length + fit.overhead)
+    return fit._replace(length=length + fit.overhead), white
