@@ -42,6 +42,7 @@ def test_every_public_name_is_documented():
         ("mri", "pasd.restore: RMS error", "restored.nii.gz"),
         ("video", "% of the pixels move", "mask.mp4"),
         ("hyperspectral", "100.0% of the hot pixels", "hyperspectral.png"),
+        ("denoise", "noise=", "denoise.png"),
         ("sensors", "^day 2024-03-13", "expected.csv"),
     ],
 )
