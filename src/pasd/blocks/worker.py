@@ -1,6 +1,7 @@
 """The cluster's side of `cluster.py`. Dask fills in `dask_worker` and `dask_scheduler`."""
 
 import asyncio
+import contextlib
 import pickle
 from itertools import chain
 from typing import Any, NamedTuple
@@ -85,14 +86,13 @@ def put(job: str, region: tuple[slice, ...], block: Array) -> None:
 
 def visit(job: str, rows: slice, twin: str) -> Any:
     """A slab's parts: from the shard if that is here, and else from the task that has a copy."""
-    shard = _shards.get((job, distributed.get_worker().address))
+    here = distributed.get_worker()
+    _listen(here)
+    shard = _shards.get((job, here.address))
     if shard and rows in shard.rows:
         return shard.visitor(rows, *shard.prepared)()
     # As a dependency the twin would be waited for, even if it was lost too.
-    for copy in distributed.get_client().run(_result_of, twin, on_error="ignore").values():
-        if copy is not None:
-            return pickle.loads(copy)
-    raise WorkerLost("the workers that held a part of the result were lost; run the solve again")
+    return asyncio.run_coroutine_threadsafe(_copy_of(twin, here), here.loop.asyncio_loop).result()
 
 
 def forget(job: str, dask_worker: Any) -> None:
@@ -105,12 +105,15 @@ def untie(keys: list[str], dask_scheduler: Any) -> None:
 
 
 def _listen(dask_worker: Any) -> None:
-    """Let other workers call `apply` on this one."""
+    """Let other workers call `apply` on this one, and copy its results."""
 
     async def pasd_apply(job: str, message: bytes, others: list[str]) -> dict[str, Any]:
         return {"total": to_serialize(await apply(job, message, others, dask_worker))}
 
-    dask_worker.handlers["pasd_apply"] = pasd_apply
+    def pasd_result(key: str) -> dict[str, Any]:
+        return {"result": to_serialize(dask_worker.data[key])}
+
+    dask_worker.handlers.update(pasd_apply=pasd_apply, pasd_result=pasd_result)
 
 
 async def _forget_after(lease: str, job: str, dask_worker: Any) -> None:
@@ -120,8 +123,13 @@ async def _forget_after(lease: str, job: str, dask_worker: Any) -> None:
     forget(job, dask_worker)
 
 
-def _result_of(key: str, dask_worker: Any) -> bytes | None:
-    return pickle.dumps(dask_worker.data[key], protocol=5) if key in dask_worker.data else None
+async def _copy_of(key: str, dask_worker: Any) -> Any:
+    """The result of a task, straight from a worker that holds it."""
+    holders = await dask_worker.scheduler.who_has(keys=[key])
+    for address in holders.get(key, ()):
+        with contextlib.suppress(OSError, KeyError):  # it may have been lost just now
+            return (await dask_worker.rpc(address).pasd_result(key=key))["result"]
+    raise WorkerLost("the workers that held a part of the result were lost; run the solve again")
 
 
 def _shard(job: str, dask_worker: Any) -> Shard:
