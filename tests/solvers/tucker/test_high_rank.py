@@ -57,3 +57,17 @@ def test_ranks_that_grew_by_fitting_noise_are_not_kept(shortcuts):
     result = pasd.decompose(tensor)
     assert not shortcuts
     assert rse(result.low_rank, problem.low_rank) < 0.006
+
+
+@pytest.mark.parametrize("carried", [0, 0.2])
+def test_a_large_model_that_is_no_better_than_a_small_one_is_not_kept(carried):
+    rng, shape = np.random.default_rng(0), (120, 150, 100)
+    factors = [rng.normal(size=(side, 8)) for side in shape]
+    truth = np.einsum("abc,ia,jb,kc", rng.normal(size=(8, 8, 8)), *factors, optimize=True)
+    truth /= truth.std()
+    noise = rng.normal(0, 0.1, shape) * np.exp(rng.normal(size=100))
+    noise[1:] += carried * noise[:-1]
+    spikes = (rng.random(shape) < 0.1) * rng.uniform(-80, 80, shape)
+    result = pasd.decompose(truth + noise + spikes)
+    assert result.ranks == (8, 8, 8)
+    assert rse(result.low_rank, truth) < 0.01

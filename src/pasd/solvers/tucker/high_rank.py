@@ -37,7 +37,8 @@ def high_rank_search(
 ) -> Search:
     fit, white = _settle_core(problem, first.model, first.noise)
     handicap = _GAIN_TO_COME * fit.pace + _CLEAR_LEAD * problem.observed
-    if without_a_block(white) or screened(problem, starts, nothing, fit, handicap):
+    holds_a_block = without_a_block(white, fit.noise.scales)
+    if holds_a_block or screened(problem, starts, nothing, fit, handicap):
         return Search(nothing, Path(Candidate(fit.model, fit.noise, [])), starts, doubt=True)
     return Search(nothing, None, [], doubt=False, finalists=[fit])
 

@@ -6,7 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, along, fibres, gram, multi_product, squared, widened
+from pasd.linalg.products import (
+    adjoint,
+    along,
+    fibres,
+    gram,
+    multi_product,
+    outer,
+    squared,
+    widened,
+)
 from pasd.linalg.spectral import orthonormal, spectrum
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.validity import most_localised
@@ -38,7 +47,7 @@ def factors_length(white: Tucker, weight: float) -> float:
     return float(sum(prices.sum() for prices in _column_prices(white, energy)))
 
 
-def without_a_small_component(white: Tucker) -> list[Tucker]:
+def without_a_small_component(white: Tucker, scales: list[Array]) -> list[Tucker]:
     """For each component of an ordered model that covers few entries, the model without it."""
     ranks = white.ranks
     mode = max(ranks, key=ranks.__getitem__)
@@ -48,15 +57,18 @@ def without_a_small_component(white: Tucker) -> list[Tucker]:
         part = white.core.take([column], mode)
         turns = {n: spectrum(gram(part, n))[1] for n in ranks}
         turns[mode] = np.roll(np.eye(ranks[mode]), -column, 1)
-        covered = math.prod(_covered(white.factors[n] @ turns[n][:, 0]) for n in ranks)
-        if covered * (_covered(part) if white.free else 1) < _SMALL:
+        covered = math.prod(_covered(white.factors[n] @ turns[n][:, 0], scales[n]) for n in ranks)
+        if white.free:
+            units = outer([np.ones(1) if n in ranks else own for n, own in enumerate(scales)])
+            covered *= _covered(part, units)
+        if covered < _SMALL:
             rest = {n: turn[:, min(ranks[n] - 1, 1) :] for n, turn in turns.items()}
             core = multi_product({n: adjoint(turn) for n, turn in rest.items()}, white.core)
             models.append(Tucker(core, {n: white.factors[n] @ rest[n] for n in ranks}))
     return models
 
 
-def without_a_block(white: Tucker) -> list[Tucker]:
+def without_a_block(white: Tucker, scales: list[Array]) -> list[Tucker]:
     """An ordered model without a small term u₁ ∘ u₂ ∘ ⋯ that the rest does not share, if any.
 
     The singular vectors mix such a term with others of its strength. But in each mode some w_n is
@@ -77,7 +89,8 @@ def without_a_block(white: Tucker) -> list[Tucker]:
         w = [contracted(u, n) / energies[n] for n in modes]
         shares = [squared(w[n]) @ energies[n] for n in modes]
         u = [orthonormal(contracted(w, n)[:, None])[:, 0] for n in modes]
-    if min(shares) < _APART or math.prod(_covered(white.factors[n] @ u[n]) for n in modes) > _SMALL:
+    covered = math.prod(_covered(white.factors[n] @ u[n], scales[n]) for n in modes)
+    if min(shares) < _APART or covered > _SMALL:
         return []
     rest = {n: np.linalg.qr(w[n][:, None], "complete")[0][:, 1:] for n in modes}
     along_u = {n: np.outer(u[n], w[n].conj()) / np.vdot(w[n], u[n]) for n in modes}
@@ -105,7 +118,10 @@ def _price(energy: Array, count: int) -> Array:
     return np.asarray(count * (np.log1p(energy / count) + 1))
 
 
-def _covered(values: Array) -> float:
-    """The share of the values that hold the energy, over that share for Gaussian ones."""
-    energy = squared(values / max(np.abs(values).max(), 1e-300))
-    return float(3 * energy.sum() ** 2 / max(np.sum(energy**2), 1) / energy.size)
+def _covered(white: Array, scales: Array) -> float:
+    """The share of the values that hold the energy, over that share for Gaussian ones.
+
+    Uneven noise, or uneven units, alone make it small, so it is the larger with and without them.
+    """
+    energies = (squared(v / max(np.abs(v).max(), 1e-300)) for v in (white, white * scales))
+    return float(max(3 * e.sum() ** 2 / max(np.sum(e**2), 1) / e.size for e in energies))

@@ -70,8 +70,8 @@ class Search:
         white = model.over(noise.scales).ordered()
         smaller = without_faint_directions(white) if problem.observed < problem.entries else []
         if max(model.ranks.values()) < HIGHEST_RIVAL:
-            smaller += without_a_small_component(white)
-        for rest in smaller + without_a_block(white):
+            smaller += without_a_small_component(white, noise.scales)
+        for rest in smaller + without_a_block(white, noise.scales):
             yield Start(tuple(model.ranks), CAUCHY).path(self.nothing, rest.times(noise.scales))
         if quieter := noise.evened():
             yield Path(Candidate(model, quieter, []))

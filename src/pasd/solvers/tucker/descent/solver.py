@@ -24,6 +24,7 @@ from pasd.solvers.tucker.descent.clip import Clip, headroom, lagging, step_sizes
 from pasd.solvers.tucker.descent.progress import Progress
 from pasd.solvers.tucker.descent.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.descent.tangent import Model, advanced, attainable, distance
+from pasd.solvers.tucker.descent.whiteness import is_white
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.split import Thresholded
 
@@ -31,7 +32,7 @@ REACH = 3.0
 _FIRST_WIDTH = 8
 _WILD = 1000  # times the top of the data
 _MOST_ITERATIONS = 200
-_FAR_BEHIND = 0.3  # nats for each entry
+_FAR_BEHIND, _FAR_LARGER = 0.3, 8  # nats for each entry, and times the parameters
 _AT_REST = 3.0  # in median errors; on Gaussian noise the clip comes to 1.8
 _CREEP, _LITTLE_GAIN = 1.25, 0.01  # a rank's ratio to the last one, and nats for each entry
 
@@ -56,6 +57,7 @@ class Descent:
         self.progress, self.best = Progress(), (self.model, self.clip)
         self.iteration, self.earlier_ranks = 0, self.model.ranks
         self.exact, self.error, self.size = False, 0.0, problem.typical
+        self.white: bool | None = None  # whether the best model leaves only noise, once tested
 
         self.observed = [np.full(size, problem.entries / size) for size in self.shape]
         if problem.observed < problem.entries:  # with no weight, all that is observed is inside
@@ -72,11 +74,12 @@ class Descent:
     @property
     def levelled(self) -> bool:
         """Whether the ranks only creep up, and that no longer shortens the code. A model that is
-        far behind the best so far has grown by fitting noise."""
+        far behind the best so far, or far larger, has grown by fitting noise."""
         pairs = zip(self.model.ranks, self.earlier_ranks, strict=True)
         growth = max(rank / max(earlier, 1) for rank, earlier in pairs)
         progress = self.progress
         near = progress.length - progress.shortest < _FAR_BEHIND
+        near = near and self.model.parameters < _FAR_LARGER * self.best[0].parameters
         return 1 < growth < _CREEP and progress.gain < _LITTLE_GAIN and near
 
     def _update(self, reduced: Reduced) -> bool:
@@ -113,8 +116,11 @@ class Descent:
             # A clip that is still closing would hide this model's outliers from whoever judges it.
             median = errors[len(errors) // 2]
             rested = _AT_REST * median if median > rounding / root else math.inf
-            self.best = before, Clip(min(clip.level, rested), clip.profiles)
-        if not errors.size or self.progress.stalled or self.iteration == _MOST_ITERATIONS:
+            self.best, self.white = (before, Clip(min(clip.level, rested), clip.profiles)), None
+        if self.progress.idle and self.white is None:  # a lower margin would let in mere noise
+            self.white = self._leaves_white_noise()
+        stalled = self.progress.stalled or self.iteration == _MOST_ITERATIONS
+        if not errors.size or stalled or self.white:
             self.model, self.clip = self.best
             return True
         unsure = self.error / root * headroom(moved.bases, values, sizes[1])
@@ -157,6 +163,10 @@ class Descent:
                 mean = logs.mean(tuple(set(range(logs.ndim)) - {axis}))
                 terms.append(mean - logs.mean() * (axis > 0))
         return [term + 2 * math.log(self.clip.level) / len(terms) for term in terms]
+
+    def _leaves_white_noise(self) -> bool:
+        weights = [np.exp(-logs / 2) for logs in self.log_variances()]
+        return is_white(self.problem, self.tucker(self.problem.settings.modes), weights, REACH)
 
     def _reduce(self, weights: list[Array]) -> Reduced:
         slabs, model = self.problem.slabs, self.model

@@ -1,0 +1,48 @@
+"""Telling noise from structure that looks like it."""
+
+import numpy as np
+import pytest
+
+import pasd
+from pasd.blocks.layout import Layout
+from pasd.blocks.threads import threaded_slabs
+from pasd.solvers.problem import Settings, survey
+from pasd.solvers.tucker.descent.whiteness import is_white
+from pasd.solvers.tucker.model import Tucker
+
+
+def judged(errors):
+    """Of a model of rank 2 that has these errors."""
+    rng, shape, modes = np.random.default_rng(1), errors.shape, tuple(range(errors.ndim))
+    factors = {n: rng.normal(size=(side, 2)) for n, side in enumerate(shape)}
+    model = Tucker(rng.normal(size=[2] * errors.ndim), factors)
+    tensor = model.full() + errors
+    with threaded_slabs(tensor, None, Layout(shape, modes), tensor.dtype, 1) as slabs:
+        return is_white(survey(slabs, Settings(modes)), model, list(map(np.ones, shape)), 3.0)
+
+
+@pytest.mark.parametrize("shape", [(60, 50, 40), (400, 300), (30, 2, 30, 3)])
+@pytest.mark.parametrize("kind", ["even", "uneven", "heavy", "gaps", "complex"])
+def test_independent_errors_are_white_whatever_their_law(shape, kind):
+    rng = np.random.default_rng(0)
+    errors = rng.standard_cauchy(shape) if kind == "heavy" else rng.normal(size=shape)
+    if kind == "uneven":
+        errors *= np.exp(rng.normal(size=shape[1:]))
+    if kind == "gaps":
+        errors[rng.random(shape[:-1]) < 0.4] = np.nan
+    assert judged(errors + 1j * rng.normal(size=shape) if kind == "complex" else errors)
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_many_directions_that_are_each_below_the_noise_are_not_white(mode):
+    rng, shape = np.random.default_rng(0), (60, 60, 60)
+    hidden = np.linalg.qr(rng.normal(size=(60, 30)))[0] @ rng.normal(size=(30, 3600))
+    assert not judged(rng.normal(size=shape) + 0.6 * np.moveaxis(hidden.reshape(shape), 0, mode))
+
+
+def test_the_ranks_do_not_grow_into_white_noise():
+    problem = pasd.synthetic((70, 60, 50), 5, 0.1)
+    noise = np.random.default_rng(0).normal(0, 0.03 * problem.low_rank.std(), (70, 60, 50))
+    result = pasd.decompose(problem.tensor + noise)
+    assert result.ranks == (5, 5, 5)
+    assert max(max(step.ranks) for step in result.history) <= 8
