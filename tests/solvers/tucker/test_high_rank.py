@@ -71,3 +71,15 @@ def test_a_large_model_that_is_no_better_than_a_small_one_is_not_kept(carried):
     result = pasd.decompose(truth + noise + spikes)
     assert result.ranks == (8, 8, 8)
     assert rse(result.low_rank, truth) < 0.01
+
+
+def test_a_large_core_loses_the_directions_that_only_fit_noise(shortcuts):
+    rng, shape = np.random.default_rng(0), (110, 100, 90)
+    factors = [rng.normal(size=(side, 45)) for side in shape]
+    truth = np.einsum("abc,ia,jb,kc", rng.normal(size=(45,) * 3), *factors, optimize=True)
+    truth /= truth.std()
+    noise = rng.normal(0, 0.1, shape) * np.exp(rng.normal(size=90))
+    result = pasd.decompose(truth + noise + (rng.random(shape) < 0.1) * rng.uniform(-80, 80, shape))
+    assert len(shortcuts) == 1
+    assert max(max(step.ranks) for step in result.history) > 45
+    assert result.ranks == (45, 45, 45)

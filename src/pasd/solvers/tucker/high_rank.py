@@ -1,10 +1,10 @@
 """Data whose spectrum falls smoothly into the noise, as that of scans and films does.
 
 Its best model is so large that a product with it is dear, and it is no better than its neighbours.
-The descent has found where larger ranks stop paying, so they are not searched again. Nearly all
-the parameters are in the core, and a factor's row has thousands of entries to fix it, so the
-factors are kept too. The whole search is made only if a rival start clearly beats this fit, or if
-it holds what may be a block of damage.
+The descent has found where larger ranks stop paying, so they are only pruned. Nearly all the
+parameters are in the core, and a factor's row has thousands of entries to fix it, so the factors
+are kept. The whole search is made only if little is left after pruning, if a rival start clearly
+beats this fit, or if it holds what may be a block of damage.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.path import Path, Start
-from pasd.solvers.tucker.pruning import factors_length, without_a_block
+from pasd.solvers.tucker.pruning import factors_length, pruned, without_a_block
 from pasd.solvers.tucker.regression import regress
 from pasd.solvers.tucker.screening import screened
 from pasd.solvers.tucker.search import Search
@@ -37,8 +37,8 @@ def high_rank_search(
 ) -> Search:
     fit, white = _settle_core(problem, first.model, first.noise)
     handicap = _GAIN_TO_COME * fit.pace + _CLEAR_LEAD * problem.observed
-    holds_a_block = without_a_block(white, fit.noise.scales)
-    if holds_a_block or screened(problem, starts, nothing, fit, handicap):
+    suspect = not is_mostly_core(fit.model) or without_a_block(white, fit.noise.scales)
+    if suspect or screened(problem, starts, nothing, fit, handicap):
         return Search(nothing, Path(Candidate(fit.model, fit.noise, [])), starts, doubt=True)
     return Search(nothing, None, [], doubt=False, finalists=[fit])
 
@@ -51,10 +51,12 @@ def _settle_core(problem: Problem, model: Tucker, noise: Noise) -> tuple[Candida
     slabs = problem.slabs
     with weighted(slabs):
         evidence = reweigh(slabs, model, noise, [])
-        for _ in range(_SWEEPS):
+        for sweep in range(_SWEEPS):
             scales = noise.scales
             with problem.all_cores():
                 white = model._replace(core=model.core.astype(slabs.dtype)).over(scales).ordered()
+            if sweep == _SWEEPS - 1:  # by now the noise is known well enough
+                white = pruned(white, evidence.weight)
             model, posterior = regress(slabs, white.times(scales), Core(), scales)
             before, evidence = evidence, reweigh(slabs, model, noise, [posterior])
             noise = noise.refitted(evidence)

@@ -32,7 +32,7 @@ REACH = 3.0
 _FIRST_WIDTH = 8
 _WILD = 1000  # times the top of the data
 _MOST_ITERATIONS = 200
-_FAR_BEHIND, _FAR_LARGER = 0.3, 8  # nats for each entry, and times the parameters
+_FAR_BEHIND = 0.3  # nats for each entry
 _AT_REST = 3.0  # in median errors; on Gaussian noise the clip comes to 1.8
 _CREEP, _LITTLE_GAIN = 1.25, 0.01  # a rank's ratio to the last one, and nats for each entry
 
@@ -74,12 +74,11 @@ class Descent:
     @property
     def levelled(self) -> bool:
         """Whether the ranks only creep up, and that no longer shortens the code. A model that is
-        far behind the best so far, or far larger, has grown by fitting noise."""
+        far behind the best so far has grown by fitting noise."""
         pairs = zip(self.model.ranks, self.earlier_ranks, strict=True)
         growth = max(rank / max(earlier, 1) for rank, earlier in pairs)
         progress = self.progress
         near = progress.length - progress.shortest < _FAR_BEHIND
-        near = near and self.model.parameters < _FAR_LARGER * self.best[0].parameters
         return 1 < growth < _CREEP and progress.gain < _LITTLE_GAIN and near
 
     def _update(self, reduced: Reduced) -> bool:
