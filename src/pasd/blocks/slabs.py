@@ -34,6 +34,9 @@ class Scratch:
             self._buffers[name] = np.empty(size, np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(array.shape)
 
+    def clear(self) -> None:
+        self._buffers.clear()
+
 
 @dataclass
 class Slab:
@@ -112,14 +115,40 @@ def cut_rows(shape: tuple[int, ...], itemsize: int, workers: int) -> list[list[s
     return [rows[share] for share in even_slices(len(rows), workers)]
 
 
-def as_data(values: Array, observed: Array | None, dtype: DTypeLike) -> Array:
-    """The caller's values in the form of a slab's "data"; a copy only if one is needed."""
-    if observed is None and not np.ma.is_masked(values):
-        data = np.require(np.ma.getdata(values), dtype, ["C", "A", "E"]).view()
-    else:
-        data = np.array(np.ma.getdata(values), dtype, order="C")
-        np.putmask(data, np.ma.getmaskarray(values), np.nan)
+def is_data(values: Array, observed: Array | None, dtype: DTypeLike) -> bool:
+    """Whether the caller's values can be a slab's "data" as they lie."""
+    laid_out = values.dtype == dtype and values.flags.c_contiguous and values.flags.aligned
+    return laid_out and observed is None and not np.ma.is_masked(values)
+
+
+def as_data(
+    values: Array, observed: Array | None, dtype: DTypeLike, out: Array | None = None
+) -> Array:
+    """The caller's values in the form of a slab's "data". A copy, if one is needed, is in `out`."""
+    data = np.asarray(np.ma.getdata(values))
+    if not is_data(values, observed, dtype):
+        out = np.empty(data.shape, dtype) if out is None else out
+        np.copyto(out, data, "unsafe")
+        data = out
+        if np.ma.is_masked(values):
+            np.putmask(data, np.ma.getmask(values), np.nan)
         if observed is not None:
             np.putmask(data, np.logical_not(observed), np.nan)
+    data = data.view()
     data.flags.writeable = False
     return data
+
+
+def divide(slabs: Slabs, unit: float) -> bool:
+    """Divide the data, and return whether that overflowed. A slab can then no longer be rebuilt
+    from its source alone, so it keeps the "unit"."""
+    slabs.allocate("quotient")
+    return bool(slabs.sum(_divide, unit))
+
+
+def _divide(slab: Slab, unit: float) -> int:
+    with np.errstate(over="ignore"):
+        quotient = np.divide(slab["data"], unit, out=slab.arrays.pop("quotient"))
+    slab["data"] = as_data(quotient, None, quotient.dtype)
+    slab["unit"] = np.full(len(quotient), unit)
+    return int(np.isinf(quotient).any())

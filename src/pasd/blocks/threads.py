@@ -13,16 +13,35 @@ from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import available_memory
-from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows
+from pasd.blocks.slabs import (
+    Scratch,
+    Slab,
+    add_all,
+    as_data,
+    cut_rows,
+    even_slices,
+    is_data,
+)
 from pasd.linalg.sharing import sharing
+from pasd.linalg.sifting import remainder
 
 
 class ThreadedSlabs:
-    """Each thread always takes the same slabs, so sums are reproducible and caches stay warm."""
+    """Each thread always takes the same slabs, so sums are reproducible and caches stay warm.
 
-    def __init__(self, layout: Layout, dtype: np.dtype[Any], n_threads: int) -> None:
+    Until `load`, and after `unload`, a pass reads each slab anew from the caller's arrays.
+    """
+
+    def __init__(
+        self,
+        values: Array,
+        observed: Array | None,
+        layout: Layout,
+        dtype: np.dtype[Any],
+        n_threads: int,
+    ) -> None:
         self.shape, self.dtype, self.room = layout.shape, dtype, available_memory() // 2
-        self._layout = layout
+        self._layout, self._given = layout, (values, observed)
         self._shares = []
         for share in cut_rows(self.shape, dtype.itemsize, n_threads):
             scratch = Scratch()
@@ -31,13 +50,28 @@ class ThreadedSlabs:
         self._pool = ThreadPoolExecutor(len(self._shares), "pasd", limit_this_thread)
         self._closing = threading.Event()
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        def run(share: list[Slab]) -> Any:
-            return add_all(function(s, *arguments) for s in share if not self._closing.is_set())
+    def load(self) -> None:
+        """Hold the data, as a copy if the caller's array has another order or type, or a mask."""
+        values, observed = self._inward(slice(None))
+        copy = None if is_data(values, observed, self.dtype) else np.empty(self.shape, self.dtype)
 
-        # The calling thread takes a share too, and so sees Ctrl-C between any two slabs.
-        others = [self._pool.submit(run, share) for share in self._shares[1:]]
-        return add_all([run(self._shares[0]), *(other.result() for other in others)])
+        def hold(slab: Slab) -> None:
+            out = None if copy is None else copy[slab.rows]
+            slab["data"] = as_data(*self._inward(slab.rows), self.dtype, out)
+
+        self._each(hold)
+
+    def unload(self) -> None:
+        """Give up the copy and the scratch arrays, to make room for the results."""
+        for slab in self._slabs:
+            slab.arrays.pop("data", None)
+            slab.scratch.clear()
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        def visit(slab: Slab) -> Any:
+            return function(slab if "data" in slab.arrays else self._reread(slab), *arguments)
+
+        return self._each(visit)
 
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for name in names:
@@ -63,11 +97,48 @@ class ThreadedSlabs:
         self.sum(fill)
         return wholes
 
+    def remainder(self, low_rank: Array, sparse: Array) -> Array:
+        """What collected parts leave of the caller's values. At a gap, it and `sparse` become 0.
+
+        This goes in the caller's order of the axes, and needs no memory but the answer's.
+        """
+        self.unload()
+        noise = np.empty_like(low_rank)
+        (values, observed), parts = self._given, (low_rank, sparse, noise)
+        axis = min(self._layout.axes)  # the first that is longer than 1
+
+        def subtract(share: slice) -> None:
+            rows = (0,) * axis + (share,)
+            seen = None if observed is None else observed[rows]
+            data = as_data(values[rows], seen, self.dtype, noise[rows])
+            remainder(data.ravel(), *(part[rows].ravel() for part in parts))
+
+        list(self._pool.map(subtract, even_slices(noise.shape[axis], len(self._shares))))
+        return noise
+
     def close(self) -> None:
         self._closing.set()
         self._pool.shutdown()
         for slab in self._slabs:
             slab.arrays.clear()
+
+    def _reread(self, slab: Slab) -> Slab:
+        data = as_data(*self._inward(slab.rows), self.dtype)
+        if "unit" in slab.arrays:
+            data = as_data(data / float(slab["unit"][0]), None, self.dtype)
+        return Slab(slab.rows, {**slab.arrays, "data": data}, slab.scratch)
+
+    def _inward(self, rows: slice) -> tuple[Array, Array | None]:
+        (values, observed), inward = self._given, self._layout.inward
+        return inward(values)[rows], None if observed is None else inward(observed)[rows]
+
+    def _each(self, function: Callable[[Slab], Any]) -> Any:
+        def run(share: list[Slab]) -> Any:
+            return add_all(function(slab) for slab in share if not self._closing.is_set())
+
+        # The calling thread takes a share too, and so sees Ctrl-C between any two slabs.
+        others = [self._pool.submit(run, share) for share in self._shares[1:]]
+        return add_all([run(self._shares[0]), *(other.result() for other in others)])
 
 
 @contextmanager
@@ -75,13 +146,9 @@ def threaded_slabs(
     values: Array, observed: Array | None, layout: Layout, dtype: np.dtype[Any], n_threads: int
 ) -> Iterator[ThreadedSlabs]:
     """The caller's tensor as slabs, with the cores given to them and not to BLAS."""
-
-    def load(slab: Slab) -> None:
-        seen = None if observed is None else layout.inward(observed)[slab.rows]
-        slab["data"] = as_data(layout.inward(values)[slab.rows], seen, dtype)
-
-    with single_threaded_blas(), closing(ThreadedSlabs(layout, dtype, n_threads)) as slabs:
-        slabs.sum(load)
+    slabs = ThreadedSlabs(values, observed, layout, dtype, n_threads)
+    with single_threaded_blas(), closing(slabs):
+        slabs.load()
         yield slabs
 
 

@@ -5,6 +5,8 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
 
+_BLOCK = 1024  # entries that stay in the nearest cache
+
 
 @kernel
 def sift(data: Array, fit: Array, threshold: float, outliers: Array) -> tuple[Array, Array]:
@@ -39,10 +41,14 @@ def beyond(data: Array, fit: Array, threshold: float, sparse: Array) -> None:
 
 @kernel
 def remainder(data: Array, low_rank: Array, sparse: Array, noise: Array) -> None:
-    """noise ← data − sparse − low_rank. At a gap, it and `sparse` become 0."""
-    for i in range(len(data)):
-        seen = data[i] == data[i]
-        sparse[i] = sparse[i] if seen else 0
-        noise[i] = data[i] - sparse[i] if seen else low_rank[i]
-    for i in range(len(data)):  # apart, so that the sum is not reordered
-        noise[i] -= low_rank[i]
+    """noise ← data − sparse − low_rank, where it may be `data`. At a gap, it and `sparse` are 0."""
+    clean = np.empty(_BLOCK, data.dtype)
+    for start in range(0, len(data), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        given, fit, errors, out = data[block], low_rank[block], sparse[block], noise[block]
+        for i in range(len(given)):
+            seen = given[i] == given[i]
+            errors[i] = errors[i] if seen else 0
+            clean[i] = given[i] - errors[i] if seen else fit[i]
+        for i in range(len(given)):  # apart, so that the sum is not reordered
+            out[i] = clean[i] - fit[i]

@@ -13,7 +13,7 @@ from pasd.repair.passes import Verdict
 from pasd.repair.windows import other_axes
 from pasd.solvers.problem import Problem, Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
-from pasd.solvers.tucker.em import settle, weighted
+from pasd.solvers.tucker.em import settle
 from pasd.solvers.tucker.envelope import noise_of_nothing
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.tails import Tails
@@ -46,8 +46,7 @@ def _refitted(problem: Problem, descent: Descent) -> Tucker:
         return model
     noise = noise_of_nothing(problem)
     noise = replace(noise, slices=descent.log_variances(), tails=Tails(1))
-    with weighted(problem.slabs):
-        return settle(problem, model, noise, _SWEEPS).model
+    return settle(problem, model, noise, _SWEEPS).model
 
 
 def _low_rank(slab: Slab, model: Tucker) -> list[Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in, sample_positions
-from pasd.blocks.slabs import Slab, Slabs, as_data
+from pasd.blocks.slabs import Slab, Slabs, divide
 from pasd.blocks.threads import shared_among
 from pasd.linalg.products import widened
 
@@ -121,7 +121,11 @@ def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
     unit = 1.0
     if rescale and abs(exponent) > _SAFE_EXPONENT:
         unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
-        slabs.sum(_rescale, unit)
+        if divide(slabs, unit):
+            raise ValueError(
+                f"the values span more orders of magnitude than {slabs.dtype} can hold; "
+                "set fill values to NaN, or convert the tensor to double precision"
+            )
     return Problem(
         slabs, settings, unit, typical / unit, top / unit, observed, positions, sample / unit
     )
@@ -160,15 +164,3 @@ def _inspect(slab: Slab, positions: Array) -> tuple[int, int, list[Array]]:
 
 def _peak(slab: Slab) -> list[float]:
     return [float(np.nan_to_num(np.abs(slab["data"])).max())]
-
-
-def _rescale(slab: Slab, unit: float) -> None:
-    with np.errstate(over="ignore"):
-        scaled = slab["data"] / unit
-    if np.isinf(scaled).any():
-        raise ValueError(
-            f"the values span more orders of magnitude than {scaled.dtype} can hold; "
-            "set fill values to NaN, or convert the tensor to double precision"
-        )
-    slab["data"] = as_data(scaled, None, scaled.dtype)
-    slab["unit"] = np.full(len(scaled), unit)  # the slab can no longer be rebuilt from its source

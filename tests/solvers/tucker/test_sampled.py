@@ -66,7 +66,7 @@ def test_a_noisy_fit_is_as_good_as_least_squares_in_three_passes(parts, monkeypa
 
     monkeypatch.setattr(ThreadedSlabs, "sum", counted)
     result = pasd.decompose(truth + spikes + noise, max_iter=1)
-    assert len(passes) == 3 + len(["load", "survey", "write"])
+    assert len(passes) == 3 + len(["survey", "write"])
     parameters = RANK**3 + RANK * (sum(SHAPE) - 3 * RANK)
     assert np.linalg.norm(result.low_rank - truth) < 1.1 * NOISE * np.sqrt(parameters / 0.95)
     assert result.noise_level == pytest.approx(NOISE, rel=0.01)

@@ -1,6 +1,6 @@
 """Expectation maximisation: weigh the entries, solve for each block of L, refit the noise.
 
-The weights are the slabs' array "weights", which lasts for one step of the search.
+The weights are the slabs' array "weights", which lasts for one call of `settle`.
 """
 
 import math
@@ -61,27 +61,28 @@ def settle(
     Tails with no share of gross errors are a start, and are held fixed. `budget` is `regress`'s.
     """
     slabs, starting = problem.slabs, not noise.tails.share
-    evidence, surprises = reweigh(slabs, model, noise, []), []
-    for sweep in range(most):
-        scales = noise.scales
-        white = model.over(scales).ordered()
-        model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
-        posteriors = []
-        for block in blocks_of(model):
-            model, posterior = regress(slabs, model, block, scales, budget)
-            posteriors.append(posterior)
+    with weighted(slabs):
+        evidence, surprises = reweigh(slabs, model, noise, []), []
+        for sweep in range(most):
+            scales = noise.scales
+            white = model.over(scales).ordered()
+            model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
+            posteriors = []
+            for block in blocks_of(model):
+                model, posterior = regress(slabs, model, block, scales, budget)
+                posteriors.append(posterior)
 
-        evidence = reweigh(slabs, model, noise, posteriors)
-        least_squares = noise.tails.is_gaussian
-        noise = noise.releveled(evidence) if least_squares else noise.refitted(evidence)
-        if not starting:
-            noise = replace(noise, tails=noise.tails.refitted(evidence.histogram))
-        surprises.append(evidence.surprise)
-        tol = _NEGLIGIBLE * max(model.parameters, starting * (surprises[0] - surprises[-1]))
-        pace = surprises[-2] - surprises[-1] if sweep else math.inf
-        settled = abs(pace) < tol + problem.observed / 1000
-        if settled:
-            break
+            evidence = reweigh(slabs, model, noise, posteriors)
+            least_squares = noise.tails.is_gaussian
+            noise = noise.releveled(evidence) if least_squares else noise.refitted(evidence)
+            if not starting:
+                noise = replace(noise, tails=noise.tails.refitted(evidence.histogram))
+            surprises.append(evidence.surprise)
+            tol = _NEGLIGIBLE * max(model.parameters, starting * (surprises[0] - surprises[-1]))
+            pace = surprises[-2] - surprises[-1] if sweep else math.inf
+            settled = abs(pace) < tol + problem.observed / 1000
+            if settled:
+                break
     length, clustered = data_length(slabs, model, noise)
     fit = Candidate(model, noise, posteriors, length, clustered, settled, pace)
     return fit._replace(length=length + fit.overhead)
@@ -106,6 +107,14 @@ def _reweigh(
         weights[...] = 0
     doubt = fit_variance(slab, model, posteriors)
     fit = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
+    return weigh(slab, noise, table, zeros, fit, doubt, weights)
+
+
+def weigh(
+    slab: Slab, noise: Noise, table: Array, zeros: bool, fit: Array, doubt: Array, weights: Array
+) -> tuple[Any, ...]:
+    """Renew the `weights` of a slab, and return its terms of the evidence."""
+    data = slab["data"]
     matrices = [array.reshape(-1, data.shape[-1]) for array in (data, fit, doubt, weights)]
     tells = outer([noise.telling[0][slab.rows], *noise.telling[1:-1]]).ravel(), noise.telling[-1]
     by_row, by_column, *rest = weighting.reweigh(noise.on(slab), table, tells, zeros, *matrices)

@@ -15,24 +15,27 @@ from pasd.linalg.spectral import orthonormal, spectrum
 from pasd.linalg.weighting import weigh_residual
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.blocks import Factor
+from pasd.solvers.tucker.em import weigh
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker, parameters
+from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.pruning import pruned
-from pasd.solvers.tucker.regression import joined
+from pasd.solvers.tucker.regression import fit_variance, joined
 
 _OVERSAMPLING, _ROUNDS = 3, 3
 
 
-def grown(problem: Problem, model: Tucker, scales: list[Array], weight: float) -> Tucker:
-    """The model with the new directions that promise to pay. Uses the slabs' weights, of which
-    `weight` is the mean in the tensor that `scales` whiten."""
+def grown(problem: Problem, model: Tucker, noise: Noise) -> Tucker:
+    """The model with the new directions that promise to pay."""
     slabs, ranks, wanted = problem.slabs, model.ranks, _next_ranks(problem, model)
+    scales = noise.scales
     white = model.over(scales).ordered() if model.core.size else model
     rng = problem.rng(*ranks.values())
     widths = {n: wanted[n] - rank + _OVERSAMPLING for n, rank in ranks.items()}
     spares = {n: rng.standard_normal((slabs.shape[n], width)) for n, width in widths.items()}
 
     slabs.allocate("pull")
-    slabs.sum(_store_pull, model.astype(slabs.dtype), scales)
+    weight = slabs.sum(_store_pull, model.astype(slabs.dtype), noise, noise.tails.weights())
+    weight = max(weight / problem.entries, 1e-30)
     core, bases = _projected_pull(slabs, white, spares)
     slabs.release("pull")
 
@@ -80,11 +83,18 @@ def _projected_pull(slabs: Slabs, white: Tucker, spares: dict[int, Array]) -> Tu
     return projected()
 
 
-def _store_pull(slab: Slab, model: Tucker, scales: list[Array]) -> None:
+def _store_pull(slab: Slab, model: Tucker, noise: Noise, table: Array) -> float:
+    """Returns the sum of the whitened weights, which are not kept."""
+    data, scales = slab["data"], noise.scales
+    weights = slab.scratch.like(data, "Z1", data.real.dtype)
     pull = model.rows(slab.rows).full(out=slab["pull"])
-    weigh_residual(slab["data"].ravel(), pull.ravel(), slab["weights"].ravel())
+    doubt = fit_variance(slab, model, [])
+    weights[...] = 0
+    total: float = weigh(slab, noise, table, True, pull, doubt, weights)[4]
+    weigh_residual(data.ravel(), pull.ravel(), weights.ravel())
     pull *= outer([scales[0][slab.rows], *scales[1:-1]])[..., None]
     pull *= scales[-1]
+    return total
 
 
 def _gram_products(slab: Slab, spares: dict[int, Array]) -> dict[int, Array]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd.solvers.problem import Problem
-from pasd.solvers.tucker.em import Candidate, reweigh, settle, weighted
+from pasd.solvers.tucker.em import Candidate, settle
 from pasd.solvers.tucker.growth import grown
 from pasd.solvers.tucker.model import Tucker, parameters
 from pasd.solvers.tucker.noise import Noise
@@ -61,17 +61,16 @@ class Path:
         settled = partial(
             settle, problem, budget=_GAPS_BUDGET * (problem.observed < problem.entries)
         )
-        with weighted(problem.slabs):
-            if (last.model.core.size and not self.fitted) or unsettled:
-                self._take(settled(last.model, last.noise))
-            elif self.may_grow(problem, leader) and (larger := self._grown(problem)):
-                self._take(settled(larger, last.noise))
-            elif self.starting and self.fitted:
-                noise = replace(last.noise, tails=Tails(last.noise.tails.dimension))
-                self.last = settled(last.model, noise, _FIRST_SWEEPS)
-                self.gain, self.added = problem.observed / 10, 0
-            else:
-                return False
+        if (last.model.core.size and not self.fitted) or unsettled:
+            self._take(settled(last.model, last.noise))
+        elif self.may_grow(problem, leader) and (larger := self._grown(problem)):
+            self._take(settled(larger, last.noise))
+        elif self.starting and self.fitted:
+            noise = replace(last.noise, tails=Tails(last.noise.tails.dimension))
+            self.last = settled(last.model, noise, _FIRST_SWEEPS)
+            self.gain, self.added = problem.observed / 10, 0
+        else:
+            return False
         return True
 
     def may_grow(self, problem: Problem, leader: Candidate | None) -> bool:
@@ -101,9 +100,8 @@ class Path:
         return fall >= -math.expm1(per_nat * (leader.length - last.length))
 
     def _grown(self, problem: Problem) -> Tucker | None:
-        model, noise = self.last.model, self.last.noise
-        weight = reweigh(problem.slabs, model, noise, []).weight
-        larger = grown(problem, model, noise.scales, max(weight, 1e-30))
+        model = self.last.model
+        larger = grown(problem, model, self.last.noise)
         return larger if np.any(np.greater(larger.core.shape, model.core.shape)) else None
 
     def _take(self, found: Candidate) -> None:

@@ -44,13 +44,16 @@ def regress(
     exact = forming * entries + count * width**3 <= allowed
     exact = exact and 64 * count * width**2 < slabs.room
     low = model.astype(slabs.dtype)
-    sums = slabs.sum(_normal_equations, low, None if exact else low.squared(), block)
-    gradient, hessians = (widened(joined(part)) for part in sums)
+    gradient, hessians = (
+        widened(joined(part))
+        for part in slabs.sum(_normal_equations, low, None if exact else low.squared(), block)
+    )
     diagonal = np.einsum("ijj->ij", hessians).real if exact else hessians
 
     typical = np.maximum(np.mean(diagonal * units**2, 0), 1e-30)
     centre, precision = _prior(rows, units, typical)
-    gradient = gradient - precision * (rows - centre * units)
+    gradient -= precision * (rows - centre * units)
+    del centre  # a core can be a good part of the tensor, so each array of its size counts
 
     if exact:
         damping = precision + 16 * np.finfo(slabs.dtype).eps * diagonal
@@ -59,12 +62,15 @@ def regress(
     else:
 
         def curved(direction: Array) -> Array:
-            moved = block.with_rows(low, direction.astype(slabs.dtype))
-            product: Array = joined(slabs.sum(_hessian_product, moved, block))
-            return np.asarray(product + precision * direction)
+            moved = block.with_rows(low, direction.astype(slabs.dtype, copy=False))
+            product = widened(joined(slabs.sum(_hessian_product, moved, block)))
+            product += precision * direction
+            return product
 
         covariances = 1 / (diagonal + precision)
         rows = rows + _conjugate_gradients(curved, covariances, gradient)
+
+    del gradient
 
     # Laplace's approximation, and the means. Column r of a factor is orthogonal to those before it.
     centre, precision = _prior(rows, units, typical)
@@ -134,7 +140,7 @@ def _hessian_product(slab: Slab, moved: Tucker, block: Block) -> Any:
 def _conjugate_gradients(
     curved: Callable[[Array], Array], preconditioner: Array, gradient: Array
 ) -> Array:
-    """Solves one system for each row."""
+    """Solves one system for each row. Overwrites `gradient`."""
 
     def dot(a: Array, b: Array) -> Array:
         return np.asarray(np.vecdot(a, b).real[:, None] + 1e-300)
@@ -144,9 +150,12 @@ def _conjugate_gradients(
     for _ in range(_MOST_STEPS):
         product = curved(direction)
         length = size / np.abs(dot(direction, product))
-        step, residual = step + length * direction, residual - length * product
+        step += length * direction
+        residual -= np.multiply(length, product, out=product)
+        del product
         size, before = dot(residual, preconditioner * residual), size
         if size.sum() < _REDUCTION * first.sum():
             break
-        direction = preconditioner * residual + size / before * direction
+        direction *= size / before
+        direction += preconditioner * residual
     return step

@@ -38,8 +38,11 @@ def by_noise(
     """An outlier stands out from the noise and the fit's own error together."""
     data, unsure = slab["data"], fit_variance(slab, model, posteriors)
     fit, variances, squares = noise.errors(slab, model)
-    damaged = with_stuck_runs(squares > noise.tails.cut(ODDS) * (1 + unsure / variances), data)
-    return fit.copy(), np.where(damaged, data - fit, 0)
+    limits = np.divide(unsure, variances, out=variances)
+    limits += 1
+    limits *= noise.tails.cut(ODDS)
+    damaged = with_stuck_runs(squares > limits, data)
+    return fit.copy(), np.subtract(data, fit, out=np.zeros_like(fit), where=damaged)
 
 
 def with_stuck_runs(damaged: Array, data: Array) -> Array:

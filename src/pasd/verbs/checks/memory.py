@@ -33,7 +33,7 @@ def memory_needed(layout: Layout, dtype: np.dtype, method: str, settings: Settin
     if not state:  # the Tucker model, whose checks hold several arrays of a slab at once
         scratch *= _TUCKER_SCRATCH
     unfolding = 0 if entry.streams else 1
-    copies = working_copy + scratch + projected + unfolding + max(state, results)
+    copies = scratch + projected + unfolding + max(working_copy + state, results)
 
     # Factors are in double precision, and in a thin tensor one is as large as the tensor itself.
     entries = math.prod(shape)

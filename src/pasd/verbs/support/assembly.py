@@ -1,11 +1,14 @@
 """From a solver's answer to the caller's result: their axes, their units, and plain warnings."""
 
+from typing import Any
+
 import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.sampling import positions_in
-from pasd.blocks.slabs import Slab
+from pasd.blocks.slabs import Slab, Slabs
+from pasd.blocks.threads import ThreadedSlabs
 from pasd.linalg.sifting import remainder
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.loop import Fit
@@ -23,7 +26,6 @@ def assemble(
     max_iter: int,
 ) -> Decomposition:
     slabs, unit = problem.slabs, problem.unit
-    low_rank, sparse, noise = slabs.collect(_parts, [slabs.dtype] * 3, fit, unit)
     observed = None
     if problem.observed < problem.entries:
         (observed,) = slabs.collect(_observed, [bool])
@@ -35,6 +37,7 @@ def assemble(
         threshold = max(outlier_threshold(residuals, level, problem.observed), floor)
     else:
         level, threshold = fit.noise, fit.threshold
+    low_rank, sparse, noise = _collected(slabs, fit, unit)
 
     return Decomposition(
         low_rank=low_rank,
@@ -58,6 +61,18 @@ def ranks_by_axis(ranks: dict[int, int], layout: Layout) -> tuple[int, ...]:
     """An axis that is not a low-rank mode keeps its length."""
     found = {layout.axes[mode]: rank for mode, rank in ranks.items()}
     return tuple(found.get(axis, size) for axis, size in enumerate(layout.outer_shape))
+
+
+def _collected(slabs: Slabs, fit: Fit, unit: float) -> list[Any]:
+    if not isinstance(slabs, ThreadedSlabs):
+        return slabs.collect(_parts, [slabs.dtype] * 3, fit, unit)
+    # The results are the peak of the memory, so the last is made when all else is gone.
+    slabs.unload()
+    low_rank, sparse = slabs.collect(fit.split, [slabs.dtype] * 2)
+    if unit != 1:
+        low_rank *= unit
+        sparse *= unit
+    return [low_rank, sparse, slabs.remainder(low_rank, sparse)]
 
 
 def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from pasd.solvers.tucker.descent.residual import Estimate, Probe, reduce_residua
 from pasd.solvers.tucker.descent.solver import Descent
 from pasd.solvers.tucker.descent.tangent import Model, advanced
 from pasd.solvers.tucker.doubts import doubts
-from pasd.solvers.tucker.em import settle, weighted
+from pasd.solvers.tucker.em import settle
 from pasd.solvers.tucker.envelope import noise_of_descent, noise_of_nothing
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker
 from pasd.solvers.tucker.sampled.check import EVEN, plain_errors
@@ -92,8 +92,7 @@ def _plain_fit(part: Problem, descent: Descent, slack: float) -> Thresholded | N
     if descent.exact:
         return Thresholded(fit.model, ERROR_PEAK * slack * fit.accuracy, slack * fit.accuracy, 0.0)
     start = noise_of_descent(descent, noise_of_nothing(part))
-    with weighted(part.slabs):
-        settled = settle(part, fit.model, start)
+    settled = settle(part, fit.model, start)
     noise, ranks = settled.noise, settled.model.ranks
     even = all(np.ptp(logs) < 2 * EVEN for logs in (noise.signal, *noise.slices))
     gaussian = noise.tails.freedom >= _LEAST_FREEDOM and noise.typical > 3 * noise.floor
