@@ -154,7 +154,7 @@ def test_results_outlive_one_worker_and_report_the_loss_of_all(easy, client):
     gc.collect()
     client.amm.run_once()
     kill_workers(client, 1)
-    assert rse(rebuilt.low_rank, easy.low_rank) < 1e-6
+    assert rse(easy.tensor - rebuilt.sparse, easy.low_rank) < 1e-6
     np.testing.assert_array_equal(held.sparse, before)
     wait_for_both(client)
     kill_workers(client, 2)
@@ -331,3 +331,10 @@ def test_command(flag, easy, cluster, tmp_path):
     assert rse(zarr.open(out / "low_rank.zarr")[...], easy.low_rank) < 1e-6
     assert (saved / "checkpoint.npz").exists()
     assert not list(out.glob(".*"))
+
+
+def test_the_low_rank_part_of_the_default_needs_no_input(easy, client, tmp_path):
+    pasd.write(path := tmp_path / "t.npy", 2.0**40 * easy.tensor)
+    result = pasd.decompose(np.load(path, mmap_mode="r"))
+    pasd.write(path, np.zeros(3))
+    assert rse(result.low_rank, 2.0**40 * easy.low_rank) < 1e-6

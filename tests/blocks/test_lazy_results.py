@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import CancelledError
 
 import dask
@@ -147,6 +148,7 @@ def test_ctrl_c_stops_the_tiles_that_are_running(tensor, monkeypatch):
     interrupted, stopped = threading.Event(), threading.Event()
 
     def repair(values, observed, n_threads, seed, report):
+        time.sleep(0.5)  # Python misses a signal that comes just as it begins to wait for a lock
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         interrupted.wait(60)
         with pytest.raises(CancelledError):

@@ -67,13 +67,17 @@ class ClusterSlabs:
     def collect(
         self, function: Callable[..., Sequence[Any]], dtypes: Sequence[DTypeLike], *arguments: Any
     ) -> list[Any]:
-        """Arrays that Dask can rebuild from the source if they need no state, and else futures."""
+        """Arrays that Dask forms from the source, or if they need state, from futures of that."""
         if not self.sum(_holds_state):
             lazy = LazySlabs(self._data, self._rows, self._layout, self.sum(fingerprints))
             return lazy.collect(function, dtypes, *arguments)
         self._on_shards("prepare", as_parts, (function, dtypes, *arguments))
-        parts = self._twinned_parts()
-        return from_parts([dask.delayed(part) for part in parts], self._rows, self._layout, dtypes)
+        shares = list(enumerate(self._shares.values()))
+        pieces = [(n, rows) for n, share in shares for rows in share]
+        calls = self._twinned([(n, None) for n, _ in shares])
+        slabs = zip(pieces, self._twinned(pieces), strict=True)
+        parts = [dask.delayed(worker.call)(calls[n], rows, held) for (n, rows), held in slabs]
+        return from_parts(parts, self._rows, self._layout, dtypes)
 
     def close(self) -> None:
         with contextlib.suppress(OSError, RuntimeError):  # a cluster that is gone holds nothing
@@ -81,27 +85,26 @@ class ClusterSlabs:
         for lease in self._leases:
             lease.release()
 
-    def _twinned_parts(self) -> list[Any]:
-        """A future for each slab, with a spare on the next worker. Each is rebuilt from the other.
+    def _twinned(self, pieces: Sequence[tuple[int, slice | None]]) -> list[Any]:
+        """For each worker's number and rows, a future of what `worker.hand_over` gives there.
 
-        Replicas would not do, since Dask's memory manager drops those that no task needs.
+        It has a spare on the next worker, and each is rebuilt from the other. Replicas would not
+        do, since Dask's memory manager drops those that no task needs.
         """
         owners = list(self._shares)
-        slabs = [
-            (n, rows, uuid.uuid4().hex) for n, a in enumerate(owners) for rows in self._shares[a]
-        ]
+        named = [(owner, rows, uuid.uuid4().hex) for owner, rows in pieces]
 
         def submitted(role: str, twin: str, shift: int) -> list[Any]:
             futures = [
                 self._client.submit(
-                    worker.visit,
+                    worker.hand_over,
                     self._job,
                     rows,
                     f"pasd-{twin}-{name}",
                     key=f"pasd-{role}-{name}",
                     workers=[owners[(owner + shift) % len(owners)]],
                 )
-                for owner, rows, name in slabs
+                for owner, rows, name in named
             ]
             self._wait(futures)
             self._client.run_on_scheduler(worker.untie, [future.key for future in futures])

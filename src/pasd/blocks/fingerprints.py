@@ -12,25 +12,33 @@ import dask
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.compiling import kernel
 
 _RUNS = 64
 _ROUNDINGS, _SUMMATION_ERROR = 32, 1e-10
-_LARGEST = np.float64(1e150)  # whose square is still finite
+_LARGEST = 1e150  # whose square is still finite
 
 
 def fingerprint(block: Array) -> Array:
     """For each run of entries: weighted sums of the values and of the gaps, and a norm."""
     entries = np.ravel(block)
     entries = entries.view(entries.real.dtype)
-    runs = np.array_split(entries, _RUNS)
-    ramp = np.linspace(1, 2, len(runs[0]))  # so that order matters
-    sums = np.empty((_RUNS, 3))
-    for row, run in zip(sums, runs, strict=True):
-        gaps, weights = ~(np.abs(run) < _LARGEST), ramp[: len(run)]
-        values = np.where(gaps, 0, run).astype(float)
-        total, squares = np.einsum("i,i", weights, values), np.einsum("i,i", values, values)
-        row[:] = total, weights[gaps].sum(), np.sqrt(squares)
-    return sums
+    if entries.dtype not in (np.float32, np.float64):
+        entries = entries.astype(float)
+    return np.array([_sums(run) for run in np.array_split(entries, _RUNS)])
+
+
+@kernel
+def _sums(run: Array) -> tuple[float, float, float]:
+    total = gaps = squares = 0.0
+    slope = 1 / max(len(run), 1)
+    for i in range(len(run)):
+        weight = 1 + slope * i  # a ramp, so that order matters
+        value: Any = np.float64(run[i])
+        gap = not abs(value) < _LARGEST
+        value = 0.0 if gap else value
+        total, gaps, squares = total + weight * value, gaps + weight * gap, squares + value**2
+    return total, gaps, np.sqrt(squares)
 
 
 def require_same(block: Array, before: Array) -> None:

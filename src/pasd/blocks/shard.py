@@ -54,15 +54,17 @@ class Shard:
                 raise
 
     def prepare(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        """Hold a call for later visits, so that its arguments travel only once."""
+        """Hold a call for later, so that its arguments travel only once."""
         self.prepared = function, arguments
 
     def visitor(
         self, rows: slice, function: Callable[..., Any], arguments: tuple[Any, ...]
     ) -> Callable[[], Any]:
         """The call of `function` on one slab, to be made from any thread or process."""
-        (arrays,) = (arrays for part, arrays in self._arrays if part == rows)
-        return partial(_visit_alone, rows, arrays, function, arguments)
+        return partial(_visit_alone, rows, self.arrays_of(rows), function, arguments)
+
+    def arrays_of(self, rows: slice) -> StoredArrays:
+        return self._arrays[self.rows.index(rows)][1]
 
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for rows, arrays in self._arrays:

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.shard import Shard
-from pasd.blocks.stateless import as_parts, equal_rows, from_parts, memory_limit
+from pasd.blocks.stateless import as_parts, equal_rows, from_parts, memory_limit, opaque
 from pasd.blocks.storage import Store
 
 
@@ -34,7 +34,7 @@ class SpilledSlabs(Shard):
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
     ) -> list[Any]:
         visits = (self.visitor(r, as_parts, (function, dtypes, *arguments)) for r in self.rows)
-        parts = [dask.delayed(visit, name=f"pasd-{uuid.uuid4().hex}")() for visit in visits]
+        parts = [opaque(visit)() for visit in visits]
         return from_parts(parts, self.rows, self._layout, dtypes)
 
     def __dask_tokenize__(self) -> str:

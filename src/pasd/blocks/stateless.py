@@ -1,5 +1,6 @@
 """Slabs of a Dask array that keep no state: each is computed from its source when it is needed."""
 
+import itertools
 import math
 import uuid
 from collections.abc import Callable, Sequence
@@ -65,6 +66,24 @@ def from_parts(
     return arrays
 
 
+def from_rows(function: Callable[[slice], Array], like: Any, layout: Layout) -> Any:
+    """A Dask array like one from `from_parts`, whose slabs follow from their rows alone."""
+    edges = itertools.accumulate(layout.inward(like).chunks[0], initial=0)
+    rows = list(itertools.starmap(slice, itertools.pairwise(edges)))
+    job = opaque(partial(_on_rows, function))
+    return from_parts(list(map(job, rows)), rows, layout, [like.dtype])[0]
+
+
+def _on_rows(function: Callable[[slice], Array], rows: slice) -> tuple[Array]:
+    with single_threaded_blas():
+        return (function(rows),)
+
+
+def opaque(function: Callable[..., Any]) -> Any:
+    """One node of the graph, which Dask neither copies for each task nor looks into."""
+    return dask.delayed(function, name=f"pasd-{uuid.uuid4().hex}")
+
+
 def as_parts(
     slab: Slab,
     function: Callable[..., Sequence[Array]],
@@ -103,8 +122,7 @@ class LazySlabs:
     def _mapped(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
         chunks = (tuple(part.stop - part.start for part in self.rows), *self.shape[1:])
         blocks = self._data.rechunk(chunks).to_delayed().ravel()
-        # One opaque node of the graph, which Dask neither copies for each task nor looks into.
-        job = dask.delayed(partial(_call, function, arguments), name=f"pasd-{uuid.uuid4().hex}")
+        job = opaque(partial(_call, function, arguments))
         prints: Sequence[Any] = self._prints or [None] * len(blocks)
         return list(map(job, (rows.start for rows in self.rows), blocks, prints))
 

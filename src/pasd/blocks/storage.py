@@ -141,6 +141,11 @@ class StoredArrays(MutableMapping[str, Array]):
         held = self._held[name]
         return self._store.folder.load(held, mapped=True) if isinstance(held, str) else held
 
+    def in_memory(self) -> dict[str, Array]:
+        """The arrays, in a form that outlasts the store."""
+        load, items = self._store.folder.load, self._held.items()
+        return {name: load(held) if isinstance(held, str) else held for name, held in items}
+
     def rest(self) -> None:
         self._mapped = {}
 

@@ -11,8 +11,9 @@ from distributed.protocol import to_serialize
 from numpy.typing import DTypeLike
 
 from pasd._types import Array
+from pasd.blocks.blas import single_threaded_blas
 from pasd.blocks.shard import Shard
-from pasd.blocks.slabs import WorkerLost, add_all
+from pasd.blocks.slabs import Scratch, Slab, WorkerLost, add_all
 from pasd.blocks.storage import Store
 
 LEASE = "pasd-lease-"
@@ -84,15 +85,24 @@ def put(job: str, region: tuple[slice, ...], block: Array) -> None:
     _shard(job, distributed.get_worker())[region] = block
 
 
-def visit(job: str, rows: slice, twin: str) -> Any:
-    """A slab's parts: from the shard if that is here, and else from the task that has a copy."""
+def hand_over(job: str, rows: slice | None, twin: str) -> Any:
+    """A slab's arrays, or with no rows the prepared call. They come from the shard if that is
+    here, and else from the task that has a copy."""
     here = distributed.get_worker()
     _listen(here)
     shard = _shards.get((job, here.address))
-    if shard and rows in shard.rows:
-        return shard.visitor(rows, *shard.prepared)()
+    if shard and rows is None:
+        return shard.prepared
+    if shard and rows and rows in shard.rows:
+        return shard.arrays_of(rows).in_memory()
     # As a dependency the twin would be waited for, even if it was lost too.
     return asyncio.run_coroutine_threadsafe(_copy_of(twin, here), here.loop.asyncio_loop).result()
+
+
+def call(prepared: tuple[Any, tuple[Any, ...]], rows: slice, arrays: dict[str, Array]) -> Any:
+    function, arguments = prepared
+    with single_threaded_blas():
+        return function(Slab(rows, arrays, Scratch()), *arguments)
 
 
 def forget(job: str, dask_worker: Any) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from pasd._types import Array
+from pasd.blocks.slabs import even_slices
 from pasd.linalg.compiling import kernel
 from pasd.linalg.filters import box_sums
 from pasd.linalg.sharing import in_parts
@@ -22,7 +23,7 @@ CHUNK = 1024  # so many pixels stay in the first cache while a kernel sweeps the
 
 def by_frames(function: Callable[..., Array], *arrays: Array) -> Array:
     """Of a function that takes each frame on its own: in small batches, on all cores."""
-    batches = [slice(start, start + _BATCH) for start in range(0, len(arrays[0]), _BATCH)]
+    batches = even_slices(len(arrays[0]), -(-len(arrays[0]) // _BATCH))
 
     def run(share: slice) -> list[Array]:
         return [function(*(array[batch] for array in arrays)) for batch in batches[share]]

@@ -41,6 +41,7 @@ class Fit:
     saturated: bool = False
     method: str | None = None  # what to report, if it may differ from the method asked for
     doubts: tuple[str, ...] = ()
+    low_rank: Callable[[slice], Array] | None = None  # for some rows, if that needs no slab
 
 
 class Solver(Protocol):

@@ -129,7 +129,8 @@ class Pasd:
     def finish(self) -> Fit:
         if self.ahead:  # the projections that gave the last Z_n are gone
             self._threshold()
-        self.problem.slabs.release(*(space.target for space in self.subspaces))
+        spent = [space.target for space in self.subspaces] + [ROUNDED] * (self.source == ROUNDED)
+        self.problem.slabs.release(*spent)
         ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
         return Fit(
             split=partial(_split, subspaces=self.subspaces, clean=self.clean),

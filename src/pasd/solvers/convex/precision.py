@@ -34,10 +34,14 @@ def patience(tol: float) -> int:
 
 
 def round_data(slab: Slab) -> None:
+    _round(slab["data"], slab[ROUNDED])
+    slab[ROUNDED].flags.writeable = False  # like the data, so that the same compiled kernels serve
+
+
+def _round(data: Array, out: Array) -> Array:
     """An outlier pulls no harder for being larger, so it is cut to what single precision holds."""
-    parts, rounded = slab["data"].view(np.float64), slab[ROUNDED]
-    np.clip(parts, -1e18, 1e18, out=rounded.view(np.float32))
-    rounded.flags.writeable = False  # like the data, so that the same compiled kernels serve
+    np.clip(data.view(np.float64), -1e18, 1e18, out=out.view(np.float32))
+    return out
 
 
 def errors(slab: Slab, clean: str) -> Array:
@@ -45,8 +49,9 @@ def errors(slab: Slab, clean: str) -> Array:
     if slab[clean].dtype == slab["data"].dtype:
         difference: Array = slab["data"] - slab[clean]
         return difference
-    sparse = np.empty_like(slab["data"])
-    differences(slab["data"].ravel(), slab[ROUNDED].ravel(), slab[clean].ravel(), sparse.ravel())
+    data, sparse = slab["data"], np.empty_like(slab["data"])
+    rounded = _round(data, slab.scratch.like(slab[clean], "Z0"))
+    differences(data.ravel(), rounded.ravel(), slab[clean].ravel(), sparse.ravel())
     return sparse
 
 

@@ -76,6 +76,9 @@ class Tucker(NamedTuple):
         last = max(self.factors)
         return mode_product(self.factors[last], self.without(last), last, out)
 
+    def full_rows(self, rows: slice) -> Array:
+        return self.rows(rows).full()
+
     def projected(self, tensor: Array) -> Array:
         """The product of a tensor with the adjoint of every factor."""
         return multi_product({n: adjoint(u) for n, u in self.factors.items()}, tensor)

@@ -86,6 +86,7 @@ class TuckerSolver:
             saturated=reached and not noise.is_exact,
             doubts=tuple(doubts(problem, fit, rivals)),
             method="tucker",
+            low_rank=low.full_rows,
         )
 
     def _by_threshold(self, fit: split.Thresholded) -> Fit:
@@ -97,6 +98,7 @@ class TuckerSolver:
             noise=fit.noise,
             threshold=fit.threshold,
             method="tucker",
+            low_rank=low.full_rows,
         )
 
     def _first_search(self) -> Search | None:

@@ -37,7 +37,11 @@ def assemble(
         threshold = max(outlier_threshold(residuals, level, problem.observed), floor)
     else:
         level, threshold = fit.noise, fit.threshold
-    low_rank, sparse, noise = _collected(slabs, fit, unit)
+    low_rank, sparse, noise = (
+        _in_memory(slabs, fit, unit)
+        if isinstance(slabs, ThreadedSlabs)
+        else _lazily(slabs, fit, unit, layout)
+    )
 
     return Decomposition(
         low_rank=low_rank,
@@ -63,16 +67,24 @@ def ranks_by_axis(ranks: dict[int, int], layout: Layout) -> tuple[int, ...]:
     return tuple(found.get(axis, size) for axis, size in enumerate(layout.outer_shape))
 
 
-def _collected(slabs: Slabs, fit: Fit, unit: float) -> list[Any]:
-    if not isinstance(slabs, ThreadedSlabs):
-        return slabs.collect(_parts, [slabs.dtype] * 3, fit, unit)
-    # The results are the peak of the memory, so the last is made when all else is gone.
+def _in_memory(slabs: ThreadedSlabs, fit: Fit, unit: float) -> list[Any]:
+    """The parts are the peak of the memory, so the last is made when all else is gone."""
     slabs.unload()
     low_rank, sparse = slabs.collect(fit.split, [slabs.dtype] * 2)
     if unit != 1:
         low_rank *= unit
         sparse *= unit
     return [low_rank, sparse, slabs.remainder(low_rank, sparse)]
+
+
+def _lazily(slabs: Slabs, fit: Fit, unit: float, layout: Layout) -> list[Any]:
+    from pasd.blocks.stateless import from_rows
+
+    low_rank, sparse, noise = slabs.collect(_parts, [slabs.dtype] * 3, fit, unit)
+    if fit.low_rank:
+        low_rank = from_rows(fit.low_rank, low_rank, layout)
+        low_rank = low_rank if unit == 1 else low_rank * unit
+    return [low_rank, sparse, noise]
 
 
 def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:
