@@ -1,8 +1,11 @@
 """What the benchmarks share: timing, peak memory, and Markdown tables."""
 
+import math
+import re
 import statistics
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -33,6 +36,20 @@ def timed(job, repeats=1):
         value = job()
         seconds.append(time.perf_counter() - start)
     return value, statistics.median(seconds)
+
+
+def measured(job, size):
+    """The job's value, its seconds, and its peak memory in multiples of `size`."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return *timed(job), math.nan
+
+    def kilobytes(field):
+        return int(re.search(field + r":\s+(\d+)", status.read_text())[1])
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmRSS")
+    return *timed(job), (kilobytes("VmHWM") - before) * 1024 / size
 
 
 class Clock:

@@ -9,19 +9,20 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import zarr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 
 import pasd
-from common import PeakMemory, table, timed
+from common import Clock, PeakMemory, rse, table, timed
 from pasd.blocks.cluster import ClusterSlabs
 from pasd.linalg.products import multi_product
 
-RANK, BOUND, WORKERS = 10, 12, 2
+RANK, BOUND, WORKERS, RUNS = 10, 12, 2, 3
 OPTIONS = {"pasd": {"method": "pasd", "rank": BOUND}, "auto": {}}
 
 
@@ -76,34 +77,38 @@ def predicted_bytes(method, side):
     return 8 * (2**17 + 3 * side * (30 * RANK + 200))
 
 
+def best_of(job):
+    """The job's last value and its least time. A first run also pays for fresh pages."""
+    least = min(timed(job)[1] for _ in range(RUNS - 1))
+    value, seconds = timed(job)
+    return value, min(least, seconds)
+
+
 def cluster(arguments):
     tensor = planted(arguments.side)[0]
-    whole, local = tensor.compute(), {}
-    for name, options in OPTIONS.items():
-        pasd.decompose(planted(90)[0].compute(), **options)
-        local[name] = timed(lambda o=options: pasd.decompose(whole, n_threads=2, **o).low_rank)
+    whole = tensor.compute()
+    local = {
+        name: best_of(lambda o=options: pasd.decompose(whole, n_threads=2, **o).low_rank)
+        for name, options in OPTIONS.items()
+    }
+
+    def solve(held, options, moved):
+        counts = []
+        result = pasd.decompose(held, callback=lambda _: counts.append(moved()), **options)
+        low_rank = result.low_rank.persist()
+        wait(low_rank)
+        return low_rank, np.diff(counts, prepend=0)
 
     def rows():
         with two_workers() as client, traffic() as moved:
-            held = tensor.persist()
-            held.sum().compute()
+            wait(held := tensor.persist())
             for name, options in OPTIONS.items():
-                counts = []
-
-                def solve(o=options, counts=counts):
-                    result = pasd.decompose(held, callback=lambda _: counts.append(moved()), **o)
-                    low_rank = result.low_rank.persist()
-                    low_rank.sum().compute()
-                    return low_rank
-
-                low_rank, seconds = timed(solve)
+                (low_rank, moves), seconds = best_of(partial(solve, held, options, moved))
                 expected, threads = local[name]
-                difference = np.linalg.norm(low_rank.compute() - expected) / np.linalg.norm(
-                    expected
-                )
-                times, moves = (threads, seconds, seconds / threads), np.diff(counts, prepend=0)
+                times = threads, seconds, seconds / threads
+                error = rse(low_rank.compute(), expected)
                 megabytes = predicted_bytes(name, arguments.side) / 1e6, moves[-1] / 1e6
-                yield name, *times, float(difference), len(moves), *megabytes
+                yield name, *times, error, len(moves), *megabytes
                 client.cancel(low_rank)
 
     header = "method, threads (s), workers (s), ratio, difference, steps, model (MB), counted (MB)"
@@ -113,12 +118,17 @@ def cluster(arguments):
 def scaling(arguments):
     sides = round(arguments.side / 10 ** (1 / 3)), arguments.side
 
-    def seconds(tensor, options):
-        return timed(lambda: pasd.decompose(tensor, **options))[1]
+    def solve(tensor):
+        return best_of(lambda: pasd.decompose(tensor))[1]
+
+    def iteration(tensor):
+        pasd.decompose(tensor, callback=(clock := Clock()), **OPTIONS["pasd"])
+        return clock.per_iteration
 
     def rows(place, convert):
-        for name, options in OPTIONS.items():
-            small, large = (seconds(convert(planted(side)[0]), options) for side in sides)
+        tensors = [convert(planted(side)[0]) for side in sides]
+        for name, seconds in {"auto, whole solve": solve, "pasd, one iteration": iteration}.items():
+            small, large = map(seconds, tensors)
             yield name, place, small, large, large / small
 
     def both():
@@ -126,8 +136,8 @@ def scaling(arguments):
         with two_workers():
             yield from rows("2 workers", da.Array.persist)
 
-    header = ["method", "on", *(f"{side}³ (s)" for side in sides), "ratio"]
-    table("Time of a solve, for ten times the entries", header, both())
+    header = ["job", "on", *(f"{side}³ (s)" for side in sides), "ratio"]
+    table("Time for ten times the entries", header, both())
 
 
 def out_of_core(arguments):
@@ -156,8 +166,8 @@ def out_of_core(arguments):
             summary = json.loads((folder / "out" / "summary.json").read_text())
             error = da.from_zarr(folder / "out" / "low_rank.zarr") - truth
             squares = da.compute(*((part**2).sum(dtype=float) for part in (error, truth)))
-            rse = float(np.sqrt(squares[0] / squares[1]))
-            yield name, memory.peak / 1e9, rse, summary["n_iter"], summary["seconds"], seconds
+            relative = float(np.sqrt(squares[0] / squares[1]))
+            yield name, memory.peak / 1e9, relative, summary["n_iter"], summary["seconds"], seconds
 
     header = ["method", "peak (GB)", "RSE", "iterations", "solve (s)", "whole command (s)"]
     with tempfile.TemporaryDirectory() as folder:

@@ -10,11 +10,9 @@ version of the same iteration. Peak memory is measured on Linux only.
 import argparse
 import itertools
 import math
-import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from pyrpca import rpca_pcp_ialm
@@ -23,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import pasd
 import research
-from common import Clock, rse, table, timed
+from common import Clock, measured, rse, table, timed
 
 SHAPES = {
     "100³": ((100,) * 3, 10),
@@ -33,20 +31,6 @@ SHAPES = {
 }
 DTYPES, THREADS = (np.float64, np.float32), (2, 1)
 SHARE, BOUND, TRIAL = 0.05, 12, 2
-
-
-def measured(job, size):
-    """The job's value, its seconds, and its peak memory in multiples of `size`."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return *timed(job), math.nan
-
-    def kilobytes(field):
-        return int(re.search(field + r":\s+(\d+)", status.read_text())[1])
-
-    Path("/proc/self/clear_refs").write_text("5")
-    before = kilobytes("VmRSS")
-    return *timed(job), (kilobytes("VmHWM") - before) * 1024 / size
 
 
 def tensorly(tensor, tuned, whole):

@@ -1,0 +1,69 @@
+"""The default method's peak memory beyond its input, each case in a fresh process. Linux only.
+
+python benchmarks/memory.py [--mri ch2.nii.gz]
+"""
+
+import argparse
+import ctypes
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+
+import pasd
+from common import corrupted, measured, table
+
+UNEQUAL = (200, 250, 150)
+
+
+def planted(shape, noise=0.0, uneven=0.0, carried=0.0, lost=0.0, unit=1.0):
+    rng, problem = np.random.default_rng(1), pasd.synthetic(shape, np.minimum(shape, 10).tolist())
+    errors = rng.standard_normal(shape) * np.exp(uneven * rng.standard_normal(shape[-1]))
+    errors[1:] += carried * errors[:-1]
+    tensor = problem.tensor + noise * problem.low_rank.std() * errors
+    tensor[rng.random(shape[:-1]) < lost] = np.nan
+    return unit * tensor
+
+
+def scan(path):
+    return corrupted(pasd.read(path).array, 0.1, 0)[1].astype(float)
+
+
+CASES = {
+    "exact": partial(planted, (250,) * 3),
+    "exact, unequal axes": partial(planted, UNEQUAL),
+    "exact, four axes": partial(planted, (50,) * 4),
+    "exact, colour video": partial(planted, (150, 120, 160, 3)),
+    "exact, matrix": partial(planted, (3000, 2000)),
+    "exact, in tiny units": partial(planted, UNEQUAL, unit=1e-9),
+    "even noise": partial(planted, UNEQUAL, 0.03),
+    "uneven noise": partial(planted, UNEQUAL, 0.03, uneven=1),
+    "noise and lost fibres": partial(planted, UNEQUAL, 0.03, lost=0.2),
+    "correlated noise": partial(planted, UNEQUAL, 0.03, carried=0.3),
+    "uneven noise, four axes": partial(planted, (50,) * 4, 0.03, uneven=1),
+}
+
+
+def peak(make):
+    """A first solve loads the kernels. What it leaves on the heap is given back."""
+    tensor = make()
+    pasd.decompose(tensor)
+    ctypes.CDLL(None).malloc_trim(0)
+    result, seconds, memory = measured(partial(pasd.decompose, tensor), tensor.nbytes)
+    return " × ".join(map(str, tensor.shape)), max(result.ranks), seconds, memory
+
+
+def rows(cases):
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for name, make in cases.items():
+            yield name, *pool.submit(peak, make).result()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mri")
+    path = parser.parse_args().mri
+    cases = CASES | ({"MRI": partial(scan, path)} if path else {})
+    table("Memory", ["data", "shape", "largest rank", "time (s)", "peak (inputs)"], rows(cases))
