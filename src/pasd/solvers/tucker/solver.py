@@ -1,8 +1,7 @@
 """The stages of the default method, as one solver.
 
 1. A large tensor is tried from a sample. If that fit passes its check, it is the answer.
-2. The descent runs until it is exact, leaves only noise, or stalls. An exact fit for which it was
-   valid is the answer.
+2. The descent runs until it is exact or stalls. An exact fit for which it was valid is the answer.
 3. Its fit is settled under the full model. If the descent was not valid, rival starts compete.
 4. The winner checks itself.
 """
@@ -49,11 +48,10 @@ class TuckerSolver:
             return Step(min(residual, 1.0), change, sampled.model.ranks, True)
         if search is None:
             residual = descent.clip.level * math.sqrt(problem.entries) / descent.size
-            stopped = descent.step()
-            if descent.white or (descent.levelled and not stopped):
-                self.search = self._high_rank_search()
-            if stopped and not self.search:
+            if stopped := descent.step():
                 self.search = self._first_search()
+            elif descent.levelled:
+                self.search = self._high_rank_search()
             done = stopped and not self.search
             return Step(residual, descent.error / descent.size, descent.ranks(), done)
 
@@ -117,7 +115,7 @@ class TuckerSolver:
         return Search(nothing, path, self._starts(valid), doubt=not valid)
 
     def _high_rank_search(self) -> Search | None:
-        """None if the model is cheap to fit in full, or may yet be exact."""
+        """None if the descent is to go on: its steps are cheap, or it may yet be exact."""
         problem, (model, threshold, *_) = self.problem, self.descent.thresholded(self.modes)
         if not is_mostly_core(model):
             return None

@@ -28,7 +28,6 @@ class Progress:
     largest: float = 0.0
     clip: float = math.inf
     stale: int = 0
-    idle: bool = False  # whether the last model was near the best, and neither gained nor grew
 
     @property
     def stalled(self) -> bool:
@@ -44,10 +43,9 @@ class Progress:
         if growing := next_size > 1.2 * self.largest:
             self.largest = next_size
 
-        self.idle = not growing and gain < 0.01 and behind < 0.05
         if gain > 0.05:
             self.margin = min(1.05 * self.margin, _MARGIN[1])
-        elif self.idle:
+        elif not growing and gain < 0.01 and behind < 0.05:
             self.margin = max(0.88 * self.margin, _MARGIN[0])
 
         if behind < -0.005:

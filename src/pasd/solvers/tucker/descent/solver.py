@@ -10,6 +10,7 @@ low-rank, τ and the errors fall to zero together.
 An iteration is one pass over the data, and no state is of the tensor's size.
 """
 
+import copy
 import itertools
 import math
 
@@ -24,7 +25,7 @@ from pasd.solvers.tucker.descent.clip import Clip, headroom, lagging, step_sizes
 from pasd.solvers.tucker.descent.progress import Progress
 from pasd.solvers.tucker.descent.residual import Estimate, Probe, Reduced, reduce_residual
 from pasd.solvers.tucker.descent.tangent import Model, advanced, attainable, distance
-from pasd.solvers.tucker.descent.whiteness import is_white
+from pasd.solvers.tucker.descent.whiteness import ENTRIES, UNSEEN, is_white
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.split import Thresholded
 
@@ -57,7 +58,7 @@ class Descent:
         self.progress, self.best = Progress(), (self.model, self.clip)
         self.iteration, self.earlier_ranks = 0, self.model.ranks
         self.exact, self.error, self.size = False, 0.0, problem.typical
-        self.white: bool | None = None  # whether the best model leaves only noise, once tested
+        self.tested = False  # whether the best model's errors were tested for structure
 
         self.observed = [np.full(size, problem.entries / size) for size in self.shape]
         if problem.observed < problem.entries:  # with no weight, all that is observed is inside
@@ -115,11 +116,10 @@ class Descent:
             # A clip that is still closing would hide this model's outliers from whoever judges it.
             median = errors[len(errors) // 2]
             rested = _AT_REST * median if median > rounding / root else math.inf
-            self.best, self.white = (before, Clip(min(clip.level, rested), clip.profiles)), None
-        if self.progress.idle and self.white is None:  # a lower margin would let in mere noise
-            self.white = self._leaves_white_noise()
+            self.best, self.tested = (before, Clip(min(clip.level, rested), clip.profiles)), False
+        inside = float(reduced.sums[0].inside.sum())
         stalled = self.progress.stalled or self.iteration == _MOST_ITERATIONS
-        if not errors.size or stalled or self.white:
+        if not errors.size or stalled or self._grows_into_noise(before, inside):
             self.model, self.clip = self.best
             return True
         unsure = self.error / root * headroom(moved.bases, values, sizes[1])
@@ -128,6 +128,21 @@ class Descent:
         pairs = zip(clip.profiles, self.clip.profiles, strict=True)
         self.model = self.model.rescaled([old / new for old, new in pairs])
         return False
+
+    def _grows_into_noise(self, judged: Model, inside: float) -> bool:
+        """Whether a model is no better for many more directions, and the best leaves only noise.
+
+        If few entries are `inside` the clip, it is closing on what outliers hid, and may find more.
+        A small tensor goes on regardless, as that is cheap.
+        """
+        grown = max(np.subtract(judged.ranks, self.best[0].ranks)) > UNSEEN and not self.levelled
+        closing = 2 * inside < self.problem.observed
+        if self.tested or closing or not grown or self.problem.entries < ENTRIES:
+            return False
+        self.tested, best = True, copy.copy(self)
+        best.model, best.clip = self.best
+        weights = [np.exp(-logs / 2) for logs in best.log_variances()]
+        return is_white(self.problem, best.tucker(self.problem.settings.modes), weights, REACH)
 
     def ranks(self) -> dict[int, int]:
         pairs = zip(self.modes, self.model.ranks, strict=True)
@@ -162,10 +177,6 @@ class Descent:
                 mean = logs.mean(tuple(set(range(logs.ndim)) - {axis}))
                 terms.append(mean - logs.mean() * (axis > 0))
         return [term + 2 * math.log(self.clip.level) / len(terms) for term in terms]
-
-    def _leaves_white_noise(self) -> bool:
-        weights = [np.exp(-logs / 2) for logs in self.log_variances()]
-        return is_white(self.problem, self.tucker(self.problem.settings.modes), weights, REACH)
 
     def _reduce(self, weights: list[Array]) -> Reduced:
         slabs, model = self.problem.slabs, self.model

@@ -1,10 +1,12 @@
 """Whether a residual is only noise, or may still hold structure that looks like it.
 
 Many directions of equal strength show in no single singular value. But they make the slices along
-some mode correlated, and the sum of the squared correlations shows that (Schott 2005).
+some mode correlated, and the sum of the squared correlations shows that (Schott 2005). Noise may be
+correlated too, but only between slices that lie near each other, so those pairs are left out.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +18,26 @@ from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker
 from pasd.solvers.tucker.subtensors import drawn_slices, gathered
 from pasd.solvers.tucker.validity import DEVIATIONS
 
-_ENTRIES, _SLICES = 2**20, 256  # enough to show structure that has a few percent of the energy
+# The test can miss so many directions: each that can barely be found adds half a deviation.
+UNSEEN = 2 * DEVIATIONS
+ENTRIES, _SLICES = 2**20, 256  # enough to show structure that has a few percent of the energy
+_NEAR = 1 / 16  # of the slices that are compared
+_PROJECTIONS = 3
+
+
+class _Pairs(NamedTuple):
+    """Of the slices along one mode. `scores` are the inner products of those that are far apart,
+    in deviations, if the entries of a slice are independent. `inflation` is the factor by which
+    the correlations of near slices raise the variance of any other mode's scores."""
+
+    scores: Array
+    inflation: float
 
 
 def is_white(problem: Problem, model: Tucker, weights: list[Array], reach: float) -> bool:
     """The residual is weighted and clipped as in a step of the descent."""
     slabs = problem.slabs
-    entries = min(_ENTRIES, slabs.room / BYTES_PER_PARAMETER)
+    entries = min(ENTRIES, slabs.room / BYTES_PER_PARAMETER)
     chosen = drawn_slices(slabs.shape, entries, problem.settings.seed)
     weights = list(map(np.take, weights, chosen))
     (values,), model = gathered(slabs, [chosen]), model.at(chosen)
@@ -30,18 +45,30 @@ def is_white(problem: Problem, model: Tucker, weights: list[Array], reach: float
     moduli = np.abs(errors)
     errors = np.where(moduli < reach, errors, 0) / np.fmax(moduli, 1)
     errors = errors.astype(np.complex64 if errors.dtype.kind == "c" else np.float32)
-    factors = model.times(weights).factors
-    return all(_are_uncorrelated(errors, mode, factor) for mode, factor in factors.items())
+    pairs = [_pairs(errors, mode) for mode in range(errors.ndim)]
+    inflation = math.prod(own.inflation for own in pairs)
+    return all(
+        _are_chance(pairs[n].scores * math.sqrt(pairs[n].inflation / inflation), factor)
+        for n, factor in model.times(weights).factors.items()
+    )
 
 
-def _are_uncorrelated(errors: Array, mode: int, factor: Array) -> bool:
-    """Of the slices along a mode, apart from the factor's span, where the fit has removed noise."""
-    count = min(len(factor), _SLICES)
-    errors, span = errors.take(range(count), mode), orthonormal(factor[:count])
+def _pairs(errors: Array, mode: int) -> _Pairs:
+    count = min(errors.shape[mode], _SLICES)
+    errors = errors.take(range(count), mode)
     squares = squared(errors)
-    deviations = np.sqrt(widened(cross_gram(squares, squares, mode)))
-    scores = cross_gram(errors, errors, mode) / np.where(deviations > 0, deviations, np.inf)
-    np.fill_diagonal(scores, 0)
-    outside = squared(scores).sum() - squared(adjoint(span) @ scores @ span).sum()
-    expected = np.count_nonzero(scores) * (1 - (span.shape[1] / count) ** 2)
-    return bool(outside - expected < 2 * DEVIATIONS * math.sqrt(expected + 1))
+    products, variances = (widened(cross_gram(part, part, mode)) for part in (errors, squares))
+    lags, energies = np.abs(np.arange(count)[:, None] - np.arange(count)), np.diag(products).real
+    shared = (squared(products) - variances)[(lags > 0) & (lags <= _NEAR * count)].sum()
+    far = (lags > _NEAR * count) & (variances > 0)
+    scores = products / np.sqrt(np.where(far, variances, np.inf))
+    return _Pairs(scores, 1 + max(shared, 0) / (np.sum(energies**2) + 1e-300))
+
+
+def _are_chance(scores: Array, factor: Array) -> bool:
+    """Apart from what lies in the factor's span, where the fit has removed some of the noise."""
+    span, counted = orthonormal(factor[: len(scores)]), scores != 0
+    for _ in range(_PROJECTIONS):  # more than one, as the pairs that are left out spoil each
+        scores = scores - counted * (span @ (adjoint(span) @ scores @ span) @ adjoint(span))
+    expected = max(counted.sum() - span.shape[1] ** 2, 0)
+    return bool(squared(scores).sum() - expected < 2 * DEVIATIONS * math.sqrt(counted.sum() + 1))
