@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
+from pasd.blocks.slabs import even_slices
 from pasd.linalg.products import adjoint, cross_gram, outer, squared, widened
 from pasd.linalg.spectral import orthonormal
 from pasd.solvers.problem import Problem
@@ -22,7 +23,7 @@ from pasd.solvers.tucker.validity import DEVIATIONS
 UNSEEN = 2 * DEVIATIONS
 ENTRIES, _SLICES = 2**20, 256  # enough to show structure that has a few percent of the energy
 _NEAR = 1 / 16  # of the slices that are compared
-_PROJECTIONS = 3
+_PROJECTIONS, _PIECES = 3, 16
 
 
 class _Pairs(NamedTuple):
@@ -41,10 +42,12 @@ def is_white(problem: Problem, model: Tucker, weights: list[Array], reach: float
     chosen = drawn_slices(slabs.shape, entries, problem.settings.seed)
     weights = list(map(np.take, weights, chosen))
     (values,), model = gathered(slabs, [chosen]), model.at(chosen)
-    errors = (values - model.full()) * outer(weights)
-    moduli = np.abs(errors)
-    errors = np.where(moduli < reach, errors, 0) / np.fmax(moduli, 1)
-    errors = errors.astype(np.complex64 if errors.dtype.kind == "c" else np.float32)
+    errors = np.empty(values.shape, np.complex64 if values.dtype.kind == "c" else np.float32)
+    for rows in even_slices(len(values), min(len(values), _PIECES)):
+        part = (values[rows] - model.full_rows(rows)) * outer([weights[0][rows], *weights[1:]])
+        moduli = np.abs(part)
+        errors[rows] = np.where(moduli < reach, part, 0) / np.fmax(moduli, 1)
+    del values
     pairs = [_pairs(errors, mode) for mode in range(errors.ndim)]
     inflation = math.prod(own.inflation for own in pairs)
     return all(
@@ -55,7 +58,7 @@ def is_white(problem: Problem, model: Tucker, weights: list[Array], reach: float
 
 def _pairs(errors: Array, mode: int) -> _Pairs:
     count = min(errors.shape[mode], _SLICES)
-    errors = errors.take(range(count), mode)
+    errors = np.ascontiguousarray(errors[*[slice(None)] * mode, :count])
     squares = squared(errors)
     products, variances = (widened(cross_gram(part, part, mode)) for part in (errors, squares))
     lags, energies = np.abs(np.arange(count)[:, None] - np.arange(count)), np.diag(products).real
