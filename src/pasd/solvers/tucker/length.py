@@ -4,10 +4,13 @@ The code goes through the entries in order. For each it says whether it is a gro
 which of its earlier neighbours were, so that a fibre or a block costs little more than its corners.
 A good entry then costs its density. A gross one is stated afresh, or as having the offset of its
 damaged neighbours, or as repeating one of them, whichever is shortest.
+
+Scattered errors also touch, by chance. So an error is called tied if it has the offset or the value
+of an earlier neighbour, and what follows a tied error has statistics of its own.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,10 +21,11 @@ from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.split import with_stuck_runs
 
-_MOST_NEIGHBOURS = 7  # a context and its entry's own flag fill a byte
+_MOST_NEIGHBOURS = 6  # a context and its entry's own flag fill a byte
+_ALIKE = 3.0  # deviations
 # A repeat is exact, and could save any number of nats. An empty background would then be damage.
 _SHARPEST_REPEAT = 4.0
-_COMMON = 100  # linked errors, among which one offset is too cheap to count
+_COMMON = 100  # tied errors, among which one offset is too cheap to count
 
 
 def data_length(slabs: Slabs, model: Tucker, noise: Noise) -> tuple[float, int]:
@@ -46,49 +50,70 @@ def _lengths(slab: Slab, model: Tucker, noise: Noise) -> tuple[Any, ...]:
     values = tails.dimension / 2 * np.log(variances[seen]).sum()
     values += tails.noise_cost(squares[seen & ~damaged]).sum()
 
-    modes = range(min(data.ndim, _MOST_NEIGHBOURS))
-    contexts = np.zeros(data.shape, np.uint8)
-    for n in modes:
+    at = np.flatnonzero(damaged)
+    links = [_Link.along(n, damaged, at) for n in range(min(data.ndim, _MOST_NEIGHBOURS))]
+    errors = widened(data.ravel()[at]) - fit.ravel()[at]
+    costs, tied = _damage_costs(data.ravel()[at], errors, variances.ravel()[at], links, noise)
+
+    marks = np.zeros(data.shape, bool)
+    marks.ravel()[at] = tied
+    contexts, held = np.zeros(data.shape, np.uint8), np.zeros(data.shape, bool)
+    for n in range(len(links)):
         before = (slice(None),) * n
         contexts[*before, 1:] |= damaged[*before, :-1].view(np.uint8) << n
-    flags = np.bincount((2 * contexts + damaged)[seen], minlength=2 << len(modes)).reshape(-1, 2)
+        held[*before, 1:] |= marks[*before, :-1]
+    cases = 2 * (contexts | held.view(np.uint8) << len(links)) + damaged
+    flags = np.bincount(cases[seen], minlength=4 << len(links)).reshape(-1, 2)
 
-    at = np.flatnonzero(damaged)
-    linked = [contexts.ravel()[at] >> n & 1 > 0 for n in modes]
-    costs = _damage_costs(data, fit, variances.ravel()[at], at, linked, noise)
     # The inside of a block is stated in one way, and errors that touch by chance in another.
-    choices = len(costs) * np.sum(linked, 0) + costs.argmin(0)
-    ways = np.bincount(choices, minlength=len(costs) * (len(modes) + 1)).reshape(-1, len(costs))
-    return values + costs.min(0).sum(), flags, ways[1:]
+    count = np.bincount(np.concatenate([link.later for link in links]), minlength=len(at))
+    choices = len(costs) * (count + len(links) * held.ravel()[at]) + costs.argmin(0)
+    ways = np.bincount(choices, minlength=len(costs) * (2 * len(links) + 1))
+    return values + costs.min(0).sum(), flags, ways.reshape(-1, len(costs))[1:]
+
+
+class _Link(NamedTuple):
+    """The pairs of gross errors that are neighbours along a mode, by their places among all."""
+
+    earlier: Array
+    later: Array
+
+    @classmethod
+    def along(cls, mode: int, damaged: Array, at: Array) -> Self:
+        before = (slice(None),) * mode
+        first, second = np.zeros((2, *damaged.shape), bool)
+        first[*before, :-1] = second[*before, 1:] = damaged[*before, :-1] & damaged[*before, 1:]
+        return cls(np.flatnonzero(first.ravel()[at]), np.flatnonzero(second.ravel()[at]))
 
 
 def _damage_costs(
-    data: Array, fit: Array, variances: Array, at: Array, linked: list[Array], noise: Noise
-) -> Array:
-    """A row for each way to state the gross errors `at` these flat positions.
-
-    `linked[n]` says which of them follow another along mode n.
-    """
-    values, tails = data.ravel(), noise.tails
-
-    def errors(positions: Array) -> Array:
-        return np.asarray(widened(values[positions]) - fit.ravel()[positions])
-
-    own, count = errors(at), np.sum(linked, 0)
+    values: Array, errors: Array, variances: Array, links: list[_Link], noise: Noise
+) -> tuple[Array, Array]:
+    """A row for each way to state the gross errors, and which of them are tied."""
+    tails, reach = noise.tails, _ALIKE * np.sqrt(variances)
+    tied, repeats, held, shared = np.zeros((4, len(errors)), bool)
+    for earlier, later in links:
+        repeats[later] |= values[earlier] == values[later]
+        tied[later] |= np.abs(errors[earlier] - errors[later]) < math.sqrt(2) * reach[later]
     # A neighbour that shows the commonest offset stands for it, whatever the others show.
-    common = np.median(own[count > 0].real) if np.sum(count > 0) > _COMMON else np.nan
-    total, (repeats, shared) = np.zeros_like(own), np.zeros((2, len(at)), bool)
-    for n, chosen in enumerate(linked):
-        neighbours = at[chosen] - math.prod(data.shape[n + 1 :])
-        total[chosen] += (theirs := errors(neighbours))
-        shared[chosen] |= np.abs(theirs - common) < 3 * np.sqrt(variances[chosen])
-        repeats[chosen] |= values[neighbours] == values[at[chosen]]
+    common = np.median(errors[tied].real) if tied.sum() > _COMMON else np.nan
+    tied |= repeats
+    for earlier, later in links:
+        held[later] |= tied[earlier]
+        shared[later] |= np.abs(errors[earlier] - common) < reach[later]
+
+    total, count = np.zeros_like(errors), np.zeros(len(errors))
+    for earlier, later in links:
+        telling = tied[earlier] | ~held[later]
+        total[later] += telling * errors[earlier]
+        count[later] += telling
     expected, spread = total / np.maximum(count, 1), 1 + 1 / np.maximum(count, 1)
     expected[shared], spread[shared] = common, 1
     with np.errstate(over="ignore"):
-        afresh = tails.damage_cost(np.minimum(squared(own) / variances, 1e300))
-        offsets = squared(own - expected) / (variances * spread)
+        afresh = tails.damage_cost(np.minimum(squared(errors) / variances, 1e300))
+        offsets = squared(errors - expected) / (variances * spread)
         shifted = tails.noise_cost(offsets) + tails.dimension / 2 * np.log(spread)
     sharper = np.clip(noise.typical / noise.floor, 1, _SHARPEST_REPEAT)
     repeated = tails.noise_cost(np.ones(1)) - tails.dimension * math.log(sharper)
-    return np.array([afresh, np.where(count, shifted, np.inf), np.where(repeats, repeated, np.inf)])
+    ways = [afresh, np.where(count, shifted, np.inf), np.where(repeats, repeated, np.inf)]
+    return np.array(ways), tied
