@@ -14,7 +14,7 @@ import numpy as np
 import pasd
 from common import corrupted, measured, table
 
-UNEQUAL = (200, 250, 150)
+UNEQUAL = (250, 300, 200)
 
 
 def planted(shape, noise=0.0, uneven=0.0, carried=0.0, lost=0.0, unit=1.0):

@@ -13,6 +13,7 @@ from pasd._types import Array
 
 _SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
 _MIN_ROWS = 12  # any thinner, and products along mode 0 cost more in traffic than in flops
+_ENOUGH_SLABS, _THINNEST = 12, 4  # but a slab's temporaries must stay small beside the tensor
 _MIN_ENTRIES = 2**15  # less work than this does not repay waking a thread
 
 
@@ -109,7 +110,8 @@ def cut_rows(shape: tuple[int, ...], itemsize: int, workers: int) -> list[list[s
     """The rows of each slab, for each worker that the tensor is large enough to keep busy."""
     entries = math.prod(shape)
     workers = max(min(workers, shape[0], entries // _MIN_ENTRIES), 1)
-    wanted = min(entries * itemsize // _SLAB_BYTES, shape[0] // _MIN_ROWS)
+    most = max(shape[0] // _MIN_ROWS, min(_ENOUGH_SLABS, shape[0] // _THINNEST))
+    wanted = min(entries * itemsize // _SLAB_BYTES, most)
     each = max(wanted // workers, 1)
     rows = even_slices(shape[0], workers * each)
     return [rows[share] for share in even_slices(len(rows), workers)]

@@ -22,9 +22,9 @@ class Step(NamedTuple):
 class Fit:
     """A solver's answer.
 
-    `split` gives a slab's low-rank and sparse parts, and `ranks` has the low-rank modes.
-    `accuracy` is the size of an entry's
-    numerical error. `weights` are the λ_n of the convex problem that was solved, if one was.
+    `split` gives a slab's low-rank and sparse parts, which may lie in its scratch arrays.
+    `ranks` has the low-rank modes, and `accuracy` is the size of an entry's numerical error.
+    `weights` are the λ_n of the convex problem that was solved, if one was.
     `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
     is true if a rank bound was reached. `doubts` become warnings. A solver that models dense noise
     gives a typical entry's deviation and `threshold` for outliers, and a `profile` if they vary.

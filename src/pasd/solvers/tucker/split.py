@@ -42,7 +42,9 @@ def by_noise(
     limits += 1
     limits *= noise.tails.cut(ODDS)
     damaged = with_stuck_runs(squares > limits, data)
-    return fit.copy(), np.subtract(data, fit, out=np.zeros_like(fit), where=damaged)
+    sparse = np.subtract(data, fit, out=slab.scratch.like(data, "Z1"))
+    np.putmask(sparse, ~damaged, 0)
+    return fit, sparse
 
 
 def with_stuck_runs(damaged: Array, data: Array) -> Array:

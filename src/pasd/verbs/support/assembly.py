@@ -90,7 +90,7 @@ def _lazily(slabs: Slabs, fit: Fit, unit: float, layout: Layout) -> list[Any]:
 def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:
     data = slab["data"]
     low_rank, sparse = fit.split(slab)
-    sparse, noise = np.ascontiguousarray(sparse), slab.scratch.like(data, "Z0")
+    sparse, noise = np.ascontiguousarray(sparse), np.empty_like(data)
     remainder(data.ravel(), low_rank.ravel(), sparse.ravel(), noise.ravel())
     if unit != 1:
         return low_rank * unit, sparse * unit, noise * unit

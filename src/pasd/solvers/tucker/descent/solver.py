@@ -58,7 +58,7 @@ class Descent:
         self.progress, self.best = Progress(), (self.model, self.clip)
         self.iteration, self.earlier_ranks = 0, self.model.ranks
         self.exact, self.error, self.size = False, 0.0, problem.typical
-        self.tested = False  # whether the best model's errors were tested for structure
+        self.untested = False  # whether the best model is a fit, whose errors are yet to be tested
 
         self.observed = [np.full(size, problem.entries / size) for size in self.shape]
         if problem.observed < problem.entries:  # with no weight, all that is observed is inside
@@ -116,7 +116,8 @@ class Descent:
             # A clip that is still closing would hide this model's outliers from whoever judges it.
             median = errors[len(errors) // 2]
             rested = _AT_REST * median if median > rounding / root else math.inf
-            self.best, self.tested = (before, Clip(min(clip.level, rested), clip.profiles)), False
+            self.best = before, Clip(min(clip.level, rested), clip.profiles)
+            self.untested = self.iteration > 1
         inside = float(reduced.sums[0].inside.sum())
         stalled = self.progress.stalled or self.iteration == _MOST_ITERATIONS
         if not errors.size or stalled or self._grows_into_noise(before, inside):
@@ -130,16 +131,17 @@ class Descent:
         return False
 
     def _grows_into_noise(self, judged: Model, inside: float) -> bool:
-        """Whether a model is no better for many more directions, and the best leaves only noise.
+        """Whether the ranks go on far past those of the best model, which leaves only noise.
 
         If few entries are `inside` the clip, it is closing on what outliers hid, and may find more.
         A small tensor goes on regardless, as that is cheap.
         """
-        grown = max(np.subtract(judged.ranks, self.best[0].ranks)) > UNSEEN and not self.levelled
+        more = max(np.subtract(self.model.ranks, self.best[0].ranks))
+        grown = more > UNSEEN and judged is not self.best[0] and not self.levelled
         closing = 2 * inside < self.problem.observed
-        if self.tested or closing or not grown or self.problem.entries < ENTRIES:
+        if not (self.untested and grown) or closing or self.problem.entries < ENTRIES:
             return False
-        self.tested, best = True, copy.copy(self)
+        self.untested, best = False, copy.copy(self)
         best.model, best.clip = self.best
         weights = [np.exp(-logs / 2) for logs in best.log_variances()]
         return is_white(self.problem, best.tucker(self.problem.settings.modes), weights, REACH)
