@@ -14,6 +14,7 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from operator import methodcaller
 from typing import Any
 
@@ -72,11 +73,8 @@ class ClusterSlabs:
             lazy = LazySlabs(self._data, self._rows, self._layout, self.sum(fingerprints))
             return lazy.collect(function, dtypes, *arguments)
         self._on_shards("prepare", as_parts, (function, dtypes, *arguments))
-        shares = list(enumerate(self._shares.values()))
-        pieces = [(n, rows) for n, share in shares for rows in share]
-        calls = self._twinned([(n, None) for n, _ in shares])
-        slabs = zip(pieces, self._twinned(pieces), strict=True)
-        parts = [dask.delayed(worker.call)(calls[n], rows, held) for (n, rows), held in slabs]
+        calls = self._twinned([(owner, None) for owner in range(len(self._shares))])
+        parts = [dask.delayed(worker.call)(calls[n], rows, held) for n, rows, held in self._state]
         return from_parts(parts, self._rows, self._layout, dtypes)
 
     def close(self) -> None:
@@ -84,6 +82,12 @@ class ClusterSlabs:
             self._client.run(worker.forget, self._job, on_error="ignore")
         for lease in self._leases:
             lease.release()
+
+    @cached_property
+    def _state(self) -> list[tuple[int, slice, Any]]:
+        """Each slab's owner and rows, and a future of its arrays, which no longer change."""
+        pieces = [(n, rows) for n, share in enumerate(self._shares.values()) for rows in share]
+        return [(*piece, held) for piece, held in zip(pieces, self._twinned(pieces), strict=True)]
 
     def _twinned(self, pieces: Sequence[tuple[int, slice | None]]) -> list[Any]:
         """For each worker's number and rows, a future of what `worker.hand_over` gives there.

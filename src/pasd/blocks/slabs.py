@@ -79,7 +79,10 @@ class Slabs(Protocol):
     def collect(
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
     ) -> list[Any]:
-        """Whole tensors, in the caller's axes, from the parts that `function` gives per slab."""
+        """Whole tensors, in the caller's axes, from the parts that `function` gives per slab.
+
+        They may be lazy, so the slabs must not change after this.
+        """
 
 
 def add(total: Any, part: Any) -> Any:

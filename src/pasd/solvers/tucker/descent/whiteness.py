@@ -44,7 +44,8 @@ def is_white(problem: Problem, model: Tucker, weights: list[Array], reach: float
     (values,), model = gathered(slabs, [chosen]), model.at(chosen)
     errors = np.empty(values.shape, np.complex64 if values.dtype.kind == "c" else np.float32)
     for rows in even_slices(len(values), min(len(values), _PIECES)):
-        part = (values[rows] - model.full_rows(rows)) * outer([weights[0][rows], *weights[1:]])
+        with np.errstate(over="ignore"):
+            part = (values[rows] - model.full_rows(rows)) * outer([weights[0][rows], *weights[1:]])
         moduli = np.abs(part)
         errors[rows] = np.where(moduli < reach, part, 0) / np.fmax(moduli, 1)
     del values
