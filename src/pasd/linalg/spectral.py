@@ -5,6 +5,8 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.products import adjoint, widened
 
+_WELL_CONDITIONED = 4.0
+
 
 def spectrum(gram: Array) -> tuple[Array, Array]:
     """Singular values of A, largest first, and its left singular vectors, from A Aᴴ."""
@@ -32,6 +34,18 @@ def orthonormal(columns: Array) -> Array:
     """An orthonormal basis whose first k columns span the first k given ones."""
     basis: Array = np.linalg.qr(widened(columns))[0]
     return basis
+
+
+def scaled_qr(scales: Array, basis: Array) -> tuple[Array, Array]:
+    """The QR factors of an orthonormal basis whose rows are multiplied by positive scales.
+
+    Their range bounds the condition number. If it is small, Cholesky's way is exact and quicker.
+    """
+    columns = scales[:, None] * basis
+    if scales.max() > _WELL_CONDITIONED * scales.min():
+        return np.linalg.qr(columns)
+    triangle = np.linalg.cholesky(adjoint(columns) @ columns, upper=True)
+    return columns @ np.linalg.inv(triangle), triangle
 
 
 def procrustes(cross: Array, previous: Array) -> Array:

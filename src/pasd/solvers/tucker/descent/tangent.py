@@ -9,7 +9,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import adjoint, cross_gram, mode_product, multi_product, widened
-from pasd.linalg.spectral import graded_spectrum, orthonormal
+from pasd.linalg.spectral import graded_spectrum, orthonormal, scaled_qr
 from pasd.solvers.tucker.model import parameters
 
 
@@ -41,7 +41,7 @@ class Model:
     def rescaled(self, scales: Sequence[Array]) -> "Model":
         """The model of L with each slice of each mode multiplied by its scale."""
         pairs = zip(scales, self.bases, strict=True)
-        bases, triangles = zip(*(np.linalg.qr(d[:, None] * b) for d, b in pairs), strict=True)
+        bases, triangles = zip(*(scaled_qr(d, b) for d, b in pairs), strict=True)
         turns = {
             n: triangles[n][:rank, :rank].astype(self.core.dtype)
             for n, rank in enumerate(self.ranks)
@@ -55,8 +55,7 @@ class Model:
         for mode, (width, basis) in enumerate(zip(attainable(sizes), self.bases, strict=True)):
             if width > basis.shape[1]:
                 fresh = rng.standard_normal((len(basis), width - basis.shape[1]))
-                wider = orthonormal(np.hstack([basis, fresh]))
-                basis = np.hstack([basis, wider[:, basis.shape[1] :]])
+                basis = np.hstack([basis, orthonormal(_outside(basis, _outside(basis, fresh)))])
             bases.append(basis[:, : max(width, self.ranks[mode])])
         return Model(core, bases)
 
