@@ -4,7 +4,6 @@ python benchmarks/memory.py [--mri ch2.nii.gz]
 """
 
 import argparse
-import ctypes
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 
 import pasd
 from common import corrupted, measured, table
+from pasd.blocks.resources import return_freed_memory
 
 UNEQUAL = (250, 300, 200)
 
@@ -49,7 +49,7 @@ def peak(make):
     """A first solve loads the kernels. What it leaves on the heap is given back."""
     tensor = make()
     pasd.decompose(tensor)
-    ctypes.CDLL(None).malloc_trim(0)
+    return_freed_memory()
     result, seconds, memory = measured(partial(pasd.decompose, tensor), tensor.nbytes)
     return " × ".join(map(str, tensor.shape)), max(result.ranks), seconds, memory
 

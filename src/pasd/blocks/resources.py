@@ -1,6 +1,8 @@
 """The cores and memory that this process may use."""
 
+import ctypes
 import os
+from contextlib import suppress
 
 import psutil
 
@@ -19,6 +21,12 @@ def available_memory() -> int:
     """Free bytes on the machine, or within a container's limit if that is fewer."""
     own = psutil.Process().memory_info().rss
     return int(min([psutil.virtual_memory().available, *memory_left(own)]))
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, which then counts against any limit."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(needed: float, task: str, remedy: str) -> None:

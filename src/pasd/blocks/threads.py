@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
-from pasd.blocks.resources import available_memory
+from pasd.blocks.resources import available_memory, return_freed_memory
 from pasd.blocks.slabs import (
     Scratch,
     Slab,
@@ -24,6 +24,8 @@ from pasd.blocks.slabs import (
 )
 from pasd.linalg.sharing import sharing
 from pasd.linalg.sifting import remainder
+
+_LARGE = 2**25  # bytes; below this, fresh pages for the next call cost more than they save
 
 
 class ThreadedSlabs:
@@ -103,6 +105,8 @@ class ThreadedSlabs:
         This goes in the caller's order of the axes, and needs no memory but the answer's.
         """
         self.unload()
+        if low_rank.nbytes > _LARGE:
+            return_freed_memory()
         noise = np.empty_like(low_rank)
         (values, observed), parts = self._given, (low_rank, sparse, noise)
         axis = min(self._layout.axes)  # the first that is longer than 1
