@@ -25,7 +25,8 @@ from numpy.typing import DTypeLike
 
 from pasd.blocks import worker
 from pasd.blocks.layout import Layout
-from pasd.blocks.slabs import Slab, WorkerLost, even_slices
+from pasd.blocks.resources import usable_cores
+from pasd.blocks.slabs import Slab, WorkerLost, divided, even_slices
 from pasd.blocks.stateless import (
     LazySlabs,
     as_parts,
@@ -34,6 +35,7 @@ from pasd.blocks.stateless import (
     from_parts,
     memory_limit,
 )
+from pasd.blocks.threads import shared_among
 
 _PATIENCE = 120  # seconds to wait for a first worker
 
@@ -43,7 +45,7 @@ class ClusterSlabs:
 
     def __init__(self, client: Any, data: Any, layout: Layout, n_threads: int | None) -> None:
         self.shape, self.dtype, self.room = layout.shape, data.dtype, memory_limit()
-        self.bytes_moved = 0
+        self.bytes_moved, self._own_threads = 0, n_threads or usable_cores()
         self._client, self._layout, self._data, self._job = client, layout, data, uuid.uuid4().hex
 
         client.register_plugin(worker.Leases())
@@ -64,6 +66,16 @@ class ClusterSlabs:
 
     def release(self, *names: str) -> None:
         self._on_shards("release", *names)
+
+    def divide(self, unit: float) -> None:
+        self._on_shards("divide", unit)
+        self._data = self._data.map_blocks(divided, unit, meta=self._data._meta)
+
+    def make_room(self, needed: bool) -> None:
+        """Each worker keeps to its budget already."""
+
+    def all_cores(self) -> contextlib.AbstractContextManager[None]:
+        return shared_among(self._own_threads)
 
     def collect(
         self, function: Callable[..., Sequence[Any]], dtypes: Sequence[DTypeLike], *arguments: Any

@@ -10,12 +10,12 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
-from pasd.blocks.slabs import Scratch, Slab, add_all, even_slices
+from pasd.blocks.slabs import Scratch, Slab, add_all, divided, even_slices
 from pasd.blocks.storage import Store, StoredArrays
 
 
 class Shard:
-    """`sum`, `allocate` and `release` are those of `Slabs`."""
+    """`sum`, `allocate`, `release`, `divide` and `make_room` are those of `Slabs`."""
 
     def __init__(
         self,
@@ -77,9 +77,19 @@ class Shard:
             for name in names:
                 del arrays[name]
 
+    def divide(self, unit: float) -> None:
+        self.sum(_divide, unit)
+
+    def make_room(self, needed: bool) -> None:
+        """The store keeps to its budget already."""
+
     def close(self) -> None:
         """Only the scratch arrays go, as results may still read the slabs."""
         self._shares = [(share, Scratch()) for share, _ in self._shares]
+
+
+def _divide(slab: Slab, unit: float) -> None:
+    slab["data"] = divided(slab["data"], unit)
 
 
 def _visit_alone(

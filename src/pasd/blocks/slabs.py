@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pasd._types import Array
+from pasd.linalg.pages import transient
 
 _SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
 _MIN_ROWS = 12  # any thinner, and products along mode 0 cost more in traffic than in flops
@@ -32,7 +34,7 @@ class Scratch:
         dtype = array.dtype if dtype is None else np.dtype(dtype)
         size = array.size * dtype.itemsize
         if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = np.empty(size, np.uint8)
+            self._buffers[name] = transient([size], np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(array.shape)
 
     def clear(self) -> None:
@@ -75,6 +77,15 @@ class Slabs(Protocol):
 
     def release(self, *names: str) -> None:
         """Drop the named arrays."""
+
+    def divide(self, unit: float) -> None:
+        """From now on, "data" is in this unit."""
+
+    def make_room(self, needed: bool) -> None:
+        """While a solver's own arrays need the memory, do without what can be read again."""
+
+    def all_cores(self) -> AbstractContextManager[None]:
+        """Within this, large products between the passes are shared among this machine's cores."""
 
     def collect(
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
@@ -144,16 +155,9 @@ def as_data(
     return data
 
 
-def divide(slabs: Slabs, unit: float) -> bool:
-    """Divide the data, and return whether that overflowed. A slab can then no longer be rebuilt
-    from its source alone, so it keeps the "unit"."""
-    slabs.allocate("quotient")
-    return bool(slabs.sum(_divide, unit))
-
-
-def _divide(slab: Slab, unit: float) -> int:
+def divided(data: Array, unit: float, out: Array | None = None) -> Array:
+    """A slab's "data" in this unit. What overflows is infinite."""
+    if unit == 1:
+        return data
     with np.errstate(over="ignore"):
-        quotient = np.divide(slab["data"], unit, out=slab.arrays.pop("quotient"))
-    slab["data"] = as_data(quotient, None, quotient.dtype)
-    slab["unit"] = np.full(len(quotient), unit)
-    return int(np.isinf(quotient).any())
+        return as_data(np.divide(data, unit, out=out), None, data.dtype)

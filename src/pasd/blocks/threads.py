@@ -1,9 +1,10 @@
 """Slabs in this process's memory, shared among threads."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,19 +20,22 @@ from pasd.blocks.slabs import (
     add_all,
     as_data,
     cut_rows,
+    divided,
     even_slices,
     is_data,
 )
+from pasd.linalg.pages import transient
 from pasd.linalg.sharing import sharing
 from pasd.linalg.sifting import remainder
 
-_LARGE = 2**25  # bytes; below this, fresh pages for the next call cost more than they save
+_LARGE = 2**24  # bytes; below this, fresh pages for the next call cost more than they save
 
 
 class ThreadedSlabs:
     """Each thread always takes the same slabs, so sums are reproducible and caches stay warm.
 
-    Until `load`, and after `unload`, a pass reads each slab anew from the caller's arrays.
+    If the caller's values cannot serve as they lie, they are copied, or while there is no room
+    for that, read anew in each pass.
     """
 
     def __init__(
@@ -44,41 +48,27 @@ class ThreadedSlabs:
     ) -> None:
         self.shape, self.dtype, self.room = layout.shape, dtype, available_memory() // 2
         self._layout, self._given = layout, (values, observed)
+        self._unit, self._loaded = 1.0, False
         self._shares = []
         for share in cut_rows(self.shape, dtype.itemsize, n_threads):
             scratch = Scratch()
             self._shares.append([Slab(rows, {}, scratch) for rows in share])
         self._slabs = [slab for share in self._shares for slab in share]
-        self._pool = ThreadPoolExecutor(len(self._shares), "pasd", limit_this_thread)
+        # The calling thread works too. One pool does all, since each thread has a heap to itself.
+        self._pool = ThreadPoolExecutor(max(n_threads - 1, 1), "pasd", limit_this_thread)
+        self._threads = n_threads
         self._closing = threading.Event()
-
-    def load(self) -> None:
-        """Hold the data, as a copy if the caller's array has another order or type, or a mask."""
-        values, observed = self._inward(slice(None))
-        copy = None if is_data(values, observed, self.dtype) else np.empty(self.shape, self.dtype)
-
-        def hold(slab: Slab) -> None:
-            out = None if copy is None else copy[slab.rows]
-            slab["data"] = as_data(*self._inward(slab.rows), self.dtype, out)
-
-        self._each(hold)
-
-    def unload(self) -> None:
-        """Give up the copy and the scratch arrays, to make room for the results."""
-        for slab in self._slabs:
-            slab.arrays.pop("data", None)
-            slab.scratch.clear()
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         def visit(slab: Slab) -> Any:
-            return function(slab if "data" in slab.arrays else self._reread(slab), *arguments)
+            return function(slab if self._loaded else self._reread(slab), *arguments)
 
         return self._each(visit)
 
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for name in names:
             # One allocation gets huge pages, and goes back to the system when it is released.
-            whole = np.empty(self.shape, dtype or self.dtype)
+            whole = transient(self.shape, dtype or self.dtype)
             for slab in self._slabs:
                 slab[name] = whole[slab.rows]
 
@@ -86,6 +76,22 @@ class ThreadedSlabs:
         for slab in self._slabs:
             for name in names:
                 del slab.arrays[name]
+
+    def divide(self, unit: float) -> None:
+        self._unit = unit
+        self._load()
+
+    def make_room(self, needed: bool) -> None:
+        if needed and self._loaded and self._copies:
+            self._loaded = False
+            self.release("data")
+        if needed:
+            self._tidy()
+        elif not self._loaded:
+            self._load()
+
+    def all_cores(self) -> AbstractContextManager[None]:
+        return sharing(self._pool, self._threads)
 
     def collect(
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
@@ -104,9 +110,7 @@ class ThreadedSlabs:
 
         This goes in the caller's order of the axes, and needs no memory but the answer's.
         """
-        self.unload()
-        if low_rank.nbytes > _LARGE:
-            return_freed_memory()
+        self._tidy()
         noise = np.empty_like(low_rank)
         (values, observed), parts = self._given, (low_rank, sparse, noise)
         axis = min(self._layout.axes)  # the first that is longer than 1
@@ -117,7 +121,7 @@ class ThreadedSlabs:
             data = as_data(values[rows], seen, self.dtype, noise[rows])
             remainder(data.ravel(), *(part[rows].ravel() for part in parts))
 
-        list(self._pool.map(subtract, even_slices(noise.shape[axis], len(self._shares))))
+        self._together(subtract, even_slices(noise.shape[axis], len(self._shares)))
         return noise
 
     def close(self) -> None:
@@ -126,11 +130,31 @@ class ThreadedSlabs:
         for slab in self._slabs:
             slab.arrays.clear()
 
+    @property
+    def _copies(self) -> bool:
+        return self._unit != 1 or not is_data(*self._inward(slice(None)), self.dtype)
+
+    def _load(self) -> None:
+        copy = transient(self.shape, self.dtype) if self._copies else None
+
+        def hold(slab: Slab) -> None:
+            slab["data"] = self._read(slab.rows, None if copy is None else copy[slab.rows])
+
+        self._each(hold)
+        self._loaded = True
+
+    def _tidy(self) -> None:
+        for slab in self._slabs:
+            slab.scratch.clear()
+        if math.prod(self.shape) * self.dtype.itemsize > _LARGE:
+            return_freed_memory()
+
     def _reread(self, slab: Slab) -> Slab:
-        data = as_data(*self._inward(slab.rows), self.dtype)
-        if "unit" in slab.arrays:
-            data = as_data(data / float(slab["unit"][0]), None, self.dtype)
-        return Slab(slab.rows, {**slab.arrays, "data": data}, slab.scratch)
+        out = slab.scratch.like(self._inward(slab.rows)[0], "data", self.dtype)
+        return Slab(slab.rows, {**slab.arrays, "data": self._read(slab.rows, out)}, slab.scratch)
+
+    def _read(self, rows: slice, out: Array | None) -> Array:
+        return divided(as_data(*self._inward(rows), self.dtype, out), self._unit, out)
 
     def _inward(self, rows: slice) -> tuple[Array, Array | None]:
         (values, observed), inward = self._given, self._layout.inward
@@ -140,9 +164,13 @@ class ThreadedSlabs:
         def run(share: list[Slab]) -> Any:
             return add_all(function(slab) for slab in share if not self._closing.is_set())
 
-        # The calling thread takes a share too, and so sees Ctrl-C between any two slabs.
-        others = [self._pool.submit(run, share) for share in self._shares[1:]]
-        return add_all([run(self._shares[0]), *(other.result() for other in others)])
+        return add_all(self._together(run, self._shares))
+
+    def _together(self, function: Callable[[Any], Any], shares: Sequence[Any]) -> list[Any]:
+        """The calling thread takes the first share, and so sees Ctrl-C between any two slabs."""
+        others = [self._pool.submit(function, share) for share in shares[1:]]
+        with sharing(self._pool, 1):
+            return [function(shares[0]), *(other.result() for other in others)]
 
 
 @contextmanager
@@ -152,7 +180,7 @@ def threaded_slabs(
     """The caller's tensor as slabs, with the cores given to them and not to BLAS."""
     slabs = ThreadedSlabs(values, observed, layout, dtype, n_threads)
     with single_threaded_blas(), closing(slabs):
-        slabs.load()
+        slabs.make_room(False)
         yield slabs
 
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.pages import transient
 from pasd.linalg.sharing import in_parts
 
 Result = TypeVar("Result")
@@ -47,7 +48,7 @@ def outer(vectors: Sequence[Array]) -> Array:
 
 def is_wide(factor: Array) -> bool:
     """Whether a tensor is not much larger before the product with this factor's adjoint."""
-    return bool(factor.shape[1] > max(len(factor) // 4, _FEW))
+    return bool(factor.shape[1] > len(factor) // 4)
 
 
 def fibres(tensor: Array, mode: int) -> Array:
@@ -66,7 +67,7 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
     """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
     if out is None:
         shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
-        out = np.empty(shape, np.result_type(matrix, tensor))
+        out = transient(shape, np.result_type(matrix, tensor))
     views = fibres(tensor, mode), fibres(out, mode)
     _by_fibres(partial(_multiply, matrix), *views)
     return out

@@ -69,6 +69,14 @@ def weigh_residual(data: Array, fit: Array, weights: Array) -> None:
 
 
 @kernel
+def weighted_energy(values: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += weights[i] * _square(values[i])
+    return total
+
+
+@kernel
 def _row_variances(fit: Array, i: int, law: Variances, bins: Array, out: Array) -> None:
     """For row i: each entry's bin of signal, its variance, and its rounding error's."""
     for j in range(len(bins)):
@@ -80,15 +88,36 @@ def _row_variances(fit: Array, i: int, law: Variances, bins: Array, out: Array) 
 
 
 @kernel
+def _standardise_row(
+    law: Variances, data: Array, fit: Array, i: int, bins: Array, out: Array
+) -> None:
+    _row_variances(fit, i, law, bins, out)
+    for j in range(len(bins)):
+        error = _square(data[i, j] - fit[i, j])
+        out[0, j] = variance = max(out[0, j], out[1, j], law.least)
+        out[1, j] = error / (variance + law.quantum / 3 * np.sqrt(error))
+
+
+@kernel
 def standardise(law: Variances, data: Array, fit: Array, variances: Array, squares: Array) -> None:
     """Write each entry's variance, and its squared error in units of that, as `reweigh` has it."""
     bins, own = np.empty(fit.shape[1], np.uint64), np.empty((2, fit.shape[1]))
     for i in range(len(fit)):
-        _row_variances(fit, i, law, bins, own)
+        _standardise_row(law, data, fit, i, bins, own)
         for j in range(len(bins)):
-            error = _square(data[i, j] - fit[i, j])
-            variances[i, j] = variance = max(own[0, j], own[1, j], law.least)
-            squares[i, j] = error / (variance + law.quantum / 3 * np.sqrt(error))
+            variances[i, j], squares[i, j] = own[0, j], own[1, j]
+
+
+@kernel
+def stand_out(
+    law: Variances, cut: float, data: Array, fit: Array, doubt: Array, out: Array
+) -> None:
+    """Flag each squared error of over `cut` times its variance and the fit's, `doubt`, together."""
+    bins, own = np.empty(fit.shape[1], np.uint64), np.empty((2, fit.shape[1]))
+    for i in range(len(fit)):
+        _standardise_row(law, data, fit, i, bins, own)
+        for j in range(len(bins)):
+            out[i, j] = own[1, j] > cut * (1 + doubt[i, j] / own[0, j])
 
 
 @kernel

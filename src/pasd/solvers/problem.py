@@ -1,18 +1,17 @@
 """What a solver is given: the tensor as slabs, checked settings, and a survey of the values."""
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in, sample_positions
-from pasd.blocks.slabs import Slab, Slabs, divide
-from pasd.blocks.threads import shared_among
+from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import widened
 
 _SAMPLE = 20_000
+_LARGE_SHARE, _SMALL_CORE = 1 / 16, 2**17
 _WIDEST = 1e6  # from a typical entry to the top
 _SAFE_EXPONENT = 16  # within 2^±16 of one, fourth powers of sums are safe in single precision
 
@@ -37,7 +36,7 @@ class Problem:
     `unit` is the power of two by which the caller's values were divided. `typical` is the median
     modulus of the nonzero entries after that, and 0 if there are none; the endless tails of clean
     peaks do not pull it far below `top`, the largest modulus that is not wild. `sample` holds the
-    observed entries among those at the flat `positions`. `threads` may work between passes.
+    observed entries among those at the flat `positions`.
     """
 
     slabs: Slabs
@@ -48,7 +47,6 @@ class Problem:
     observed: int
     positions: Array
     sample: Array
-    threads: int = 1
 
     @property
     def entries(self) -> int:
@@ -85,9 +83,9 @@ class Problem:
         on_grid = values.size > 2 and np.quantile(misfits, 0.9) < 0.01
         return float(steps.min()) / self.unit if on_grid else 0.0
 
-    def all_cores(self) -> AbstractContextManager[None]:
-        """For work on a large model between passes."""
-        return shared_among(self.threads)
+    def make_room_for(self, core: int) -> None:
+        """A solver holds many arrays of its core's size, which is given in entries."""
+        self.slabs.make_room(core > max(self.entries * _LARGE_SHARE, _SMALL_CORE))
 
     def rng(self, *key: int) -> np.random.Generator:
         """The generator for one draw. No state is carried from one draw to the next."""
@@ -121,7 +119,8 @@ def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
     unit = 1.0
     if rescale and abs(exponent) > _SAFE_EXPONENT:
         unit = math.ldexp(1.0, max(exponent, np.finfo(slabs.dtype).minexp))
-        if divide(slabs, unit):
+        slabs.divide(unit)
+        if slabs.sum(_inspect, positions)[1]:
             raise ValueError(
                 f"the values span more orders of magnitude than {slabs.dtype} can hold; "
                 "set fill values to NaN, or convert the tensor to double precision"

@@ -8,7 +8,7 @@ import numpy as np
 
 from pasd._types import StrPath
 from pasd._warnings import ConvergenceWarning
-from pasd.blocks.resources import OUT_OF_CORE, require_memory, usable_cores
+from pasd.blocks.resources import OUT_OF_CORE, require_memory
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.checkpoint import checkpoint_folder
 from pasd.verbs.checks.memory import memory_needed
@@ -122,7 +122,7 @@ def decompose(
             answer = callback(record) if callback else None
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
-        run = Run(method, layout, settings, max_iter, watch, folder, n_threads or usable_cores())
+        run = Run(method, layout, settings, max_iter, watch, folder)
         result = on_slabs(run.solve, checked, layout, n_threads)
 
     for message in result.warnings:

@@ -6,19 +6,19 @@ from scipy.ndimage import gaussian_filter
 
 import pasd
 from helpers import rse
-from pasd.solvers.tucker import high_rank, solver
+from pasd.solvers.tucker import high_rank
 
 
 @pytest.fixture
 def shortcuts(monkeypatch):
     """The searches that began with the core alone."""
-    searches = []
+    searches, search = [], high_rank.HighRank.search
 
     def recorded(*arguments):
-        searches.append(high_rank.high_rank_search(*arguments))
+        searches.append(search(*arguments))
         return searches[-1]
 
-    monkeypatch.setattr(solver, "high_rank_search", recorded)
+    monkeypatch.setattr(high_rank.HighRank, "search", recorded)
     return searches
 
 

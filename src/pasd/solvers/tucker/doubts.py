@@ -8,7 +8,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
-from pasd.linalg.products import adjoint, outer, squared, widened
+from pasd.linalg.products import adjoint, fibres, multi_product, squared, widened
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.em import Candidate
 from pasd.solvers.tucker.model import Tucker
@@ -99,8 +99,11 @@ def _is_constant(fit: Candidate) -> bool:
     scales = fit.noise.scales
     white = fit.model.over(scales).ordered()
     ones = [1 / scale / np.linalg.norm(1 / scale) for scale in scales]
-    seen = [adjoint(white.factors[n]) @ u if n in white.factors else u for n, u in enumerate(ones)]
-    varying = squared(white.core).sum() - abs(np.vdot(outer(seen), white.core)) ** 2
+    rows = {n: adjoint(u[:, None]) for n, u in enumerate(ones)}
+    rows |= {n: rows[n] @ u for n, u in white.factors.items()}
+    varying = (
+        np.sum(squared(white.core), dtype=float) - squared(multi_product(rows, white.core)).sum()
+    )
     return bool(varying < 2 * sum(white.shape))
 
 
@@ -122,12 +125,27 @@ def _audit(slab: Slab, fit: Candidate, contrast: float) -> tuple[Any, ...]:
     parts = data.real[good], low_rank.real[gaps]
     ranges = [end for p in parts for end in (p.min(initial=np.inf), p.max(initial=-np.inf))]
 
-    errors = np.where(good, data - low_rank, 0) / np.sqrt(variances)
-    ahead = [np.moveaxis(errors, mode, 0) for mode in range(data.ndim)]
-    products = [np.vdot(along[:-1], along[1:]).real for along in ahead]
+    errors = np.subtract(data, low_rank, out=low_rank)
+    np.putmask(errors, ~good, 0)
+    errors /= np.sqrt(variances, out=variances)
+    products, norms = np.transpose([_lagged(fibres(errors, mode)) for mode in range(data.ndim)])
     # Errors far below a deviation, as in the exact parts of the data, show nothing.
-    norms = [squared(along[1:]).sum() + 0.01 * data.size for along in ahead]
-    return np.count_nonzero(good), guesses, [ranges], np.array([products, norms])
+    lagged = np.array([products, norms + 0.01 * data.size], float)
+    return np.count_nonzero(good), guesses, [ranges], lagged
+
+
+def _lagged(view: Array) -> tuple[float, float]:
+    """Along the fibres: the sum of the products of neighbours, and of the later ones' squares.
+
+    Summing over the flat array, and taking off the pairs that span two fibres, needs no copy.
+    """
+    flat, lag = view.ravel(), view.shape[2]
+
+    def dot(a: Array, b: Array) -> float:
+        return complex(np.vdot(a, b)).real
+
+    products = dot(flat[:-lag], flat[lag:]) - dot(view[:-1, -1], view[1:, 0])
+    return products, dot(flat, flat) - dot(view[:, 0], view[:, 0])
 
 
 def _compare(slab: Slab, model: Tucker, other: Tucker, posteriors: list[Posterior]) -> Array:

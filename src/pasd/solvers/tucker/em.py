@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,17 @@ class Candidate(NamedTuple):
     def overhead(self) -> float:
         """The part of the length that states L and the noise."""
         return self.noise.length + sum(posterior.length for posterior in self.posteriors)
+
+
+class Terms(NamedTuple):
+    """A slab's terms of the `Evidence`. The sums for the slices of mode 0 are joined, not added."""
+
+    first: list[Array]
+    others: tuple[Array, ...]
+    signal: Array
+    histogram: Array
+    weight: float
+    volume: float
 
 
 @contextmanager
@@ -101,7 +112,7 @@ def reweigh(
 
 def _reweigh(
     slab: Slab, model: Tucker, noise: Noise, posteriors: list[Posterior], table: Array, zeros: bool
-) -> tuple[Any, ...]:
+) -> Terms:
     data, weights = slab["data"], slab["weights"]
     if not posteriors:
         weights[...] = 0
@@ -112,12 +123,13 @@ def _reweigh(
 
 def weigh(
     slab: Slab, noise: Noise, table: Array, zeros: bool, fit: Array, doubt: Array, weights: Array
-) -> tuple[Any, ...]:
-    """Renew the `weights` of a slab, and return its terms of the evidence."""
+) -> Terms:
+    """Renews the `weights`."""
     data = slab["data"]
     matrices = [array.reshape(-1, data.shape[-1]) for array in (data, fit, doubt, weights)]
     tells = outer([noise.telling[0][slab.rows], *noise.telling[1:-1]]).ravel(), noise.telling[-1]
-    by_row, by_column, *rest = weighting.reweigh(noise.on(slab), table, tells, zeros, *matrices)
+    sums = weighting.reweigh(noise.on(slab), table, tells, zeros, *matrices)
+    by_row, by_column = sums[:2]
     by_row, axes = by_row.reshape(2, *data.shape[:-1]), set(range(1, data.ndim))
     first, *middle = (by_row.sum(tuple(axes - {axis})) for axis in sorted(axes))
-    return [first], (*middle, by_column), *rest
+    return Terms([first], (*middle, by_column), *sums[2:])

@@ -19,7 +19,7 @@ from pasd.solvers.tucker.em import weigh
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker, parameters
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.pruning import pruned
-from pasd.solvers.tucker.regression import fit_variance, joined
+from pasd.solvers.tucker.regression import joined
 
 _OVERSAMPLING, _ROUNDS = 3, 3
 
@@ -86,11 +86,10 @@ def _projected_pull(slabs: Slabs, white: Tucker, spares: dict[int, Array]) -> Tu
 def _store_pull(slab: Slab, model: Tucker, noise: Noise, table: Array) -> float:
     """Returns the sum of the whitened weights, which are not kept."""
     data, scales = slab["data"], noise.scales
-    weights = slab.scratch.like(data, "Z1", data.real.dtype)
+    weights, doubt = (slab.scratch.like(data, name, data.real.dtype) for name in ("Z1", "doubt"))
+    weights[...] = doubt[...] = 0
     pull = model.rows(slab.rows).full(out=slab["pull"])
-    doubt = fit_variance(slab, model, [])
-    weights[...] = 0
-    total: float = weigh(slab, noise, table, True, pull, doubt, weights)[4]
+    total = weigh(slab, noise, table, True, pull, doubt, weights).weight
     weigh_residual(data.ravel(), pull.ravel(), weights.ravel())
     pull *= outer([scales[0][slab.rows], *scales[1:-1]])[..., None]
     pull *= scales[-1]

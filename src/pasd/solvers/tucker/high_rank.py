@@ -7,19 +7,21 @@ are kept. The whole search is made only if little is left after pruning, if a ri
 beats this fit, or if it holds what may be a block of damage.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from pasd.blocks.slabs import Slabs
 from pasd.solvers.problem import Problem
-from pasd.solvers.tucker.blocks import Core
 from pasd.solvers.tucker.em import Candidate, reweigh, weighted
+from pasd.solvers.tucker.large_core import step_core
 from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import Tucker
-from pasd.solvers.tucker.noise import Noise
+from pasd.solvers.tucker.noise import Evidence, Noise
 from pasd.solvers.tucker.path import Path, Start
 from pasd.solvers.tucker.pruning import factors_length, pruned, without_a_block
-from pasd.solvers.tucker.regression import regress
+from pasd.solvers.tucker.regression import Posterior
 from pasd.solvers.tucker.screening import screened
 from pasd.solvers.tucker.search import Search
+from pasd.solvers.tucker.split import Thresholded
 
 _LARGE_CORE = 2**16
 _CORE_SHARE = 0.8  # of the parameters
@@ -32,38 +34,59 @@ def is_mostly_core(model: Tucker) -> bool:
     return model.core.size > max(_LARGE_CORE, _CORE_SHARE * model.parameters)
 
 
-def high_rank_search(
-    problem: Problem, first: Candidate, nothing: Noise, starts: list[Start]
-) -> Search:
-    fit, white = _settle_core(problem, first.model, first.noise)
-    handicap = _GAIN_TO_COME * fit.pace + _CLEAR_LEAD * problem.observed
-    suspect = not is_mostly_core(fit.model) or without_a_block(white, fit.noise.scales)
-    if suspect or screened(problem, starts, nothing, fit, handicap):
-        return Search(nothing, Path(Candidate(fit.model, fit.noise, [])), starts, doubt=True)
-    return Search(nothing, None, [], doubt=False, finalists=[fit])
+@dataclass
+class HighRank:
+    """The `model` and its `noise` are replaced as they improve, so that no old core stays."""
 
+    model: Tucker
+    noise: Noise
+    nothing: Noise
+    starts: list[Start]
 
-def _settle_core(problem: Problem, model: Tucker, noise: Noise) -> tuple[Candidate, Tucker]:
-    """Expectation maximisation for the core and the noise, within the factors' spans.
+    @property
+    def rough(self) -> Thresholded:
+        return Thresholded(self.model, self.noise.threshold, self.noise.floor, self.noise.typical)
 
-    Also returns the model from which the last sweep began, whitened and ordered.
-    """
-    slabs = problem.slabs
-    with weighted(slabs):
-        evidence = reweigh(slabs, model, noise, [])
-        for sweep in range(_SWEEPS):
-            scales = noise.scales
-            with problem.all_cores():
-                white = model._replace(core=model.core.astype(slabs.dtype)).over(scales).ordered()
-            if sweep == _SWEEPS - 1:  # by now the noise is known well enough
-                white = pruned(white, evidence.weight)
-            model, posterior = regress(slabs, white.times(scales), Core(), scales)
-            before, evidence = evidence, reweigh(slabs, model, noise, [posterior])
-            noise = noise.refitted(evidence)
-            noise = replace(noise, tails=noise.tails.refitted(evidence.histogram))
-    factors = noise.tails.dimension / 2 * factors_length(white, evidence.weight)
-    posterior = posterior._replace(length=posterior.length + factors)
-    length, clustered = data_length(slabs, model, noise)
-    pace = max(before.surprise - evidence.surprise, 0.0)
-    fit = Candidate(model, noise, [posterior], length, clustered, pace=pace)
-    return fit._replace(length=length + fit.overhead), white
+    def search(self, problem: Problem) -> Search:
+        """It has ended already, unless the whole search is called for."""
+        with weighted(problem.slabs), problem.slabs.all_cores():
+            posterior, pace, suspect = self._settle_core(problem.slabs)
+        length, clustered = data_length(problem.slabs, self.model, self.noise)
+        fit = Candidate(self.model, self.noise, [posterior], length, clustered, pace=pace)
+        fit = fit._replace(length=length + fit.overhead)
+        handicap = _GAIN_TO_COME * pace + _CLEAR_LEAD * problem.observed
+        if suspect or screened(problem, self.starts, self.nothing, fit, handicap):
+            path = Path(Candidate(self.model, self.noise, []))
+            return Search(self.rough, self.nothing, path, self.starts, doubt=True)
+        return Search(self.rough, self.nothing, None, [], doubt=False, finalists=[fit])
+
+    def _settle_core(self, slabs: Slabs) -> tuple[Posterior, float, bool]:
+        """Expectation maximisation for the core and the noise, within the factors' spans.
+
+        Also returns the nats that the last sweep gained, and whether the model is suspect.
+        """
+        evidence = reweigh(slabs, self.model, self.noise, [])
+        for _ in range(_SWEEPS - 1):
+            self._whiten(slabs)
+            evidence = self._sweep(slabs)[0]
+
+        self._whiten(slabs)
+        self.model = pruned(self.model, evidence.weight)  # by now the noise is known well enough
+        suspect = not is_mostly_core(self.model) or without_a_block(self.model, self.noise.scales)
+        factors = self.noise.tails.dimension / 2 * factors_length(self.model, evidence.weight)
+        last, posterior = self._sweep(slabs)
+        posterior = posterior._replace(length=posterior.length + factors)
+        return posterior, max(evidence.surprise - last.surprise, 0.0), bool(suspect)
+
+    def _whiten(self, slabs: Slabs) -> None:
+        core = self.model.core.astype(slabs.dtype, copy=False)
+        self.model = self.model._replace(core=core).over(self.noise.scales).ordered()
+
+    def _sweep(self, slabs: Slabs) -> tuple[Evidence, Posterior]:
+        """From the whitened model to one in the data's units."""
+        scales = self.noise.scales
+        self.model, posterior = step_core(slabs, self.model.times(scales), scales)
+        evidence = reweigh(slabs, self.model, self.noise, [posterior])
+        self.noise = self.noise.refitted(evidence)
+        self.noise = replace(self.noise, tails=self.noise.tails.refitted(evidence.histogram))
+        return evidence, posterior

@@ -10,6 +10,7 @@ of an earlier neighbour, and what follows a tied error has statistics of its own
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.split import with_stuck_runs
 
 _MOST_NEIGHBOURS = 6  # a context and its entry's own flag fill a byte
+_BLOCK = 2**15
 _ALIKE = 3.0  # deviations
 # A repeat is exact, and could save any number of nats. An empty background would then be damage.
 _SHARPEST_REPEAT = 4.0
@@ -47,29 +49,39 @@ def _lengths(slab: Slab, model: Tucker, noise: Noise) -> tuple[Any, ...]:
     data, tails = slab["data"], noise.tails
     fit, variances, squares = noise.errors(slab, model, on_grid=False)
     seen, damaged = ~np.isnan(data), with_stuck_runs(squares > tails.cut(), data)
-    values = tails.dimension / 2 * np.log(variances[seen]).sum()
-    values += tails.noise_cost(squares[seen & ~damaged]).sum()
 
     at = np.flatnonzero(damaged)
     links = [_Link.along(n, damaged, at) for n in range(min(data.ndim, _MOST_NEIGHBOURS))]
-    errors = widened(data.ravel()[at]) - fit.ravel()[at]
-    costs, tied = _damage_costs(data.ravel()[at], errors, variances.ravel()[at], links, noise)
+    values = data.ravel()[at]
+    errors = widened(values) - fit.ravel()[at]
+    costs, tied, held = _damage_costs(values, errors, variances.ravel()[at], links, noise)
 
-    marks = np.zeros(data.shape, bool)
+    marks = np.zeros(data.shape, np.uint8)
     marks.ravel()[at] = tied
-    contexts, held = np.zeros(data.shape, np.uint8), np.zeros(data.shape, bool)
+    cases = damaged.astype(np.uint8)
     for n in range(len(links)):
         before = (slice(None),) * n
-        contexts[*before, 1:] |= damaged[*before, :-1].view(np.uint8) << n
-        held[*before, 1:] |= marks[*before, :-1]
-    cases = 2 * (contexts | held.view(np.uint8) << len(links)) + damaged
-    flags = np.bincount(cases[seen], minlength=4 << len(links)).reshape(-1, 2)
+        cases[*before, 1:] |= damaged[*before, :-1].view(np.uint8) << n + 1
+        cases[*before, 1:] |= marks[*before, :-1] << len(links) + 1
+
+    length, flags = costs.min(0).sum(), np.zeros(4 << len(links), int)
+    for block in _flat_blocks(seen, damaged, cases, variances, squares):
+        seen, damaged, cases, variances, squares = block
+        length += tails.dimension / 2 * np.log(variances[seen]).sum()
+        length += tails.noise_cost(squares[seen & ~damaged]).sum()
+        flags += np.bincount(cases[seen], minlength=len(flags))
 
     # The inside of a block is stated in one way, and errors that touch by chance in another.
     count = np.bincount(np.concatenate([link.later for link in links]), minlength=len(at))
-    choices = len(costs) * (count + len(links) * held.ravel()[at]) + costs.argmin(0)
+    choices = len(costs) * (count + len(links) * held) + costs.argmin(0)
     ways = np.bincount(choices, minlength=len(costs) * (2 * len(links) + 1))
-    return values + costs.min(0).sum(), flags, ways.reshape(-1, len(costs))[1:]
+    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:]
+
+
+def _flat_blocks(*arrays: Array) -> Iterator[list[Array]]:
+    """Their temporaries stay in cache."""
+    for start in range(0, arrays[0].size, _BLOCK):
+        yield [array.ravel()[start : start + _BLOCK] for array in arrays]
 
 
 class _Link(NamedTuple):
@@ -88,8 +100,8 @@ class _Link(NamedTuple):
 
 def _damage_costs(
     values: Array, errors: Array, variances: Array, links: list[_Link], noise: Noise
-) -> tuple[Array, Array]:
-    """A row for each way to state the gross errors, and which of them are tied."""
+) -> tuple[Array, Array, Array]:
+    """A row for each way to state the gross errors; which are tied; and which follow such."""
     tails, reach = noise.tails, _ALIKE * np.sqrt(variances)
     tied, repeats, held, shared = np.zeros((4, len(errors)), bool)
     for earlier, later in links:
@@ -116,4 +128,4 @@ def _damage_costs(
     sharper = np.clip(noise.typical / noise.floor, 1, _SHARPEST_REPEAT)
     repeated = tails.noise_cost(np.ones(1)) - tails.dimension * math.log(sharper)
     ways = [afresh, np.where(count, shifted, np.inf), np.where(repeats, repeated, np.inf)]
-    return np.array(ways), tied
+    return np.array(ways), tied, held

@@ -31,20 +31,20 @@ def pruned(white: Tucker, weight: float) -> Tucker:
     In half nats, k numbers of total energy E cost k · (log(1 + E/k) + 1) to state, and save E.
     Running sums give the balance for every choice of the ranks at once.
     """
-    energy = (weight * squared(white.core)).sum(tuple(white.free))
-    balance = _price(energy, white.core.size // energy.size) - energy
+    energy = _energy(white, weight)
+    balance = _price(energy, white.core.size // energy.size)
+    balance -= energy
     for axis in range(energy.ndim):
-        balance = balance.cumsum(axis)
+        balance.cumsum(axis, out=balance)
     for axis, prices in enumerate(_column_prices(white, energy)):
-        balance = balance + along(prices.cumsum(), axis, energy.ndim)
+        balance += along(prices.cumsum(), axis, energy.ndim)
     last = np.unravel_index(balance.argmin(), balance.shape)
     return white.truncated({n: int(k) + 1 for n, k in zip(white.ranks, last, strict=True)})
 
 
 def factors_length(white: Tucker, weight: float) -> float:
     """The half nats that `pruned` charges for the factors."""
-    energy = (weight * squared(widened(white.core))).sum(tuple(white.free))
-    return float(sum(prices.sum() for prices in _column_prices(white, energy)))
+    return float(sum(prices.sum() for prices in _column_prices(white, _energy(white, weight))))
 
 
 def without_a_small_component(white: Tucker, scales: list[Array]) -> list[Tucker]:
@@ -75,15 +75,15 @@ def without_a_block(white: Tucker, scales: list[Array]) -> list[Tucker]:
     orthogonal to the rest, and so cuts a slice of rank one from the core. The u_n start from the
     most localised directions, and each of the two kinds is found from the other in turn.
     """
-    core, modes = widened(white.core), sorted(white.factors)
+    core, modes = white.core, sorted(white.factors)
     if white.free or len(modes) < 3 or min(core.shape) < 2:
         return []
 
     def contracted(vectors: list[Array], mode: int) -> Array:
-        rows = {n: vectors[n].conj()[None] for n in modes if n != mode}
-        return multi_product(rows, core).ravel()
+        rows = {n: vectors[n].conj()[None].astype(core.dtype) for n in modes if n != mode}
+        return widened(multi_product(rows, core).ravel())
 
-    energies = [squared(fibres(core, n)).sum((0, 2)) + 1e-300 for n in modes]
+    energies = [squared(fibres(core, n)).sum((0, 2), float) + 1e-300 for n in modes]
     u = [most_localised(white.factors[n])[1] for n in modes]
     for _ in range(_ALTERNATIONS):
         w = [contracted(u, n) / energies[n] for n in modes]
@@ -108,14 +108,25 @@ def without_faint_directions(white: Tucker) -> list[Tucker]:
     return [white.truncated(ranks)] if ranks else []
 
 
+def _energy(white: Tucker, weight: float) -> Array:
+    """For each choice of a column of every factor."""
+    energy = squared(white.core)
+    energy *= weight
+    return energy.sum(tuple(white.free)) if white.free else energy
+
+
 def _column_prices(white: Tucker, energy: Array) -> Iterator[Array]:
     for axis, (n, rank) in enumerate(white.ranks.items()):
-        strengths, length = np.moveaxis(energy, axis, 0).reshape(rank, -1).sum(1), white.shape[n]
+        strengths, length = fibres(energy, axis).sum((0, 2), float), white.shape[n]
         yield _price(strengths, length) * (1 - np.arange(1, rank + 1) / length)
 
 
 def _price(energy: Array, count: int) -> Array:
-    return np.asarray(count * (np.log1p(energy / count) + 1))
+    price: Array = energy / count
+    np.log1p(price, out=price)
+    price += 1
+    price *= count
+    return price
 
 
 def _covered(white: Array, scales: Array) -> float:

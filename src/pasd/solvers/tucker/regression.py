@@ -15,6 +15,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.pages import stacked
 from pasd.linalg.products import squared, widened
 from pasd.linalg.weighting import weigh_residual
 from pasd.solvers.tucker.blocks import Block, Factor
@@ -50,10 +51,9 @@ def regress(
     )
     diagonal = np.einsum("ijj->ij", hessians).real if exact else hessians
 
-    typical = np.maximum(np.mean(diagonal * units**2, 0), 1e-30)
-    centre, precision = _prior(rows, units, typical)
-    gradient -= precision * (rows - centre * units)
-    del centre  # a core can be a good part of the tensor, so each array of its size counts
+    means, precision = prior(rows, units, diagonal)
+    gradient -= precision * (rows - means)
+    del means  # a core can be a good part of the tensor, so each array of its size counts
 
     if exact:
         damping = precision + 16 * np.finfo(slabs.dtype).eps * diagonal
@@ -72,27 +72,43 @@ def regress(
 
     del gradient
 
-    # Laplace's approximation, and the means. Column r of a factor is orthogonal to those before it.
-    centre, precision = _prior(rows, units, typical)
-    costs = np.sum(precision * squared(rows - centre * units) + np.log1p(diagonal / precision), 0)
-    costs += np.log1p(count * squared(centre) * typical)
-    if isinstance(block, Factor):
+    costs = stating_costs(rows, units, diagonal)
+    if isinstance(block, Factor):  # column r is orthogonal to those before it
         costs *= 1 - np.arange(1, width + 1) / count
-    length = float(costs.sum()) / (1 if slabs.dtype.kind == "c" else 2)
     # Moves within a factor's own span are the core's.
     covariances *= 1 - width / count if isinstance(block, Factor) else 1
     low_covariances = covariances.astype(slabs.dtype if exact else np.finfo(slabs.dtype).dtype)
-    return block.with_rows(model, rows), Posterior(block, low_covariances, length)
+    return block.with_rows(model, rows), Posterior(block, low_covariances, float(costs.sum()))
 
 
-def _prior(rows: Array, units: Array, typical: Array) -> tuple[Array, Array]:
-    """Each column's whitened mean, and each entry's precision.
+def prior(rows: Array, units: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Each entry's mean and precision, given the `diagonal` of each row's Hessian.
 
-    A `typical` row's uncertainty is added to the variance, so that this cannot collapse.
+    A typical row's uncertainty is added to a column's variance, so that this cannot collapse.
     """
     white = rows / units
     centre = white.mean(0) * (len(rows) > 1)
-    return centre, 1 / ((np.mean(squared(white - centre), 0) + 1 / typical) * units**2)
+    variance = np.mean(squared(white - centre), 0) + 1 / _typical(diagonal, units)
+    return centre * units, 1 / (variance * units**2)
+
+
+def stating_costs(rows: Array, units: Array, diagonal: Array) -> Array:
+    """The nats that it takes to state each column and its mean, by Laplace's approximation."""
+    means, precision = prior(rows, units, diagonal)
+    costs = np.sum(precision * squared(rows - means) + np.log1p(diagonal / precision), 0)
+    costs += np.log1p(len(rows) * squared(means[0] / units[0]) * _typical(diagonal, units))
+    return np.asarray(costs if rows.dtype.kind == "c" else costs / 2)
+
+
+def _typical(diagonal: Array, units: Array) -> Array:
+    return np.asarray(np.maximum(np.mean(diagonal * units**2, 0), 1e-30))
+
+
+def weighted_residual(slab: Slab, part: Tucker) -> Array:
+    """Of the slab's own `part` of the model, in a scratch array."""
+    pull = part.full(slab.scratch.like(slab["data"], "Z0"))
+    weigh_residual(slab["data"].ravel(), pull.ravel(), slab["weights"].ravel())
+    return pull
 
 
 def fit_variance(slab: Slab, model: Tucker, posteriors: list[Posterior]) -> Array:
@@ -112,7 +128,7 @@ def fit_variance(slab: Slab, model: Tucker, posteriors: list[Posterior]) -> Arra
 
 def joined(part: Any) -> Array:
     """What `slabs.sum` gives for a list is the slabs' rows, and for an array their sum."""
-    return np.concatenate(part) if isinstance(part, list) else part
+    return stacked(part) if isinstance(part, list) else part
 
 
 def _normal_equations(
@@ -120,8 +136,7 @@ def _normal_equations(
 ) -> tuple[Any, ...]:
     """With the `squares` of the model's numbers, only the Hessians' diagonals, roughly."""
     part, weights = block.on(model, slab.rows), slab["weights"]
-    pull = part.full(slab.scratch.like(slab["data"], "Z0"))
-    weigh_residual(slab["data"].ravel(), pull.ravel(), weights.ravel())
+    pull = weighted_residual(slab, part)
     if squares is None:
         results = block.pull(part, pull), block.hessians(part, weights)
     else:

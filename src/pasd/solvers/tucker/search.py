@@ -19,6 +19,7 @@ from pasd.solvers.tucker.pruning import (
     without_faint_directions,
 )
 from pasd.solvers.tucker.screening import screened
+from pasd.solvers.tucker.split import Thresholded
 
 _SLACK = 1.0  # nats for each clustered outlier: their code is crude, and a better one may exist
 
@@ -27,10 +28,12 @@ _SLACK = 1.0  # nats for each clustered outlier: their code is crude, and a bett
 class Search:
     """Follows one path after another, a move at a time.
 
-    `nothing` is the noise if L = 0. `finalists` are the leader and the ends of paths that score
-    like it. A leader is challenged only if there is `doubt`.
+    `rough` is the answer until there is a fit under the full model, and `nothing` is the noise if
+    L = 0. `finalists` are the leader and the ends of paths that score like it. A leader is
+    challenged only if there is `doubt`.
     """
 
+    rough: Thresholded
     nothing: Noise
     path: Path | None
     starts: list[Start]

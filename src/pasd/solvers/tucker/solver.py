@@ -3,6 +3,7 @@
 1. A large tensor is tried from a sample. If that fit passes its check, it is the answer.
 2. The descent runs until it is exact or stalls. An exact fit for which it was valid is the answer.
 3. Its fit is settled under the full model. If the descent was not valid, rival starts compete.
+   A model that is mostly core takes a shorter way.
 4. The winner checks itself.
 """
 
@@ -16,11 +17,12 @@ from pasd.solvers.tucker.descent.solver import Descent
 from pasd.solvers.tucker.doubts import doubts
 from pasd.solvers.tucker.em import Candidate
 from pasd.solvers.tucker.envelope import noise_of_descent, noise_of_nothing
-from pasd.solvers.tucker.high_rank import high_rank_search, is_mostly_core
+from pasd.solvers.tucker.high_rank import HighRank, is_mostly_core
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.path import CAUCHY, GAUSS, Path, Start
 from pasd.solvers.tucker.sampled.fit import sampled_fit
 from pasd.solvers.tucker.search import Search
+from pasd.solvers.tucker.split import Thresholded
 from pasd.solvers.tucker.validity import (
     has_faint_slices,
     is_even,
@@ -33,47 +35,68 @@ _REDUNDANCY = 3  # observed entries for each parameter, below which an exact fit
 
 
 class TuckerSolver:
+    """Each stage replaces the one before, whose models may be large."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.descent = problem, Descent(problem)
+        self.problem = problem
         # A matrix has one rank, and its longer mode is the cheaper to leave free.
         self.modes = problem.settings.modes if len(problem.slabs.shape) > 2 else (1,)
-        self.search: Search | None = None
-        self.sampled: split.Thresholded | None = None
+        self.stage: Descent | Thresholded | HighRank | Search = Descent(problem)
 
     def step(self) -> Step:
-        problem, descent, search = self.problem, self.descent, self.search
-        if not descent.iteration and (sampled := sampled_fit(problem)):
-            self.sampled, level = sampled, sampled.noise or sampled.accuracy
-            residual, change = level / problem.typical, sampled.accuracy / problem.typical
-            return Step(min(residual, 1.0), change, sampled.model.ranks, True)
-        if search is None:
-            residual = descent.clip.level * math.sqrt(problem.entries) / descent.size
-            if stopped := descent.step():
-                self.search = self._first_search()
-            elif descent.levelled:
-                self.search = self._high_rank_search()
-            done = stopped and not self.search
-            return Step(residual, descent.error / descent.size, descent.ranks(), done)
-
-        before, done = self._best(search), not search.advance(problem)
-        fit = self._best(search)
-        change = (
-            min((before.length - fit.length) / problem.observed, 1.0) if before and fit else 1.0
-        )
-        if done:
-            fit = search.finalists[0] = _polished(problem, search.finalists[0])
-        residual = min(fit.noise.typical / problem.typical, 1.0) if fit else 1.0
-        return Step(residual, change, self._ranks(fit.model) if fit else descent.ranks(), done)
+        if isinstance(self.stage, Descent):
+            return (not self.stage.iteration and self._sample()) or self._descend(self.stage)
+        if isinstance(self.stage, HighRank):
+            self.stage = self.stage.search(self.problem)
+        assert isinstance(self.stage, Search), "a thresholded fit is the end"
+        return self._advance(self.stage)
 
     def finish(self) -> Fit:
-        problem, fit = self.problem, self.search and self._best(self.search)
-        if not (self.search and fit):
-            return self._by_threshold(self.sampled or self.descent.thresholded(self.modes))
+        match self.stage:
+            case Search() as search:
+                fit = self._best(search)
+                return self._by_noise(fit, search) if fit else self._by_threshold(search.rough)
+            case Descent() as descent:
+                return self._by_threshold(descent.thresholded(self.modes))
+            case HighRank() as high_rank:
+                return self._by_threshold(high_rank.rough)
+            case sampled:
+                return self._by_threshold(sampled)
+
+    def _sample(self) -> Step | None:
+        if not (sampled := sampled_fit(self.problem)):
+            return None
+        self.stage, typical = sampled, self.problem.typical
+        residual = min((sampled.noise or sampled.accuracy) / typical, 1.0)
+        return Step(residual, sampled.accuracy / typical, sampled.model.ranks, True)
+
+    def _descend(self, descent: Descent) -> Step:
+        residual = descent.clip.level * math.sqrt(self.problem.entries) / descent.size
+        if stopped := descent.step():
+            self.stage = self._first_search(descent) or descent
+        elif descent.levelled:
+            self.stage = self._high_rank(descent) or descent
+        done = stopped and self.stage is descent
+        return Step(residual, descent.error / descent.size, descent.ranks(), done)
+
+    def _advance(self, search: Search) -> Step:
+        problem = self.problem
+        before, done = self._best(search), not search.advance(problem)
+        if not (fit := self._best(search)):
+            return Step(1.0, 1.0, self._ranks(search.rough.model), done)
+        change = min((before.length - fit.length) / problem.observed, 1.0) if before else 1.0
+        if done:
+            fit = search.finalists[0] = _polished(problem, search.finalists[0])
+        residual = min(fit.noise.typical / problem.typical, 1.0)
+        return Step(residual, change, self._ranks(fit.model), done)
+
+    def _by_noise(self, fit: Candidate, search: Search) -> Fit:
+        problem = self.problem
         model, noise, ranks = fit.model, fit.noise, self._ranks(fit.model)
         bounds = problem.settings.bounds.items()
         reached = any(ranks[n] == bound < min(problem.unfolding(n)) for n, bound in bounds)
         low = model.astype(problem.slabs.dtype)
-        rivals = [rival.model for rival in self.search.finalists if rival is not fit]
+        rivals = [rival.model for rival in search.finalists if rival is not fit]
         return Fit(
             split=partial(split.by_noise, model=low, noise=noise, posteriors=fit.posteriors),
             ranks=ranks,
@@ -87,7 +110,7 @@ class TuckerSolver:
             low_rank=low.full_rows,
         )
 
-    def _by_threshold(self, fit: split.Thresholded) -> Fit:
+    def _by_threshold(self, fit: Thresholded) -> Fit:
         low = fit.model.astype(self.problem.slabs.dtype)
         return Fit(
             split=partial(split.by_threshold, model=low, threshold=fit.threshold),
@@ -99,32 +122,33 @@ class TuckerSolver:
             low_rank=low.full_rows,
         )
 
-    def _first_search(self) -> Search | None:
+    def _first_search(self, descent: Descent) -> Search | None:
         """None if the descent's fit needs no more."""
-        problem, descent = self.problem, self.descent
-        model, threshold, *_ = descent.thresholded(self.modes)
+        problem, rough = self.problem, descent.thresholded(self.modes)
+        model = rough.model
         valid = _REDUNDANCY * model.parameters < problem.observed
-        valid = valid and is_even(problem.slabs, model, threshold)
+        valid = valid and is_even(problem.slabs, model, rough.threshold)
         exact = descent.exact and not has_faint_slices(model)
         if valid and exact and not is_exact_by_chance(problem, model):
             return None
 
+        problem.make_room_for(model.core.size)
         nothing = noise_of_nothing(problem)
         noise = noise_of_descent(descent, nothing)
         path = Path(Candidate(model, noise, [])) if model.core.any() else None
-        return Search(nothing, path, self._starts(valid), doubt=not valid)
+        return Search(rough, nothing, path, self._starts(valid), doubt=not valid)
 
-    def _high_rank_search(self) -> Search | None:
+    def _high_rank(self, descent: Descent) -> HighRank | None:
         """None if the descent is to go on: its steps are cheap, or it may yet be exact."""
-        problem, (model, threshold, *_) = self.problem, self.descent.thresholded(self.modes)
-        if not is_mostly_core(model):
+        problem, rough = self.problem, descent.thresholded(self.modes)
+        if not is_mostly_core(rough.model):
             return None
-        gaps, outliers = scattering(problem.slabs, model, threshold)
-        if not gaps or (outliers and not is_localised(model)):
+        gaps, outliers = scattering(problem.slabs, rough.model, rough.threshold)
+        if not gaps or (outliers and not is_localised(rough.model)):
             return None
         nothing = noise_of_nothing(problem)
-        first = Candidate(model, noise_of_descent(self.descent, nothing), [])
-        return high_rank_search(problem, first, nothing, self._starts(valid=False))
+        noise = noise_of_descent(descent, nothing)
+        return HighRank(rough.model, noise, nothing, self._starts(valid=False))
 
     def _starts(self, valid: bool) -> list[Start]:
         structures = [] if valid else [self.modes]

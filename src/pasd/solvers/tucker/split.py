@@ -7,6 +7,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.sifting import beyond
+from pasd.linalg.weighting import stand_out
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.regression import Posterior, fit_variance
@@ -26,7 +27,7 @@ class Thresholded(NamedTuple):
 
 
 def by_threshold(slab: Slab, model: Tucker, threshold: float) -> tuple[Array, Array]:
-    low_rank = model.rows(slab.rows).full()
+    low_rank = model.full_rows(slab.rows)
     sparse = np.empty_like(low_rank)
     beyond(slab["data"].ravel(), low_rank.ravel(), threshold, sparse.ravel())
     return low_rank, sparse
@@ -37,12 +38,12 @@ def by_noise(
 ) -> tuple[Array, Array]:
     """An outlier stands out from the noise and the fit's own error together."""
     data, unsure = slab["data"], fit_variance(slab, model, posteriors)
-    fit, variances, squares = noise.errors(slab, model)
-    limits = np.divide(unsure, variances, out=variances)
-    limits += 1
-    limits *= noise.tails.cut(ODDS)
-    damaged = with_stuck_runs(squares > limits, data)
-    sparse = np.subtract(data, fit, out=slab.scratch.like(data, "Z1"))
+    fit = model.rows(slab.rows).full(out=slab.scratch.like(data, "Z0"))
+    damaged = np.empty(data.shape, bool)
+    matrices = (array.reshape(-1, data.shape[-1]) for array in (data, fit, unsure, damaged))
+    stand_out(noise.on(slab), noise.tails.cut(ODDS), *matrices)
+    damaged = with_stuck_runs(damaged, data)
+    sparse = np.subtract(data, fit, out=slab.scratch.like(data, "doubt"))
     np.putmask(sparse, ~damaged, 0)
     return fit, sparse
 

@@ -1,6 +1,8 @@
 """From a solver's answer to the caller's result: their axes, their units, and plain warnings."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +18,20 @@ from pasd.solvers.noise import ERROR_PEAK, interpolated_noise_level, outlier_thr
 from pasd.solvers.problem import Problem
 
 
+class Outcome(NamedTuple):
+    """`done` is whether the solver ended by itself."""
+
+    fit: Fit
+    history: list[Iteration]
+    done: bool
+
+
 def assemble(
-    problem: Problem,
-    fit: Fit,
-    layout: Layout,
-    method: str,
-    history: list[Iteration],
-    done: bool,
-    max_iter: int,
+    problem: Problem, solve: Callable[[], Outcome], layout: Layout, method: str, max_iter: int
 ) -> Decomposition:
+    """The parts are the peak of the memory, so the last is made when all else is gone. That
+    includes the fit, which is why no caller is left holding it."""
+    fit, history, done = solve()
     slabs, unit = problem.slabs, problem.unit
     observed = None
     if problem.observed < problem.entries:
@@ -37,16 +44,8 @@ def assemble(
         threshold = max(outlier_threshold(residuals, level, problem.observed), floor)
     else:
         level, threshold = fit.noise, fit.threshold
-    low_rank, sparse, noise = (
-        _in_memory(slabs, fit, unit)
-        if isinstance(slabs, ThreadedSlabs)
-        else _lazily(slabs, fit, unit, layout)
-    )
-
-    return Decomposition(
-        low_rank=low_rank,
-        sparse=sparse,
-        noise=noise,
+    result = partial(
+        Decomposition,
         observed=observed,
         method=fit.method or method,
         modes=tuple(sorted(layout.axes[n] for n in fit.ranks)),
@@ -59,22 +58,23 @@ def assemble(
         _profile=fit.profile and fit.profile.outward(layout, unit).as_arrays(),
         _weights={layout.axes[n]: weight for n, weight in fit.weights.items()},
     )
+    if isinstance(slabs, ThreadedSlabs):
+        slabs.make_room(True)
+        low_rank, sparse = slabs.collect(fit.split, [slabs.dtype] * 2)
+        del fit
+        if unit != 1:
+            low_rank *= unit
+            sparse *= unit
+        noise = slabs.remainder(low_rank, sparse)
+    else:
+        low_rank, sparse, noise = _lazily(slabs, fit, unit, layout)
+    return result(low_rank=low_rank, sparse=sparse, noise=noise)
 
 
 def ranks_by_axis(ranks: dict[int, int], layout: Layout) -> tuple[int, ...]:
     """An axis that is not a low-rank mode keeps its length."""
     found = {layout.axes[mode]: rank for mode, rank in ranks.items()}
     return tuple(found.get(axis, size) for axis, size in enumerate(layout.outer_shape))
-
-
-def _in_memory(slabs: ThreadedSlabs, fit: Fit, unit: float) -> list[Any]:
-    """The parts are the peak of the memory, so the last is made when all else is gone."""
-    slabs.unload()
-    low_rank, sparse = slabs.collect(fit.split, [slabs.dtype] * 2)
-    if unit != 1:
-        low_rank *= unit
-        sparse *= unit
-    return [low_rank, sparse, slabs.remainder(low_rank, sparse)]
 
 
 def _lazily(slabs: Slabs, fit: Fit, unit: float, layout: Layout) -> list[Any]:

@@ -1,7 +1,8 @@
 """One solve on one set of slabs, from its start or its checkpoint to the result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from pasd.blocks.layout import Layout
@@ -10,9 +11,9 @@ from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.checkpoint import Checkpoint
 from pasd.solvers.loop import Step, iterate
 from pasd.solvers.methods import METHODS
-from pasd.solvers.problem import Settings, survey
+from pasd.solvers.problem import Problem, Settings, survey
 from pasd.solvers.zero import Zero
-from pasd.verbs.support.assembly import assemble, ranks_by_axis
+from pasd.verbs.support.assembly import Outcome, assemble, ranks_by_axis
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,13 @@ class Run:
     max_iter: int
     watch: Callable[[Iteration], bool]
     folder: Path | None
-    threads: int
 
     def solve(self, slabs: Slabs) -> Decomposition:
-        problem = replace(survey(slabs, self.settings), threads=self.threads)
+        problem = survey(slabs, self.settings)
+        solve = partial(self._iterate, problem)
+        return assemble(problem, solve, self.layout, self.method, self.max_iter)
+
+    def _iterate(self, problem: Problem) -> Outcome:
         start = METHODS[self.method].start if problem.typical else Zero
         checkpoint = self.folder and Checkpoint(self.folder, problem, self.method, self.layout.axes)
         solver, steps = (checkpoint and checkpoint.resume()) or (start(problem), [])
@@ -44,8 +48,7 @@ class Run:
             if checkpoint:
                 checkpoint.save(solver, steps, force=True)
         history = [self._record(number, step) for number, step in enumerate(steps, 1)]
-        fit, done = solver.finish(), steps[-1].done
-        return assemble(problem, fit, self.layout, self.method, history, done, self.max_iter)
+        return Outcome(solver.finish(), history, steps[-1].done)
 
     def _record(self, number: int, step: Step) -> Iteration:
         ranks = ranks_by_axis(step.ranks, self.layout)

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint
+from pasd.linalg.products import adjoint, outer
 from pasd.solvers.tucker.descent.residual import SliceSums
 from pasd.solvers.tucker.descent.tangent import Model, attainable
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, parameters
 
 _MOST_PARAMETERS = 0.6  # per observed entry: a larger model cannot tell an outlier from structure
+_WIDEST, _SMALL = 0.25, 2**20  # a core with its spares: its share of the tensor, or any so small
 
 
 def noise_edges(sums: Sequence[SliceSums], bases: Sequence[Array]) -> list[Array]:
@@ -55,12 +55,18 @@ def shrunk(model: Model, values: Sequence[Array], edges: Sequence[Array]) -> Mod
     pairs = zip(values, edges, strict=True)
     gains = [1 - 0.5 * edge / np.maximum(mode, edge + 1e-300) for mode, edge in pairs]
     # Every mode shrinks the same component, so each takes its share.
-    gain = reduce(np.multiply.outer, [mode ** (1 / len(gains)) for mode in gains])
-    return Model((gain * model.core).astype(model.core.dtype), model.bases)
-
-
-def widths(ranks: Sequence[int], earlier: Sequence[int]) -> list[int]:
-    """The ranks with their spare columns: more of them while a rank is growing."""
-    return [
-        r + max(3, r // 2 if r > old else r // 8) for r, old in zip(ranks, earlier, strict=True)
+    shares = [
+        mode[:rank] ** (1 / len(gains)) for mode, rank in zip(gains, model.ranks, strict=True)
     ]
+    real = model.core.real.dtype
+    return Model(outer([share.astype(real) for share in shares]) * model.core, model.bases)
+
+
+def widths(ranks: Sequence[int], earlier: Sequence[int], shape: Sequence[int]) -> list[int]:
+    """The ranks with their spare columns: more while a rank is growing, if there is room."""
+    pairs, most = list(zip(ranks, earlier, strict=True)), max(_WIDEST * math.prod(shape), _SMALL)
+    for share in 2, 4, 8:
+        wide = [r + max(3, r // (share if r > old else 8)) for r, old in pairs]
+        if math.prod(map(min, wide, shape)) <= most:
+            break
+    return wide

@@ -9,6 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.pages import set_aside, stacked
 from pasd.linalg.products import adjoint, is_wide, mode_product, multi_product, widened
 from pasd.linalg.sweeps import clip_sweep
 from pasd.solvers.tucker.descent.tangent import Model
@@ -45,7 +46,8 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, model: Model, scales: list[Array], dtype: np.dtype) -> "Estimate":
         pairs = zip(scales, model.factors, strict=True)
-        return cls(model.core.astype(dtype), [(d[:, None] * u).astype(dtype) for d, u in pairs])
+        factors = [(d[:, None] * u).astype(dtype) for d, u in pairs]
+        return cls(model.core.astype(dtype, copy=False), factors)
 
     def rows(self, slab: Slab) -> slice:
         """The slab's rows of mode 0, which may be several of the tensor's modes joined."""
@@ -80,10 +82,11 @@ def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
         weights=[weights.astype(real) for weights in probe.weights],
     )
     gradients, (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
-    for n, gradient in gradients.items():
-        if isinstance(gradient, list):
-            joined = np.concatenate(gradient)
-            gradients[n] = mode_product(adjoint(probe.bases[0]), joined, 0) if n else joined
+    for n in gradients:
+        if isinstance(gradients[n], list):
+            gradients[n] = stacked(gradients[n])
+            if n:
+                gradients[n] = mode_product(adjoint(probe.bases[0]), gradients[n], 0)
     return Reduced(
         gradients,
         [SliceSums(*widened(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
@@ -130,7 +133,7 @@ def _gradients(clipped: Array, bases: list[Array], rows: slice) -> dict[int, Any
         gradients[0] = mode_product(matrices[1], gradients[1], 1)
     else:
         gradients = _all_but_one(clipped, matrices, wanted)
-    return {n: [gradients[n]] if waits or n == 0 else gradients[n] for n in sorted(wanted)}
+    return {n: set_aside(gradients[n]) if waits or n == 0 else gradients[n] for n in sorted(wanted)}
 
 
 def _all_but_one(tensor: Array, matrices: dict[int, Array], wanted: set[int]) -> dict[int, Array]:

@@ -10,7 +10,6 @@ low-rank, τ and the errors fall to zero together.
 An iteration is one pass over the data, and no state is of the tensor's size.
 """
 
-import copy
 import itertools
 import math
 
@@ -68,8 +67,9 @@ class Descent:
     def step(self) -> bool:
         """Returns whether the fit is exact, or has stopped improving."""
         self.iteration += 1
+        self.problem.make_room_for(math.prod(basis.shape[1] for basis in self.model.bases))
         reduced = self._reduce(self.clip.weights())
-        with self.problem.all_cores():
+        with self.problem.slabs.all_cores():
             return self._update(reduced)
 
     @property
@@ -88,8 +88,9 @@ class Descent:
         step, slice_steps = step * clip.level, [s * clip.level for s in slice_steps]
         # Single precision serves for a large core while the errors are far above its rounding.
         noisy = self.error > 1e-4 * np.linalg.norm(before.core) and before.core.size > 2**15
-        gradients = {n: g if noisy else widened(g) for n, g in reduced.gradients.items()}
-        moved, values = advanced(before, gradients, step, slice_steps)
+        if not noisy:
+            reduced.gradients.update((n, widened(g)) for n, g in reduced.gradients.items())
+        moved, values = advanced(before, reduced.gradients, step, slice_steps)
 
         self.size = max(float(np.linalg.norm(moved.core)), self.problem.typical)
         rounding = 8 * self.problem.epsilon * self.size
@@ -141,10 +142,10 @@ class Descent:
         closing = 2 * inside < self.problem.observed
         if not (self.untested and grown) or closing or self.problem.entries < ENTRIES:
             return False
-        self.untested, best = False, copy.copy(self)
-        best.model, best.clip = self.best
-        weights = [np.exp(-logs / 2) for logs in best.log_variances()]
-        return is_white(self.problem, best.tucker(self.problem.settings.modes), weights, REACH)
+        self.untested, (model, clip) = False, self.best
+        weights = [np.exp(-logs / 2) for logs in self._log_variances(clip)]
+        tucker = self._tucker(model, clip, self.problem.settings.modes)
+        return is_white(self.problem, tucker, weights, REACH)
 
     def ranks(self) -> dict[int, int]:
         pairs = zip(self.modes, self.model.ranks, strict=True)
@@ -152,16 +153,7 @@ class Descent:
 
     def tucker(self, modes: tuple[int, ...]) -> Tucker:
         """The model in the data's units and modes, with all but these `modes` free."""
-        core, factors, shape = widened(self.model.core), {}, []
-        parts = zip(self.modes, self.model.factors, self.clip.profiles, strict=True)
-        for n, (group, factor, profile) in enumerate(parts):
-            if group[0] in modes:
-                factors[group[0]] = profile[:, None] * factor
-                shape.append(factor.shape[1])
-            else:
-                core = mode_product(profile[:, None] * factor, core, n)
-                shape += [self.problem.slabs.shape[mode] for mode in group]
-        return Tucker(core.reshape(shape), factors)
+        return self._tucker(self.model, self.clip, modes)
 
     def thresholded(self, modes: tuple[int, ...]) -> Thresholded:
         """The fit, with the threshold beyond which an entry of a typical slice is an outlier."""
@@ -172,13 +164,28 @@ class Descent:
 
     def log_variances(self) -> list[Array]:
         """For each slice of each of the tensor's modes, its term in the logarithm of τ²."""
+        return self._log_variances(self.clip)
+
+    def _tucker(self, model: Model, clip: Clip, modes: tuple[int, ...]) -> Tucker:
+        core, factors, shape = model.core, {}, []
+        parts = zip(self.modes, model.factors, clip.profiles, strict=True)
+        for n, (group, factor, profile) in enumerate(parts):
+            if group[0] in modes:
+                factors[group[0]] = profile[:, None] * factor
+                shape.append(factor.shape[1])
+            else:
+                core = mode_product(profile[:, None] * factor, core, n)
+                shape += [self.problem.slabs.shape[mode] for mode in group]
+        return Tucker(core.reshape(shape), factors)
+
+    def _log_variances(self, clip: Clip) -> list[Array]:
         terms = []
-        for group, profile in zip(self.modes, self.clip.profiles, strict=True):
+        for group, profile in zip(self.modes, clip.profiles, strict=True):
             logs = 2 * np.log(profile).reshape([self.problem.slabs.shape[n] for n in group])
             for axis in range(logs.ndim):
                 mean = logs.mean(tuple(set(range(logs.ndim)) - {axis}))
                 terms.append(mean - logs.mean() * (axis > 0))
-        return [term + 2 * math.log(self.clip.level) / len(terms) for term in terms]
+        return [term + 2 * math.log(clip.level) / len(terms) for term in terms]
 
     def _reduce(self, weights: list[Array]) -> Reduced:
         slabs, model = self.problem.slabs, self.model
@@ -189,11 +196,11 @@ class Descent:
     def _with_ranks(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
         problem, ranks = self.problem, choose.ranks_above(values, edges)
         ranks = choose.allowed(ranks, self.bounds, self.shape, problem.observed, problem.slabs.room)
-        widths = choose.widths(ranks, self.earlier_ranks)
+        widths = choose.widths(ranks, self.earlier_ranks, self.shape)
         if self.iteration < 3:  # random directions need a step or two to find anything
             widths = [max(width, _FIRST_WIDTH) for width in widths]
         self.earlier_ranks = self.model.ranks
-        kept = choose.shrunk(moved, values, edges).truncated(ranks)
+        kept = choose.shrunk(moved.truncated(ranks), values, edges)
         return kept.with_spares(widths, problem.rng(self.iteration))
 
 

@@ -1,7 +1,7 @@
 """A Tucker model with spare directions, and its update. All of it is small and dense."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -73,7 +73,7 @@ def attainable(ranks: Sequence[int]) -> list[int]:
 
 
 def advanced(
-    model: Model, gradients: Mapping[int, Array], step: float, slice_steps: Sequence[Array]
+    model: Model, gradients: dict[int, Array], step: float, slice_steps: Sequence[Array]
 ) -> tuple[Model, list[Array]]:
     """Move along a correction Ψ, known through gradients[n] = Ψ ×_{m≠n} B_mᴴ.
 
@@ -81,6 +81,8 @@ def advanced(
     with its own step for each slice. Their sum is brought back to the bases' widths by one step of
     subspace iteration. Returns that model, spare directions included and ordered by singular
     value, and the singular values of each mode. The core takes the gradients' precision.
+
+    Each gradient is taken out of the dict, so that its memory is free once it has been used.
     """
     old, like = model.bases, gradients[0].dtype
     core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
@@ -88,18 +90,20 @@ def advanced(
 
     new, moved = list(old), core
     turns: dict[int, Array] = {}
-    for n, gradient in gradients.items():
-        basis, steps = old[n], slice_steps[n]
+    for n in list(gradients):
+        basis, steps, gradient = old[n], slice_steps[n], gradients.pop(n)
         if basis.shape[1] == len(basis):
             continue
         pull = _outside(basis, steps[:, None] * cross_gram(gradient, core, n))
         new[n] = orthonormal(basis @ cross_gram(core, core, n) + pull)
         # In Horner's way: the modes still to come turn this mode's term along with the sum.
         reach = adjoint(steps[:, None] * _outside(basis, new[n])).astype(like)
-        term = multi_product(turns | {n: reach}, gradient)
+        gradient = mode_product(reach, gradient, n)
+        gradient = multi_product(turns, gradient)
         turns[n] = (adjoint(new[n]) @ basis).astype(like)
         moved = mode_product(turns[n], moved, n)
-        moved += term
+        moved += gradient
+    del core, gradient
 
     grams = (widened(cross_gram(moved, moved, n)) for n in range(len(new)))
     values, vectors = zip(*map(graded_spectrum, grams), strict=True)
@@ -119,8 +123,8 @@ def distance(first: Model, second: Model) -> float:
     turns = {n: adjoint(theirs) @ ours for n, (ours, theirs) in enumerate(pairs)}
     like = first.core.dtype
     inside = multi_product({n: turn.astype(like) for n, turn in turns.items()}, first.core)
-    parts = [inside - second.core]
+    norms = [np.linalg.norm(inside - second.core)]
     for n, (ours, theirs) in enumerate(pairs):
         triangle = np.linalg.qr(ours - theirs @ turns[n], mode="r")
-        parts.append(mode_product(np.asarray(triangle, like), first.core, n))
-    return math.hypot(*(np.linalg.norm(part) for part in parts))
+        norms.append(np.linalg.norm(mode_product(np.asarray(triangle, like), first.core, n)))
+    return math.hypot(*norms)

@@ -1,0 +1,43 @@
+"""Work arrays whose memory goes back to the system as soon as they are freed.
+
+glibc takes arrays of up to 32 MB from a heap for each thread, and keeps what is freed. As ranks
+grow, no array fits the hole that the last one left, and the heaps reach twice what is in use.
+Huge pages make a fresh mapping about as cheap as writing to it.
+"""
+
+import math
+import mmap
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pasd._types import Array
+
+_SMALL, _HUGE_PAGE, _HEAP_LIMIT = 2**19, 2**21, 2**25
+
+
+def transient(shape: Sequence[int], dtype: DTypeLike, least: int = _HUGE_PAGE) -> Array:
+    """Like `np.empty`, which it is for fewer bytes than `least`."""
+    count = math.prod(shape)
+    size = count * np.dtype(dtype).itemsize
+    if least <= size <= _HEAP_LIMIT:
+        with suppress(AttributeError, OSError):  # a system without huge pages
+            pages = mmap.mmap(-1, size + -size % _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+            pages.madvise(mmap.MADV_HUGEPAGE, 0, size - size % _HUGE_PAGE)
+            return np.frombuffer(pages, dtype, count).reshape(shape)
+    return np.empty(shape, dtype)
+
+
+def set_aside(part: Array) -> list[Array]:
+    """A slab's rows of a larger array, for `stacked`. A thread's parts would fill its heap."""
+    if _SMALL <= part.nbytes < _HUGE_PAGE:
+        return [np.positive(part, out=transient(part.shape, part.dtype, _SMALL))]
+    return [part]
+
+
+def stacked(parts: Sequence[Array]) -> Array:
+    """Like `np.concatenate`."""
+    shape = sum(map(len, parts)), *parts[0].shape[1:]
+    return np.concatenate(parts, out=transient(shape, parts[0].dtype))
