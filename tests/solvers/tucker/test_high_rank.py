@@ -22,15 +22,21 @@ def shortcuts(monkeypatch):
     return searches
 
 
-@pytest.mark.filterwarnings("ignore:the residual still has structure")
-def test_a_smooth_volume_is_fitted_as_well_as_by_the_whole_search(shortcuts, monkeypatch):
+@pytest.fixture
+def volume(monkeypatch):
+    """A smooth volume, its spikes, and their sum with noise. Its core counts as large."""
     monkeypatch.setattr(high_rank, "_LARGE_CORE", 2**12)
     rng, shape = np.random.default_rng(0), (62, 60, 58)
     truth = gaussian_filter(rng.normal(size=shape), 2.5, truncate=6)
     truth *= np.hanning(62)[:, None, None] + 0.3
     truth /= truth.std()
     spikes = (rng.random(shape) < 0.05) * rng.choice([-4, 4], shape)
-    tensor = (truth + spikes + rng.normal(0, 0.03, shape)).astype(np.float32)
+    return truth, spikes, (truth + spikes + rng.normal(0, 0.03, shape)).astype(np.float32)
+
+
+@pytest.mark.filterwarnings("ignore:the residual still has structure")
+def test_a_smooth_volume_is_fitted_as_well_as_by_the_whole_search(volume, shortcuts, monkeypatch):
+    truth, spikes, tensor = volume
     quick = pasd.decompose(tensor)
     assert len(shortcuts) == 1
     monkeypatch.setattr(high_rank, "_LARGE_CORE", np.inf)
@@ -39,6 +45,19 @@ def test_a_smooth_volume_is_fitted_as_well_as_by_the_whole_search(shortcuts, mon
     assert quick.noise_level == pytest.approx(0.03, rel=0.15)
     assert quick.outliers[spikes != 0].mean() > 0.99
     assert quick.outliers[spikes == 0].mean() < 0.005
+
+
+@pytest.mark.filterwarnings("ignore:the residual still has structure")
+def test_a_run_that_stops_before_the_core_is_settled_has_an_answer_and_resumes(volume, tmp_path):
+    truth, spikes, tensor = volume
+    whole = pasd.decompose(tensor)
+    last = len(whole.history) - 1
+    early = pasd.decompose(tensor, checkpoint=tmp_path, callback=lambda r: r.iteration == last)
+    assert not early.converged
+    assert rse(early.low_rank, truth) < 0.1
+    assert early.outliers[spikes != 0].mean() > 0.99
+    resumed = pasd.decompose(tensor, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.low_rank, whole.low_rank)
 
 
 def test_an_exact_large_core_is_not_cut_short_and_threads_share_it(shortcuts):

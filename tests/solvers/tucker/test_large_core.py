@@ -1,0 +1,49 @@
+"""The step for a large core, against its objective written out in full."""
+
+import numpy as np
+import pytest
+
+from pasd.blocks.layout import Layout
+from pasd.blocks.threads import threaded_slabs
+from pasd.solvers.tucker import large_core, regression
+from pasd.solvers.tucker.blocks import Core
+from pasd.solvers.tucker.model import Tucker
+
+SHAPE = (48, 40, 42)
+
+
+@pytest.mark.parametrize("unit", [0, 1j])
+@pytest.mark.parametrize("ranks", [{0: 20, 1: 9, 2: 7}, {0: 5, 1: 9, 2: 7}, {1: 9}, {0: 20, 2: 7}])
+def test_the_step_ends_at_the_least_of_the_objective_along_it(ranks, unit, monkeypatch):
+    rng = np.random.default_rng(0)
+
+    def draw(*shape):
+        return rng.normal(size=shape) + unit * rng.normal(size=shape)
+
+    factors = {n: np.linalg.qr(draw(SHAPE[n], rank)).Q for n, rank in ranks.items()}
+    model = Tucker(draw(*(ranks.get(n, side) for n, side in enumerate(SHAPE))), factors)
+    tensor, weights = draw(*SHAPE), rng.random(SHAPE) * (rng.random(SHAPE) < 0.9)
+    scales = [rng.uniform(0.5, 2, side) for side in SHAPE]
+    monkeypatch.setattr(large_core, "_CACHED", 100)
+    monkeypatch.setattr(regression, "_EXACT_WORK", 0)
+    with threaded_slabs(tensor, weights > 0, Layout(SHAPE, (0, 1, 2)), tensor.dtype, 2) as slabs:
+        slabs.allocate("weights", dtype=float)
+        slabs.sum(lambda slab: np.copyto(slab["weights"], weights[slab.rows]))
+        moved, posterior = large_core.step_core(slabs, model, scales)
+        general = regression.regress(slabs, model, Core(), scales)[1]
+
+    rows, units = Core().rows(model), Core().units(model, scales)[:, None]
+    diagonal = Core().pull(model.squared(), weights)
+    means, precision = regression.prior(rows, units, diagonal)
+    bases = [factors.get(n, np.eye(side)) for n, side in enumerate(SHAPE)]
+
+    def objective(share):
+        core = model.core + share * (moved.core - model.core)
+        errors = tensor - np.einsum("abc,ia,jb,kc", core, *bases, optimize=True)
+        offsets = Core().rows(model._replace(core=core)) - means
+        return np.sum(weights * np.abs(errors) ** 2) + np.sum(precision * np.abs(offsets) ** 2)
+
+    assert objective(1) < objective(0)
+    assert objective(0.5) == pytest.approx(objective(1.5), rel=1e-12)
+    np.testing.assert_allclose(posterior.covariances, general.covariances)
+    assert posterior.length == pytest.approx(general.length, rel=0.02)
