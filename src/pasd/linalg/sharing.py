@@ -1,11 +1,11 @@
 """Large products outside the slabs, shared among threads, since BLAS is held to one."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
@@ -31,4 +31,12 @@ def in_parts(function: Callable[[slice], Result], length: int, work: int) -> lis
     edges = (length * k // count for k in range(count + 1))
     own, *parts = itertools.starmap(slice, itertools.pairwise(edges))
     others = [helpers[0].submit(function, part) for part in parts]
-    return [function(own), *(other.result() for other in others)]
+    with sharing(helpers[0], 1):
+        return [function(own), *(other.result() for other in others)]
+
+
+def mapped(function: Callable[..., Result], *arguments: Iterable[Any], work: int) -> list[Result]:
+    """As `map`, for calls that are independent, and take this many multiplications in all."""
+    calls = list(zip(*arguments, strict=True))
+    parts = in_parts(lambda part: [function(*call) for call in calls[part]], len(calls), work)
+    return [result for part in parts for result in part]

@@ -1,11 +1,13 @@
 """Small dense factorisations: spectra from Gram matrices, SVT, and orthonormal bases."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, widened
+from pasd.linalg.products import adjoint, squared, widened
 
-_WELL_CONDITIONED = 4.0
+_LARGE, _WELL_CONDITIONED = 2**17, 4.0
 
 
 def spectrum(gram: Array) -> tuple[Array, Array]:
@@ -32,20 +34,21 @@ def shrinker(values: Array, vectors: Array, threshold: float) -> Array:
 
 def orthonormal(columns: Array) -> Array:
     """An orthonormal basis whose first k columns span the first k given ones."""
-    basis: Array = np.linalg.qr(widened(columns))[0]
-    return basis
+    return qr(widened(columns))[0]
 
 
-def scaled_qr(scales: Array, basis: Array) -> tuple[Array, Array]:
-    """The QR factors of an orthonormal basis whose rows are multiplied by positive scales.
-
-    Their range bounds the condition number. If it is small, Cholesky's way is exact and quicker.
-    """
-    columns = scales[:, None] * basis
-    if scales.max() > _WELL_CONDITIONED * scales.min():
-        return np.linalg.qr(columns)
-    triangle = np.linalg.cholesky(adjoint(columns) @ columns, upper=True)
-    return columns @ np.linalg.inv(triangle), triangle
+def qr(columns: Array) -> tuple[Array, Array]:
+    """Cholesky's way is quicker for a large matrix, and as exact if its columns are far apart."""
+    height, width = columns.shape
+    if height > 2 * width and height * width**2 > _LARGE:
+        gram = adjoint(columns) @ columns
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            triangle = np.linalg.cholesky(gram, upper=True)
+            inverse = np.linalg.inv(triangle)
+            # Orthogonality is lost with the trace of the inverse of the columns' correlations.
+            if np.diag(gram).real @ squared(inverse).sum(1) < _WELL_CONDITIONED * width:
+                return columns @ inverse, triangle
+    return np.linalg.qr(columns)
 
 
 def procrustes(cross: Array, previous: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import adjoint, outer
+from pasd.linalg.sharing import mapped
 from pasd.solvers.tucker.descent.residual import SliceSums
 from pasd.solvers.tucker.descent.tangent import Model, attainable
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, parameters
@@ -23,7 +24,8 @@ def noise_edges(sums: Sequence[SliceSums], bases: Sequence[Array]) -> list[Array
     total = max(float(sums[0].energy.sum()), 1e-300)
     deviation = math.sqrt(total / math.prod(len(basis) for basis in bases))
     relative = [mode.energy * (len(mode.energy) / total) for mode in sums]
-    covariances = [adjoint(b) @ (d[:, None] * b) for b, d in zip(bases, relative, strict=True)]
+    work = sum(basis.size * basis.shape[1] for basis in bases)
+    covariances = mapped(lambda b, d: adjoint(b) @ (d[:, None] * b), bases, relative, work=work)
     traces = np.abs([np.trace(covariance) for covariance in covariances])
     peaks = np.abs([np.linalg.eigvalsh(covariance)[-1] for covariance in covariances])
     edges = []

@@ -9,7 +9,8 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import adjoint, cross_gram, mode_product, multi_product, widened
-from pasd.linalg.spectral import graded_spectrum, orthonormal, scaled_qr
+from pasd.linalg.sharing import mapped
+from pasd.linalg.spectral import graded_spectrum, orthonormal, qr
 from pasd.solvers.tucker.model import parameters
 
 
@@ -35,13 +36,18 @@ class Model:
     def parameters(self) -> int:
         return parameters([len(basis) for basis in self.bases], self.ranks)
 
+    @property
+    def work(self) -> int:
+        """The multiplications in a few products with each basis. The modes can share the cores."""
+        return sum(4 * basis.size * basis.shape[1] for basis in self.bases)
+
     def truncated(self, ranks: Sequence[int]) -> "Model":
         return Model(self.core[tuple(map(slice, ranks))].copy(), self.bases)
 
     def rescaled(self, scales: Sequence[Array]) -> "Model":
         """The model of L with each slice of each mode multiplied by its scale."""
-        pairs = zip(scales, self.bases, strict=True)
-        bases, triangles = zip(*(scaled_qr(d, b) for d, b in pairs), strict=True)
+        factored = mapped(lambda d, b: qr(d[:, None] * b), scales, self.bases, work=self.work)
+        bases, triangles = zip(*factored, strict=True)
         turns = {
             n: triangles[n][:rank, :rank].astype(self.core.dtype)
             for n, rank in enumerate(self.ranks)
@@ -88,28 +94,33 @@ def advanced(
     core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
     core[tuple(map(slice, model.ranks))] += model.core
 
-    new, moved = list(old), core
-    turns: dict[int, Array] = {}
-    for n in list(gradients):
-        basis, steps, gradient = old[n], slice_steps[n], gradients.pop(n)
-        if basis.shape[1] == len(basis):
-            continue
-        pull = _outside(basis, steps[:, None] * cross_gram(gradient, core, n))
-        new[n] = orthonormal(basis @ cross_gram(core, core, n) + pull)
-        # In Horner's way: the modes still to come turn this mode's term along with the sum.
-        reach = adjoint(steps[:, None] * _outside(basis, new[n])).astype(like)
-        gradient = mode_product(reach, gradient, n)
-        gradient = multi_product(turns, gradient)
-        turns[n] = (adjoint(new[n]) @ basis).astype(like)
-        moved = mode_product(turns[n], moved, n)
-        moved += gradient
-    del core, gradient
+    turning = [n for n in gradients if old[n].shape[1] < len(old[n])]
+    pulls = [cross_gram(gradients[n], core, n) for n in turning]
+    grams = [cross_gram(core, core, n) for n in turning]
+    bases, steps = [old[n] for n in turning], [slice_steps[n] for n in turning]
+    updates = mapped(_turned, bases, steps, pulls, grams, work=model.work)
 
-    grams = (widened(cross_gram(moved, moved, n)) for n in range(len(new)))
-    values, vectors = zip(*map(graded_spectrum, grams), strict=True)
-    ordered = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, moved)
-    bases = [basis @ turn for basis, turn in zip(new, vectors, strict=True)]
-    return Model(ordered, bases), list(values)
+    bases = list(old)
+    turns: dict[int, Array] = {}
+    for n, (bases[n], turn, reach) in zip(turning, updates, strict=True):
+        # In Horner's way: the modes still to come turn this mode's term along with the sum.
+        term = multi_product(turns, mode_product(reach.astype(like), gradients.pop(n), n))
+        turns[n] = turn.astype(like)
+        core = mode_product(turns[n], core, n)
+        core += term
+        del term
+
+    grams = [widened(cross_gram(core, core, n)) for n in range(core.ndim)]
+    values, vectors = zip(*mapped(graded_spectrum, grams, work=model.work), strict=True)
+    core = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, core)
+    return Model(core, mapped(np.matmul, bases, vectors, work=model.work)), list(values)
+
+
+def _turned(basis: Array, steps: Array, pull: Array, gram: Array) -> tuple[Array, Array, Array]:
+    """The new basis, and in its coordinates the old one and the steps that lie outside that."""
+    new = orthonormal(basis @ gram + _outside(basis, steps[:, None] * pull))
+    turn = adjoint(new) @ basis
+    return new, turn, (adjoint(new) - turn @ adjoint(basis)) * steps
 
 
 def _outside(basis: Array, columns: Array) -> Array:
@@ -119,12 +130,16 @@ def _outside(basis: Array, columns: Array) -> Array:
 
 def distance(first: Model, second: Model) -> float:
     """‖L₁ − L₂‖ to first order, without the cancellation of expanding the square."""
-    pairs = list(zip(first.factors, second.factors, strict=True))
-    turns = {n: adjoint(theirs) @ ours for n, (ours, theirs) in enumerate(pairs)}
-    like = first.core.dtype
-    inside = multi_product({n: turn.astype(like) for n, turn in turns.items()}, first.core)
-    norms = [np.linalg.norm(inside - second.core)]
-    for n, (ours, theirs) in enumerate(pairs):
-        triangle = np.linalg.qr(ours - theirs @ turns[n], mode="r")
-        norms.append(np.linalg.norm(mode_product(np.asarray(triangle, like), first.core, n)))
-    return math.hypot(*norms)
+    core, work = first.core, first.work
+    turns, leaks = zip(*mapped(_against, first.factors, second.factors, work=work), strict=True)
+    inside = multi_product({n: turn.astype(core.dtype) for n, turn in enumerate(turns)}, core)
+    inside -= second.core
+    outside = sum(np.sum(leak.T * cross_gram(core, core, n)).real for n, leak in enumerate(leaks))
+    return math.hypot(np.linalg.norm(inside), math.sqrt(max(outside, 0)))
+
+
+def _against(ours: Array, theirs: Array) -> tuple[Array, Array]:
+    """The coordinates of our columns in their basis, and the Gram matrix of what lies outside."""
+    turn = adjoint(theirs) @ ours
+    rest = ours - theirs @ turn
+    return turn, adjoint(rest) @ rest
