@@ -175,12 +175,21 @@ class ThreadedSlabs:
 
 @contextmanager
 def threaded_slabs(
-    values: Array, observed: Array | None, layout: Layout, dtype: np.dtype[Any], n_threads: int
+    values: Array,
+    observed: Array | None,
+    layout: Layout,
+    dtype: np.dtype[Any],
+    n_threads: int,
+    few_passes: bool = False,
 ) -> Iterator[ThreadedSlabs]:
-    """The caller's tensor as slabs, with the cores given to them and not to BLAS."""
+    """The caller's tensor as slabs, with the cores given to them and not to BLAS.
+
+    A copy does not pay for a `few_passes`.
+    """
     slabs = ThreadedSlabs(values, observed, layout, dtype, n_threads)
     with single_threaded_blas(), closing(slabs):
-        slabs.make_room(False)
+        if not few_passes:
+            slabs.make_room(False)
         yield slabs
 
 

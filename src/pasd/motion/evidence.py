@@ -18,6 +18,7 @@ from pasd._types import Array
 from pasd.linalg.compiling import kernel
 from pasd.motion.pictures import (
     CHUNK,
+    at_once,
     by_frames,
     calmed,
     distance,
@@ -65,12 +66,12 @@ class Evidence:
         self.grain, residual = grain, calmed(raw, grain)
         sizes = distance(residual)
         self.spread = _usual(sizes, clear) + np.float32(LEAST_NOISE)
-        tints = by_frames(lambda *parts: Change.of(*parts).tint, residual, backgrounds)
-        self._tints = _usual(tints, clear) + LEAST_NOISE / 2
         self.threshold = limit or max(_SHARE * typical(sizes[objects]), _LEAST_THRESHOLD)
-        changed = sizes > _CHANGED * self.spread
-        self._transparency = transparency(
-            raw, backgrounds, changed, max(typical(self.spread), grain)
+        changed, noise = sizes > _CHANGED * self.spread, max(typical(self.spread), grain)
+        self._tints, self._transparency = at_once(
+            raw,
+            lambda: _usual(by_frames(_tint, residual, backgrounds), clear) + LEAST_NOISE / 2,
+            lambda: transparency(raw, backgrounds, changed, noise),
         )
         kept = np.s_[:: -(-len(residual) // _BANK)]
         self._bank, weights = residual[kept].copy(), clear[kept].astype(np.float32)
@@ -98,6 +99,10 @@ class Evidence:
         arrays = residual, self._bank, self._shares, density, self._precision / residual.shape[1]
         _add_density(*(part.reshape(*part.shape[:-2], -1) for part in arrays))
         return np.asarray(-np.log(density))
+
+
+def _tint(residual: Array, backgrounds: Array) -> Array:
+    return Change.of(residual, backgrounds).tint
 
 
 def _surprise(ratio: Array, most: float) -> Array:

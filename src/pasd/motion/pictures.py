@@ -1,8 +1,10 @@
 """Medians, distances and local means of pictures, which are (..., channel, height, width)."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +13,7 @@ from pasd._types import Array
 from pasd.blocks.slabs import even_slices
 from pasd.linalg.compiling import kernel
 from pasd.linalg.filters import box_sums
-from pasd.linalg.sharing import in_parts
+from pasd.linalg.sharing import mapped
 
 _SURVEYED = 2000
 _LEAST_SIDE = 16
@@ -24,12 +26,13 @@ CHUNK = 1024  # so many pixels stay in the first cache while a kernel sweeps the
 def by_frames(function: Callable[..., Array], *arrays: Array) -> Array:
     """Of a function that takes each frame on its own: in small batches, on all cores."""
     batches = even_slices(len(arrays[0]), -(-len(arrays[0]) // _BATCH))
+    pieces = ([array[batch] for batch in batches] for array in arrays)
+    return np.concatenate(mapped(function, *pieces, work=_WORK * arrays[0].size))
 
-    def run(share: slice) -> list[Array]:
-        return [function(*(array[batch] for array in arrays)) for batch in batches[share]]
 
-    shares = in_parts(run, len(batches), _WORK * arrays[0].size)
-    return np.concatenate([part for share in shares for part in share])
+def at_once(frames: Array, *tasks: Callable[[], Any]) -> list[Any]:
+    """The results of independent tasks on these frames, on all cores."""
+    return mapped(operator.call, tasks, work=_WORK * frames.size)
 
 
 def distance(pictures: Array, others: Array | None = None, lag: int = 0) -> Array:

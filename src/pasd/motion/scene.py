@@ -25,7 +25,7 @@ from pasd.motion.pictures import (
     widened,
 )
 from pasd.motion.still import LEAST_NOISE, empty_scene, exposure
-from pasd.motion.subspace import Fit, Subspace
+from pasd.motion.subspace import GLARE, Fit, Subspace
 from pasd.motion.support import coherent_in_space, solid
 
 ROUNDS = 3
@@ -72,12 +72,13 @@ def learnt_scene(
     """From a sample of `frames`, (n, c, h, w) in spans. `watch` is told the share that is done."""
     grain = grain_of(frames)
     exposed = Subspace(empty_scene(frames, elsewhere, grain, seed), None, seed)
-    changes, seen = misfit(frames, exposed.backgrounds(frames))
+    changes, seen = misfit(frames, by_frames(exposed.backgrounds, frames))
     apart = local_mean(distance(calmed(changes, grain)), 1)
     least = 0.7 * max(typical(apart), LEAST_NOISE)
     apart /= _FIRST_LIMIT * np.maximum(frame_quantiles(apart, 0.25), least)
     clear, objects = seen / (1 + np.square(apart * apart)), apart > 1.25
     known = np.asarray(seen.any(axis=0))
+    changes.clip(-GLARE, GLARE, out=changes)
     for count in range(1, ROUNDS + 1):
         watch(count / (ROUNDS + 1))
         subspace, leverage = Fit.of(changes, exposed, clear)

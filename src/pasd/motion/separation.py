@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pasd.blocks.blas import single_threaded_blas
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.blocks.threads import shared_among
 from pasd.motion.doubts import camera_doubts, scene_doubts
-from pasd.motion.pictures import filled, misfit, observed_median
+from pasd.motion.pictures import at_once, filled, misfit, observed_median
 from pasd.motion.sample import within
 from pasd.motion.scene import Detector, learnt_scene
 from pasd.motion.shake import Steadying, shifted, steadied
@@ -84,11 +85,11 @@ def learnt_stretch(
     """The `sample` holds the binned frames at these `times`, counted from frame `start`."""
     units = Units.of(sample, seed)
     frames, limit = units.inward(sample), threshold and threshold / units.span
-    messages = list(camera_doubts(frames, times + start))
-    steadying = Steadying(filled(observed_median(frames[:: len(frames) // _REFERENCES + 1])))
-    frames = steadied(frames, steadying.shifts(frames))
     elsewhere = list(map(units.inward, elsewhere))
     with single_threaded_blas(), shared_among(n_threads):
+        messages, (steadying, frames) = at_once(
+            frames, lambda: list(camera_doubts(frames, times + start)), partial(_steadied, frames)
+        )
         scene = learnt_scene(frames, elsewhere, limit, seed, watch)
     limits = np.nanmin(frames), np.nanmax(frames)
     background = Background(scene.subspace, steadying, units, limits)
@@ -99,6 +100,11 @@ def learnt_stretch(
     threshold = threshold or scene.detector.evidence.threshold * units.span
     messages = messages or list(scene_doubts(frames, scene, bool(elsewhere)))
     return Stretch(background, scene.detector, threshold, scene.rank, messages)
+
+
+def _steadied(frames: Array) -> tuple[Steadying, Array]:
+    steadying = Steadying(filled(observed_median(frames[:: len(frames) // _REFERENCES + 1])))
+    return steadying, steadied(frames, steadying.shifts(frames))
 
 
 def _revealing(clear: Array) -> list[int]:

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
+from pasd.linalg.sharing import in_parts
 from pasd.motion.pictures import (
     by_frames,
     calmed,
@@ -70,7 +71,7 @@ def exposure(backgrounds: Array, still: Array) -> Array:
 
 def _views(frames: Array, exposed: Subspace) -> tuple[Array, Array]:
     """The frames as they would look in the light of the still image, and where they are seen."""
-    relit = exposed.backgrounds(frames)
+    relit = by_frames(exposed.backgrounds, frames)
     views, seen = misfit(frames, relit)
     views /= exposure(relit, exposed.still)[:, None]
     return np.add(views, exposed.still, out=views), seen
@@ -82,7 +83,9 @@ def _commonest(views: Array, seen: Array, reach: float) -> Array:
     candidates = np.unique(np.linspace(0, n - 1, _CANDIDATES).round().astype(int))
     votes = np.zeros((len(candidates), *views.shape[2:]), np.float32)
     flat = views.reshape(n, channels, -1), seen.reshape(n, -1).astype(np.float32)
-    _vote(*flat, candidates, np.float32(1 / (channels * reach**2)), votes.reshape(len(votes), -1))
+    precision, lines = np.float32(1 / (channels * reach**2)), votes.reshape(len(votes), -1)
+    work = len(candidates) * views.size
+    in_parts(lambda k: _vote(*flat, candidates[k], precision, lines[k]), len(candidates), work)
     best = candidates[((local_mean(votes, _PATCH) + 1) * seen[candidates]).argmax(axis=0)]
     return np.asarray(np.take_along_axis(views, best[None, None], 0)[0])
 

@@ -6,6 +6,7 @@ The gain and the offset hold changes of exposure, and d_t a shift by part of a p
 u_k hold whatever else recurs where no object is: patchy sun, a lamp, or the sway of a tree.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.sampling import sample_positions
+from pasd.blocks.slabs import even_slices
 from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.compiling import kernel
+from pasd.linalg.sharing import mapped
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
 
@@ -22,10 +25,11 @@ _PROBES = 800  # pixels that decide a frame's coefficients, and the temporal fac
 _REWEIGHTINGS = 5
 _CLEAR, _REJECTION = 0.3, 3.0  # this share of a frame is background, and sets the scale of the rest
 _EXACT = 3e-3  # residuals this small, in spans, are all equally good
-_GLARE = 2.0  # in spans; a stuck pixel far outside the range would dominate the fit
+GLARE = 2.0  # in spans; a stuck pixel far outside the range would dominate the fit
 _MOST_PATTERNS = 6
 _DESCENT_STEPS = 5
 _MOST_LEVERAGE = 0.5
+_BAND = 2**18  # entries of the sample that are regressed at once, in cache
 _RIDGE = 2.0  # a pattern is held back as by this many frames that lack it
 
 
@@ -36,13 +40,11 @@ class Subspace:
         self.still, self.seed = still, seed
         self.probes = sample_positions(still.shape[1:], _PROBES, seed)
         flat = still.reshape(len(still), 1, -1)
-        tone = (flat - np.median(flat[..., self.probes], axis=2, keepdims=True)).clip(
-            -_GLARE, _GLARE
-        )
+        tone = (flat - np.median(flat[..., self.probes], axis=2, keepdims=True)).clip(-GLARE, GLARE)
         terms = [tone, np.ones_like(tone)]
         if patterns is not None:
             slopes = (np.gradient(still, axis=axis) for axis in (1, 2) if still.shape[axis] > 2)
-            terms += [slope.reshape(tone.shape).clip(-_GLARE, _GLARE) for slope in slopes]
+            terms += [slope.reshape(tone.shape).clip(-GLARE, GLARE) for slope in slopes]
             terms.append(patterns.reshape(len(patterns), *tone.shape[::2]).swapaxes(0, 1))
         self._terms = np.concatenate(terms, axis=1)
         self._probed = self._terms.take(self.probes, axis=-1)
@@ -132,13 +134,17 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, residual: Array, exposed: Subspace, clear: Array) -> Self:
-        """Learn from the `clear` pixels what `exposed` leaves in the sample's `residual`."""
-        residual, weights = residual.clip(-_GLARE, _GLARE), clear.astype(np.float32)
+        """Learn from the `clear` pixels what `exposed` leaves in the sample's `residual`, which
+        must be within ±`GLARE`."""
+        weights = clear.astype(np.float32)
         known = exposed.at_probes(weights)[:, None] > 0.5
         factors, used = _temporal_factors(exposed.at_probes(residual), known, exposed.seed)
         design = np.c_[np.ones(len(residual)), factors].astype(np.float32)
         weights *= used[:, None, None]
-        loadings = _regression(design, residual, weights)
+        bands = even_slices(weights.shape[1], min(weights.shape[1], residual.size // _BAND + 1))
+        parts = ([array[..., band, :] for band in bands] for array in (residual, weights))
+        solve, work = partial(_regression, design), residual.size * design.shape[1] ** 2
+        loadings = np.concatenate(mapped(solve, *parts, work=work), axis=-2)
         leverage = used * np.sum(design[:, 1:] ** 2, axis=1) / np.float32(used.sum())
         return cls(Subspace(exposed.still + loadings[0], loadings[1:], exposed.seed), leverage)
 

@@ -175,7 +175,7 @@ def _frames(clip: Tensor, times: slice, n_threads: int) -> AbstractContextManage
     observed = None if clip.observed is None else clip.observed[times]
     layout = Layout(values.shape, clip.layout.axes)
     if not clip.lazy:
-        return threaded_slabs(values, observed, layout, clip.dtype, n_threads)
+        return threaded_slabs(values, observed, layout, clip.dtype, n_threads, few_passes=True)
     from pasd.blocks.stateless import LazySlabs, equal_rows, lazy_data, memory_limit
 
     data = lazy_data(values, observed, layout, clip.dtype)
