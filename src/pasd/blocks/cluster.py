@@ -9,7 +9,6 @@ is there an adaptive cluster keeps the worker, and when it goes the worker drops
 """
 
 import contextlib
-import pickle
 import time
 import uuid
 import weakref
@@ -25,6 +24,7 @@ from numpy.typing import DTypeLike
 
 from pasd.blocks import worker
 from pasd.blocks.layout import Layout
+from pasd.blocks.parcels import Parcel
 from pasd.blocks.resources import usable_cores
 from pasd.blocks.slabs import Slab, WorkerLost, divided, even_slices
 from pasd.blocks.stateless import (
@@ -81,8 +81,8 @@ class ClusterSlabs:
         self, function: Callable[..., Sequence[Any]], dtypes: Sequence[DTypeLike], *arguments: Any
     ) -> list[Any]:
         """Arrays that Dask forms from the source, or if they need state, from futures of that."""
-        if not self.sum(_holds_state):
-            lazy = LazySlabs(self._data, self._rows, self._layout, self.sum(fingerprints))
+        if prints := self.sum(_fingerprints_if_stateless):
+            lazy = LazySlabs(self._data, self._rows, self._layout, prints)
             return lazy.collect(function, dtypes, *arguments)
         self._on_shards("prepare", as_parts, (function, dtypes, *arguments))
         calls = self._twinned([(owner, None) for owner in range(len(self._shares))])
@@ -147,7 +147,9 @@ class ClusterSlabs:
         }
         self._leases += [self._client.submit(int, key=k, workers=[a]) for a, k in leases.items()]
         self._wait(self._leases)
-        self._run(list(self._shares), worker.create, self._job, plans, self.shape, self.dtype)
+        arguments = self._job, plans, self.shape, self.dtype
+        with self._noticing_losses():
+            self._client.run(worker.create, *arguments, workers=list(self._shares))
 
     def _load(self) -> None:
         """Cut the source's blocks where one worker's rows end, and send each piece to its owner."""
@@ -163,28 +165,30 @@ class ClusterSlabs:
         self._wait(self._client.compute(tasks, optimize_graph=False))
 
     def _on_shards(self, method: str, *arguments: Any, **options: Any) -> Any:
-        call = methodcaller(method, *arguments, **options)
-        message = pickle.dumps(call, protocol=5)  # the scheduler passes it on unopened
-        first, *others = self._shares
-        reply = self._run([first], worker.apply, self._job, message, others)[first]
-        self.bytes_moved += len(message) + len(reply)
-        return pickle.loads(reply)
-
-    def _run(self, workers: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
-        self._check_workers()  # the scheduler would go on knocking at a lost one's door
+        message, (first, *others) = (
+            Parcel.of(methodcaller(method, *arguments, **options)),
+            self._shares,
+        )
+        request = {"op": "pasd_apply", "job": self._job, "message": message.addressed()}
         with self._noticing_losses():
-            return self._client.run(function, *arguments, workers=workers)
+            proxy = self._client.scheduler.proxy
+            reply = self._client.sync(proxy, msg=request | {"others": others}, worker=first)
+            total = worker.received(reply)
+        self.bytes_moved += message.nbytes + total.nbytes
+        return total.opened()
 
     def _wait(self, futures: list[Any]) -> None:
         while not all(future.done() for future in futures):
             self._check_workers()  # a task that is tied to a lost one would wait for ever
             with contextlib.suppress(TimeoutError):
                 distributed.wait(futures, timeout=1)
-        with self._noticing_losses():
-            self._client.gather([future for future in futures if future.status != "finished"])
+        if failed := [future for future in futures if future.status != "finished"]:
+            with self._noticing_losses():
+                self._client.gather(failed)
 
     @contextlib.contextmanager
     def _noticing_losses(self) -> Iterator[None]:
+        self._check_workers()  # the scheduler would go on knocking at a lost one's door
         try:
             yield
         except Exception:
@@ -218,5 +222,5 @@ def _workers(client: Any) -> dict[str, Any]:
     return dict(client.scheduler_info(n_workers=-1)["workers"])
 
 
-def _holds_state(slab: Slab) -> int:
-    return len(slab.arrays) - 1
+def _fingerprints_if_stateless(slab: Slab) -> list[Any]:
+    return fingerprints(slab) if len(slab.arrays) == 1 else []

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
-from pasd.blocks.slabs import Scratch, Slab, add_all, divided, even_slices
+from pasd.blocks.slabs import Scratch, Slab, add_all, divided, even_slices, visit_alone
 from pasd.blocks.storage import Store, StoredArrays
 
 
@@ -61,7 +61,7 @@ class Shard:
         self, rows: slice, function: Callable[..., Any], arguments: tuple[Any, ...]
     ) -> Callable[[], Any]:
         """The call of `function` on one slab, to be made from any thread or process."""
-        return partial(_visit_alone, rows, self.arrays_of(rows), function, arguments)
+        return partial(visit_alone, _visit, rows, self.arrays_of(rows), function, arguments)
 
     def arrays_of(self, rows: slice) -> StoredArrays:
         return self._arrays[self.rows.index(rows)][1]
@@ -90,13 +90,6 @@ class Shard:
 
 def _divide(slab: Slab, unit: float) -> None:
     slab["data"] = divided(slab["data"], unit)
-
-
-def _visit_alone(
-    rows: slice, arrays: StoredArrays, function: Callable[..., Any], arguments: tuple[Any, ...]
-) -> Any:
-    with single_threaded_blas():
-        return _visit(Slab(rows, arrays, Scratch()), function, arguments)
 
 
 def _visit(slab: Slab, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

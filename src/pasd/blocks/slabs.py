@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pasd._types import Array
+from pasd.blocks.blas import single_threaded_blas
 from pasd.linalg.pages import transient
 
 _SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
@@ -94,6 +95,14 @@ class Slabs(Protocol):
 
         They may be lazy, so the slabs must not change after this.
         """
+
+
+def visit_alone(
+    function: Callable[..., Any], rows: slice, arrays: MutableMapping[str, Array], *arguments: Any
+) -> Any:
+    """Call the function on a slab outside any pass, from whatever thread or process."""
+    with single_threaded_blas():
+        return function(Slab(rows, arrays, Scratch()), *arguments)
 
 
 def add(total: Any, part: Any) -> Any:

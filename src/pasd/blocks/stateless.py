@@ -20,7 +20,7 @@ from pasd.blocks.blas import single_threaded_blas
 from pasd.blocks.fingerprints import fingerprint, require_same
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import available_memory
-from pasd.blocks.slabs import Scratch, Slab, add_all, as_data
+from pasd.blocks.slabs import Slab, add_all, as_data, visit_alone
 
 _SLAB_BYTES, _MIN_ROWS = 2**23, 12  # larger than in memory, since each slab becomes a task
 _ARRAYS_AT_WORK = 32  # a generous count of the slab-sized arrays that one thread may hold
@@ -141,5 +141,4 @@ def _call(
     data = {"data": as_data(block, None, block.dtype)}
     if before is not None:
         require_same(data["data"], before)
-    with single_threaded_blas():
-        return function(Slab(slice(start, start + len(block)), data, Scratch()), *arguments)
+    return visit_alone(function, slice(start, start + len(block)), data, *arguments)

@@ -2,18 +2,18 @@
 
 import asyncio
 import contextlib
-import pickle
 from itertools import chain
 from typing import Any, NamedTuple
 
 import distributed
+from distributed.core import clean_exception, error_message
 from distributed.protocol import to_serialize
 from numpy.typing import DTypeLike
 
 from pasd._types import Array
-from pasd.blocks.blas import single_threaded_blas
+from pasd.blocks.parcels import Parcel
 from pasd.blocks.shard import Shard
-from pasd.blocks.slabs import Scratch, Slab, WorkerLost, add_all
+from pasd.blocks.slabs import WorkerLost, add_all, visit_alone
 from pasd.blocks.storage import Store
 
 LEASE = "pasd-lease-"
@@ -58,7 +58,7 @@ async def create(
     watcher.add_done_callback(_watchers.discard)
 
 
-async def apply(job: str, message: bytes, others: list[str], dask_worker: Any) -> bytes:
+async def apply(job: str, message: Parcel, others: list[str], dask_worker: Any) -> Parcel:
     """Call a method of this worker's shard and of those of `others`, and add up the results.
 
     Each half of the others is left to its first worker, so the message goes down a binary tree,
@@ -67,18 +67,27 @@ async def apply(job: str, message: bytes, others: list[str], dask_worker: Any) -
     """
     shard, middle = _shard(job, dask_worker), len(others) // 2
     relays = (
-        dask_worker.rpc(half[0]).pasd_apply(job=job, message=to_serialize(message), others=half[1:])
+        dask_worker.rpc(half[0]).pasd_apply(job=job, message=message.addressed(), others=half[1:])
         for half in (others[:middle], others[middle:])
         if half
     )
-    work = asyncio.to_thread(lambda: pickle.loads(message)(shard))
+    work = asyncio.to_thread(lambda: message.opened()(shard))
     # After a failure the rest still finish, so that none is at work when its shard is dropped.
     outcomes: list[Any] = await asyncio.gather(work, *relays, return_exceptions=True)
     for outcome in outcomes:
         if isinstance(outcome, BaseException):
             raise outcome
-    parts = chain(outcomes[:1], (pickle.loads(reply["total"]) for reply in outcomes[1:]))
-    return await asyncio.to_thread(lambda: pickle.dumps(add_all(parts), protocol=5))
+    parts = chain(outcomes[:1], (received(reply).opened() for reply in outcomes[1:]))
+    return await asyncio.to_thread(lambda: Parcel.of(add_all(parts)))
+
+
+def received(reply: dict[str, Any]) -> Parcel:
+    """The total that `apply` gave on another worker, or its error."""
+    if "total" not in reply:
+        _, error, traceback = clean_exception(**reply)
+        assert error is not None
+        raise error.with_traceback(traceback)
+    return Parcel(reply["total"])
 
 
 def put(job: str, region: tuple[slice, ...], block: Array) -> None:
@@ -101,8 +110,7 @@ def hand_over(job: str, rows: slice | None, twin: str) -> Any:
 
 def call(prepared: tuple[Any, tuple[Any, ...]], rows: slice, arrays: dict[str, Array]) -> Any:
     function, arguments = prepared
-    with single_threaded_blas():
-        return function(Slab(rows, arrays, Scratch()), *arguments)
+    return visit_alone(function, rows, arrays, *arguments)
 
 
 def forget(job: str, dask_worker: Any) -> None:
@@ -115,10 +123,13 @@ def untie(keys: list[str], dask_scheduler: Any) -> None:
 
 
 def _listen(dask_worker: Any) -> None:
-    """Let other workers call `apply` on this one, and copy its results."""
+    """Let the client and other workers call `apply` on this one, and copy its results."""
 
-    async def pasd_apply(job: str, message: bytes, others: list[str]) -> dict[str, Any]:
-        return {"total": to_serialize(await apply(job, message, others, dask_worker))}
+    async def pasd_apply(job: str, message: list[Array], others: list[str]) -> Any:
+        try:
+            return {"total": (await apply(job, Parcel(message), others, dask_worker)).addressed()}
+        except Exception as error:  # if it were raised, the scheduler would pass on only its text
+            return error_message(error)
 
     def pasd_result(key: str) -> dict[str, Any]:
         return {"result": to_serialize(dask_worker.data[key])}

@@ -24,8 +24,10 @@ def transient(shape: Sequence[int], dtype: DTypeLike, least: int = _HUGE_PAGE) -
     size = count * np.dtype(dtype).itemsize
     if least <= size <= _HEAP_LIMIT:
         with suppress(AttributeError, OSError):  # a system without huge pages
+            # Whole huge pages are aligned. The last is made of small ones if it is mostly spare.
             pages = mmap.mmap(-1, size + -size % _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
-            pages.madvise(mmap.MADV_HUGEPAGE, 0, size - size % _HUGE_PAGE)
+            huge = min(size + size // 16, len(pages))
+            pages.madvise(mmap.MADV_HUGEPAGE, 0, huge - huge % _HUGE_PAGE)
             return np.frombuffer(pages, dtype, count).reshape(shape)
     return np.empty(shape, dtype)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg import products, tiles, tiling
+from pasd.linalg.pages import transient
 from pasd.linalg.products import fibres
 
 _THIN = 24  # from here on BLAS repays its copies
@@ -21,7 +22,7 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
     if not _suits(matrix, tensor, rows, depth, before, after):
         return products.mode_product(matrix, tensor, mode, out)
     if out is None:
-        out = np.empty((*tensor.shape[:mode], rows, *tensor.shape[mode + 1 :]), tensor.dtype)
+        out = transient((*tensor.shape[:mode], rows, *tensor.shape[mode + 1 :]), tensor.dtype)
     tiling.multiply_fibres(matrix, source, out)
     return out
 
