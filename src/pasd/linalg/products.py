@@ -130,8 +130,8 @@ def _contract(a: Array, b: Array) -> Array:
     product: Array
     if a.shape[2] == 1:  # `dot`, as `matmul` holds the GIL when its result is small
         product = np.dot(a[:, :, 0].T, b[:, :, 0])
-    elif len(a) == 1:
-        product = np.dot(a[0], b[0].T)
+    elif len(a) == 1:  # but `dot` copies a thread's share of the columns
+        product = np.dot(a[0], b[0].T) if a.flags.c_contiguous else a[0] @ b[0].T
     elif a.size and b.size and a.shape[2] < b.shape[1]:
         # A batch of partial products would outgrow the tensor.
         step = max(_CACHED // max(a[0].size, b[0].size), -(-_DEEP // a.shape[2]))

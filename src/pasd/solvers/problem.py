@@ -11,7 +11,7 @@ from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import widened
 
 _SAMPLE = 20_000
-_LARGE_SHARE, _SMALL_CORE = 1 / 16, 2**17
+_LARGE_SHARE, _SMALL_CORE = 1 / 32, 2**17
 _WIDEST = 1e6  # from a typical entry to the top
 _SAFE_EXPONENT = 16  # within 2^±16 of one, fourth powers of sums are safe in single precision
 
@@ -85,7 +85,10 @@ class Problem:
 
     def make_room_for(self, core: int) -> None:
         """A solver holds many arrays of its core's size, which is given in entries."""
-        self.slabs.make_room(core > max(self.entries * _LARGE_SHARE, _SMALL_CORE))
+        self.slabs.make_room(self.is_large(core))
+
+    def is_large(self, core: int) -> bool:
+        return core > max(self.entries * _LARGE_SHARE, _SMALL_CORE)
 
     def rng(self, *key: int) -> np.random.Generator:
         """The generator for one draw. No state is carried from one draw to the next."""

@@ -31,6 +31,9 @@ class Factor(NamedTuple):
 
     mode: int
 
+    def shape(self, model: Tucker) -> tuple[int, ...]:
+        return self.rows(model).shape
+
     def rows(self, model: Tucker) -> Array:
         return model.factors[self.mode]
 
@@ -82,6 +85,9 @@ class Factor(NamedTuple):
 
 class Core(NamedTuple):
     """A row for each index of the free modes, on the Kronecker product of the factors."""
+
+    def shape(self, model: Tucker) -> tuple[int, ...]:
+        return math.prod(model.core.shape[n] for n in model.free), math.prod(model.ranks.values())
 
     def rows(self, model: Tucker) -> Array:
         return _as_rows(model.core, model)

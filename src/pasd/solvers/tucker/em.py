@@ -16,12 +16,13 @@ from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg import weighting
 from pasd.linalg.products import outer
 from pasd.solvers.problem import Problem
-from pasd.solvers.tucker.blocks import blocks_of
+from pasd.solvers.tucker.blocks import Block, Core, blocks_of
+from pasd.solvers.tucker.large_core import step_core
 from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Evidence, Noise
 from pasd.solvers.tucker.pruning import pruned
-from pasd.solvers.tucker.regression import Posterior, fit_variance, regress
+from pasd.solvers.tucker.regression import Posterior, fit_variance, forms_hessians, regress
 
 _NEGLIGIBLE = 0.15  # nats for each parameter, or of what the sweeps of a start have gained
 
@@ -72,6 +73,7 @@ def settle(
     Tails with no share of gross errors are a start, and are held fixed. `budget` is `regress`'s.
     """
     slabs, starting = problem.slabs, not noise.tails.share
+    problem.make_room_for(model.core.size)
     with weighted(slabs):
         evidence, surprises = reweigh(slabs, model, noise, []), []
         for sweep in range(most):
@@ -80,7 +82,7 @@ def settle(
             model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
             posteriors = []
             for block in blocks_of(model):
-                model, posterior = regress(slabs, model, block, scales, budget)
+                model, posterior = _solved(problem, model, block, scales, budget)
                 posteriors.append(posterior)
 
             evidence = reweigh(slabs, model, noise, posteriors)
@@ -97,6 +99,15 @@ def settle(
     length, clustered = data_length(slabs, model, noise)
     fit = Candidate(model, noise, posteriors, length, clustered, settled, pace)
     return fit._replace(length=length + fit.overhead)
+
+
+def _solved(
+    problem: Problem, model: Tucker, block: Block, scales: list[Array], budget: int
+) -> tuple[Tucker, Posterior]:
+    slabs, large = problem.slabs, isinstance(block, Core) and problem.is_large(model.core.size)
+    if large and not forms_hessians(slabs, model, block):
+        return step_core(slabs, model, scales)
+    return regress(slabs, model, block, scales, budget)
 
 
 def reweigh(

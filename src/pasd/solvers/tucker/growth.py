@@ -4,6 +4,7 @@ Subspace iteration on Ψ's unfoldings finds them mode by mode, which works even 
 Higher-order orthogonal iteration then makes those of different modes fit together.
 """
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pasd.solvers.tucker.blocks import Factor
 from pasd.solvers.tucker.em import weigh
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker, parameters
 from pasd.solvers.tucker.noise import Noise
+from pasd.solvers.tucker.projection import projected
 from pasd.solvers.tucker.pruning import pruned
 from pasd.solvers.tucker.regression import joined
 
@@ -33,17 +35,19 @@ def grown(problem: Problem, model: Tucker, noise: Noise) -> Tucker:
     widths = {n: wanted[n] - rank + _OVERSAMPLING for n, rank in ranks.items()}
     spares = {n: rng.standard_normal((slabs.shape[n], width)) for n, width in widths.items()}
 
+    problem.make_room_for(model.core.size)
     slabs.allocate("pull")
     weight = slabs.sum(_store_pull, model.astype(slabs.dtype), noise, noise.tails.weights())
     weight = max(weight / problem.entries, 1e-30)
     core, bases = _projected_pull(slabs, white, spares)
     slabs.release("pull")
+    core = core if problem.is_large(core.size) else widened(core)
 
     for n, rank in ranks.items():  # keep the strongest of the spare directions
-        turn = np.eye(core.shape[n], dtype=core.dtype)
+        turn = np.eye(core.shape[n], dtype=bases[n].dtype)
         turn[rank:, rank:] = spectrum(gram(core, n)[rank:, rank:])[1]
         turn = turn[:, : wanted[n]]
-        core, bases[n] = mode_product(adjoint(turn), core, n), bases[n] @ turn
+        core, bases[n] = mode_product(adjoint(turn).astype(core.dtype), core, n), bases[n] @ turn
     core /= weight
     core[tuple(map(slice, white.core.shape))] = white.core
     return pruned(Tucker(core, bases).ordered(), weight).times(scales)
@@ -69,18 +73,18 @@ def _projected_pull(slabs: Slabs, white: Tucker, spares: dict[int, Array]) -> Tu
         own = white.factors[n]
         return np.hstack([own, orthonormal(np.hstack([own, spare]))[:, ranks[n] :]])
 
-    def projected() -> Tucker:
-        low = Tucker(white.core, bases).astype(slabs.dtype)
-        return Tucker(widened(joined(slabs.sum(_project, low))), bases)
+    def in_bases() -> Tucker:
+        low = {n: basis.astype(slabs.dtype) for n, basis in bases.items()}
+        return Tucker(projected(slabs, itemgetter("pull"), low), low)
 
     bases = {n: with_spares(n, spare) for n, spare in spares.items()}
     for _ in range(_ROUNDS if len(bases) > 1 else 0):  # a slab holds no whole fibre along mode 0
         spares = {n: basis[:, ranks[n] :].astype(slabs.dtype) for n, basis in bases.items() if n}
         bases |= {n: with_spares(n, x) for n, x in slabs.sum(_gram_products, spares).items()}
     for _ in range(_ROUNDS):
-        pulls = slabs.sum(_factor_pulls, projected().astype(slabs.dtype), ranks)
+        pulls = slabs.sum(_factor_pulls, in_bases(), ranks)
         bases = {n: with_spares(n, joined(pull)) for n, pull in pulls.items()}
-    return projected()
+    return Tucker(in_bases().core, bases)
 
 
 def _store_pull(slab: Slab, model: Tucker, noise: Noise, table: Array) -> float:
@@ -104,11 +108,6 @@ def _gram_products(slab: Slab, spares: dict[int, Array]) -> dict[int, Array]:
         product = cross_gram(pull, mode_product(adjoint(spare), pull, n), n)
         products[n] = widened(product - diagonal[:, None] * spare)
     return products
-
-
-def _project(slab: Slab, model: Tucker) -> Any:
-    core = model.rows(slab.rows).projected(slab["pull"])
-    return core if 0 in model.factors else [core]
 
 
 def _factor_pulls(slab: Slab, model: Tucker, ranks: dict[int, int]) -> dict[int, Any]:

@@ -1,24 +1,24 @@
 """The M step for a core that is a good part of the tensor, so that each copy of it counts.
 
-It is the first step of `regression`'s conjugate gradients, which is enough where the weights are
-even. Its length needs the curvature along one direction only, and that is a number.
+It is the first step of `regression`'s conjugate gradients, and later sweeps do the rest. Its length
+needs the curvature along one direction only, and that is a number.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.pages import set_aside
-from pasd.linalg.products import adjoint, is_wide, multi_product, squared, widened
+from pasd.linalg.products import squared, widened
 from pasd.linalg.weighting import weighted_energy
 from pasd.solvers.tucker.blocks import Core
 from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.projection import projected
 from pasd.solvers.tucker.regression import (
     Posterior,
-    joined,
     prior,
     stating_costs,
     weighted_residual,
@@ -32,8 +32,12 @@ def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker,
     block, low = Core(), model.astype(slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
     squares = {n: squared(u) for n, u in low.factors.items()}
-    step = _projected(slabs, partial(_residual, model=low), low.factors, low)
-    diagonal = _projected(slabs, _weights, squares, low)
+
+    def pulled(tensor: Callable[[Slab], Array], bases: dict[int, Array]) -> Array:
+        return block.rows(low._replace(core=projected(slabs, tensor, bases)))
+
+    step = pulled(partial(_residual, model=low), low.factors)
+    diagonal = pulled(itemgetter("weights"), squares)
 
     slope = curvature = 0.0
     for part in _column_blocks(rows):
@@ -60,31 +64,8 @@ def _column_blocks(rows: Array) -> Iterator[tuple[slice, slice]]:
     return (np.s_[:, start : start + width] for start in range(0, rows.shape[1], width))
 
 
-def _projected(
-    slabs: Slabs, tensor: Callable[[Slab], Array], bases: dict[int, Array], like: Tucker
-) -> Array:
-    """The product of a tensor with the adjoint of each basis, as the rows of a core.
-
-    A wide first basis would make a slab's few rows into many, so it waits for them all.
-    """
-    matrices = {n: adjoint(basis) for n, basis in bases.items()}
-    waiting = {0: matrices.pop(0)} if 0 in bases and is_wide(bases[0]) else {}
-    core = multi_product(waiting, joined(slabs.sum(_project, tensor, matrices)))
-    return Core().rows(like._replace(core=core))
-
-
-def _project(slab: Slab, tensor: Callable[[Slab], Array], matrices: dict[int, Array]) -> object:
-    if 0 in matrices:
-        return multi_product(matrices | {0: matrices[0][:, slab.rows]}, tensor(slab))
-    return set_aside(multi_product(matrices, tensor(slab)))
-
-
 def _residual(slab: Slab, model: Tucker) -> Array:
     return weighted_residual(slab, model.rows(slab.rows))
-
-
-def _weights(slab: Slab) -> Array:
-    return slab["weights"]
 
 
 def _curvature(slab: Slab, direction: Tucker) -> float:

@@ -33,17 +33,20 @@ class Posterior(NamedTuple):
     length: float
 
 
+def forms_hessians(slabs: Slabs, model: Tucker, block: Block, budget: int = 0) -> bool:
+    """A factor's are formed at any rank if `budget` products in all are enough."""
+    (count, width), entries = block.shape(model), math.prod(slabs.shape)
+    forming = min(width, max(model.ranks.values())) ** 2
+    allowed = max(_EXACT_WORK * entries, budget if isinstance(block, Factor) else 0)
+    return forming * entries + count * width**3 <= allowed and 64 * count * width**2 < slabs.room
+
+
 def regress(
     slabs: Slabs, model: Tucker, block: Block, scales: list[Array], budget: int = 0
 ) -> tuple[Tucker, Posterior]:
-    """A factor's Hessians are formed at any rank if `budget` products in all are enough."""
+    """`budget` is that of `forms_hessians`."""
     rows, units = block.rows(model), block.units(model, scales)[:, None]
-    count, width = rows.shape
-    forming = min(width, max(model.ranks.values())) ** 2
-    entries = math.prod(slabs.shape)
-    allowed = max(_EXACT_WORK * entries, budget if isinstance(block, Factor) else 0)
-    exact = forming * entries + count * width**3 <= allowed
-    exact = exact and 64 * count * width**2 < slabs.room
+    (count, width), exact = rows.shape, forms_hessians(slabs, model, block, budget)
     low = model.astype(slabs.dtype)
     gradient, hessians = (
         widened(joined(part))
