@@ -16,12 +16,14 @@ _EXPLAINED = 0.5  # of the spread, at the least
 
 def less_peers(rows: Array, present: Array) -> Array:
     """The `rows` of the slices that are `present`, less the median along each axis of the map that
-    explains most of their spread."""
+    explains most of their spread. A map's rows are many, so they may be overwritten."""
     if present.ndim == 1:
         return rows
-    grid = np.full((*present.shape, rows.shape[1]), np.nan)
-    grid[present] = rows
-    median = np.median if present.all() else np.nanmedian
+    if whole_map := present.all():
+        grid, median = rows.reshape(*present.shape, -1), np.median
+    else:
+        grid, median = np.full((*present.shape, rows.shape[1]), np.nan), np.nanmedian
+        grid[present] = rows
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of empty lines
         for axis in np.flatnonzero(np.array(present.shape) >= _FEWEST_PEERS):
             steps = [
@@ -31,8 +33,9 @@ def less_peers(rows: Array, present: Array) -> Array:
             within = _spread(lines - median(lines, axis, keepdims=True))
             whole = _spread(lines - median(lines.reshape(-1, rows.shape[1]), 0))
             if within < (1 - _EXPLAINED) * whole:
-                grid -= median(grid, axis, keepdims=True)
-    return np.asarray(grid[present])
+                for column in np.moveaxis(grid, -1, 0):
+                    column -= median(column, axis, keepdims=True)
+    return grid.reshape(rows.shape) if whole_map else np.asarray(grid[present])
 
 
 def _spread(differences: Array) -> float:

@@ -101,9 +101,11 @@ def _shape_energies(
     # The strongest component that noise alone would show. A slice with gaps is placed less surely.
     noise = (1 + math.sqrt(features / len(count))) ** 2 * count.max() / count
     louder = np.maximum(sketch.noise[kept] - np.median(sketch.noise[kept]), 0)
-    data, low_rank = (less_peers(part[kept], present) for part in (sketch.data, sketch.low_rank))
-    none = np.zeros(len(count))
+    views = {
+        "shape": (sketch.data, Allowance(_COARSE, _ROUNDING * sketch.noise[kept], louder)),
+        "leverage": (sketch.low_rank, Allowance(_FINE, noise, np.zeros(len(count)))),
+    }
     return {
-        "shape": distances(data, Allowance(_COARSE, _ROUNDING * sketch.noise[kept], louder)),
-        "leverage": distances(low_rank, Allowance(_FINE, noise, none)),
+        name: distances(less_peers(points[kept], present), allowance)
+        for name, (points, allowance) in views.items()
     }
