@@ -13,8 +13,8 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from operator import methodcaller
+from functools import cached_property, partial
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import dask
@@ -85,7 +85,9 @@ class ClusterSlabs:
             lazy = LazySlabs(self._data, self._rows, self._layout, prints)
             return lazy.collect(function, dtypes, *arguments)
         self._on_shards("prepare", as_parts, (function, dtypes, *arguments))
-        calls = self._twinned([(owner, None) for owner in range(len(self._shares))])
+        calls = self._twinned(
+            [(owner, attrgetter("prepared")) for owner in range(len(self._shares))]
+        )
         parts = [dask.delayed(worker.call)(calls[n], rows, held) for n, rows, held in self._state]
         return from_parts(parts, self._rows, self._layout, dtypes)
 
@@ -99,28 +101,29 @@ class ClusterSlabs:
     def _state(self) -> list[tuple[int, slice, Any]]:
         """Each slab's owner and rows, and a future of its arrays, which no longer change."""
         pieces = [(n, rows) for n, share in enumerate(self._shares.values()) for rows in share]
-        return [(*piece, held) for piece, held in zip(pieces, self._twinned(pieces), strict=True)]
+        held = self._twinned([(n, partial(worker.arrays_at, rows)) for n, rows in pieces])
+        return [(*piece, arrays) for piece, arrays in zip(pieces, held, strict=True)]
 
-    def _twinned(self, pieces: Sequence[tuple[int, slice | None]]) -> list[Any]:
-        """For each worker's number and rows, a future of what `worker.hand_over` gives there.
+    def _twinned(self, pieces: Sequence[tuple[int, Callable[[Any], Any]]]) -> list[Any]:
+        """For each worker's number and part of its shard, a future of that part.
 
         It has a spare on the next worker, and each is rebuilt from the other. Replicas would not
         do, since Dask's memory manager drops those that no task needs.
         """
         owners = list(self._shares)
-        named = [(owner, rows, uuid.uuid4().hex) for owner, rows in pieces]
+        named = [(*piece, uuid.uuid4().hex) for piece in pieces]
 
         def submitted(role: str, twin: str, shift: int) -> list[Any]:
             futures = [
                 self._client.submit(
                     worker.hand_over,
                     self._job,
-                    rows,
+                    part,
                     f"pasd-{twin}-{name}",
                     key=f"pasd-{role}-{name}",
                     workers=[owners[(owner + shift) % len(owners)]],
                 )
-                for owner, rows, name in named
+                for owner, part, name in named
             ]
             self._wait(futures)
             self._client.run_on_scheduler(worker.untie, [future.key for future in futures])

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -94,18 +95,18 @@ def put(job: str, region: tuple[slice, ...], block: Array) -> None:
     _shard(job, distributed.get_worker())[region] = block
 
 
-def hand_over(job: str, rows: slice | None, twin: str) -> Any:
-    """A slab's arrays, or with no rows the prepared call. They come from the shard if that is
-    here, and else from the task that has a copy."""
+def hand_over(job: str, part: Callable[[Shard], Any], twin: str) -> Any:
+    """A `part` of the shard that is here, or if that gives None, the task's that has a copy."""
     here = distributed.get_worker()
     _listen(here)
-    shard = _shards.get((job, here.address))
-    if shard and rows is None:
-        return shard.prepared
-    if shard and rows and rows in shard.rows:
-        return shard.arrays_of(rows).in_memory()
+    if (shard := _shards.get((job, here.address))) and (own := part(shard)) is not None:
+        return own
     # As a dependency the twin would be waited for, even if it was lost too.
     return asyncio.run_coroutine_threadsafe(_copy_of(twin, here), here.loop.asyncio_loop).result()
+
+
+def arrays_at(rows: slice, shard: Shard) -> dict[str, Array] | None:
+    return shard.arrays_of(rows).in_memory() if rows in shard.rows else None
 
 
 def call(prepared: tuple[Any, tuple[Any, ...]], rows: slice, arrays: dict[str, Array]) -> Any:
