@@ -30,6 +30,15 @@ def test_a_row_with_too_few_entries_is_a_guess(kept, noise, dtype):
     assert abs(result.low_rank[7]).max() < np.nanmax(abs(tensor))
 
 
+def test_a_row_with_too_few_entries_is_a_guess_among_very_many():
+    rng = np.random.default_rng(0)
+    tensor = rng.normal(size=(9000, 8)) @ rng.normal(size=(8, 50))
+    tensor += 0.05 * rng.normal(size=tensor.shape)
+    tensor[7, 5:] = np.nan
+    with warns("do not determine 4[0-5] of the 45 gaps"):
+        pasd.decompose(tensor.T)
+
+
 def test_groups_that_share_no_entry_do_not_determine_each_other():
     first = np.arange(60) < 30
     with warns("equally well but differ|do not determine"):

@@ -1,4 +1,6 @@
-"""The step for a large core, against its objective written out in full."""
+"""The steps for a large core, against their objective and the general solver."""
+
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -12,9 +14,7 @@ from pasd.solvers.tucker.model import Tucker
 SHAPE = (48, 40, 42)
 
 
-@pytest.mark.parametrize("unit", [0, 1j])
-@pytest.mark.parametrize("ranks", [{0: 20, 1: 9, 2: 7}, {0: 5, 1: 9, 2: 7}, {1: 9}, {0: 20, 2: 7}])
-def test_the_step_ends_at_the_least_of_the_objective_along_it(ranks, unit, monkeypatch):
+def weighted_problem(ranks, unit):
     rng = np.random.default_rng(0)
 
     def draw(*shape):
@@ -23,19 +23,49 @@ def test_the_step_ends_at_the_least_of_the_objective_along_it(ranks, unit, monke
     factors = {n: np.linalg.qr(draw(SHAPE[n], rank)).Q for n, rank in ranks.items()}
     model = Tucker(draw(*(ranks.get(n, side) for n, side in enumerate(SHAPE))), factors)
     tensor, weights = draw(*SHAPE), rng.random(SHAPE) * (rng.random(SHAPE) < 0.9)
-    scales = [rng.uniform(0.5, 2, side) for side in SHAPE]
-    monkeypatch.setattr(large_core, "_CACHED", 100)
-    monkeypatch.setattr(regression, "_EXACT_WORK", 0)
+    return model, tensor, weights, [rng.uniform(0.5, 2, side) for side in SHAPE]
+
+
+@contextmanager
+def weighted_slabs(tensor, weights):
     with threaded_slabs(tensor, weights > 0, Layout(SHAPE, (0, 1, 2)), tensor.dtype, 2) as slabs:
         slabs.allocate("weights", dtype=float)
         slabs.sum(lambda slab: np.copyto(slab["weights"], weights[slab.rows]))
+        yield slabs
+
+
+@pytest.mark.parametrize("unit", [0, 1j])
+@pytest.mark.parametrize("ranks", [{0: 6}, {1: 5}, {0: 3, 2: 2}, {1: 2, 2: 3}])
+@pytest.mark.parametrize("batch", [1e-9, 1 / 16, 1e9])
+def test_batches_of_hessians_give_the_step_of_all_at_once(ranks, unit, batch, monkeypatch):
+    model, tensor, weights, scales = weighted_problem(ranks, unit)
+    monkeypatch.setattr(large_core, "_CACHED", 100)
+    monkeypatch.setattr(large_core, "_BATCH", batch)
+    with weighted_slabs(tensor, weights) as slabs:
+        moved, posterior = large_core.solve_core(slabs, model, scales)
+        expected, whole = regression.regress(slabs, model, Core(), scales)
+
+    np.testing.assert_allclose(moved.core, expected.core, atol=1e-12)
+    marginals = np.einsum("ijj->ij", whole.covariances).real
+    np.testing.assert_allclose(posterior.in_gaps().covariances, marginals)
+    assert np.all(posterior.covariances <= marginals)
+    assert posterior.length == pytest.approx(whole.length)
+
+
+@pytest.mark.parametrize("unit", [0, 1j])
+@pytest.mark.parametrize("ranks", [{0: 20, 1: 9, 2: 7}, {0: 5, 1: 9, 2: 7}, {1: 9}, {0: 20, 2: 7}])
+def test_the_step_ends_at_the_least_of_the_objective_along_it(ranks, unit, monkeypatch):
+    model, tensor, weights, scales = weighted_problem(ranks, unit)
+    monkeypatch.setattr(large_core, "_CACHED", 100)
+    monkeypatch.setattr(regression, "_EXACT_WORK", 0)
+    with weighted_slabs(tensor, weights) as slabs:
         moved, posterior = large_core.step_core(slabs, model, scales)
         general = regression.regress(slabs, model, Core(), scales)[1]
 
     rows, units = Core().rows(model), Core().units(model, scales)[:, None]
     diagonal = Core().pull(model.squared(), weights)
     means, precision = regression.prior(rows, units, diagonal)
-    bases = [factors.get(n, np.eye(side)) for n, side in enumerate(SHAPE)]
+    bases = [model.factors.get(n, np.eye(side)) for n, side in enumerate(SHAPE)]
 
     def objective(share):
         core = model.core + share * (moved.core - model.core)

@@ -110,7 +110,8 @@ def _is_constant(fit: Candidate) -> bool:
 def _audit(slab: Slab, fit: Candidate, contrast: float) -> tuple[Any, ...]:
     data, noise, guesses = slab["data"], fit.noise, 0
     gaps = np.isnan(data)
-    unsure = fit_variance(slab, fit.model, fit.posteriors if gaps.any() else [])[gaps]
+    posteriors = [posterior.in_gaps() for posterior in fit.posteriors if gaps.any()]
+    unsure = fit_variance(slab, fit.model, posteriors)[gaps]
     low_rank, variances, squares = noise.errors(slab, fit.model)
     if unsure.size:
         law = noise.on(slab)

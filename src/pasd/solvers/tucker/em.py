@@ -17,7 +17,7 @@ from pasd.linalg import weighting
 from pasd.linalg.products import outer
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.blocks import Block, Core, blocks_of
-from pasd.solvers.tucker.large_core import step_core
+from pasd.solvers.tucker.large_core import solve_core, step_core
 from pasd.solvers.tucker.length import data_length
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Evidence, Noise
@@ -25,6 +25,7 @@ from pasd.solvers.tucker.pruning import pruned
 from pasd.solvers.tucker.regression import Posterior, fit_variance, forms_hessians, regress
 
 _NEGLIGIBLE = 0.15  # nats for each parameter, or of what the sweeps of a start have gained
+_HESSIANS_SAVING = 4  # Hessians are held in so many times fewer copies than a core
 
 
 class Candidate(NamedTuple):
@@ -104,9 +105,13 @@ def settle(
 def _solved(
     problem: Problem, model: Tucker, block: Block, scales: list[Array], budget: int
 ) -> tuple[Tucker, Posterior]:
-    slabs, large = problem.slabs, isinstance(block, Core) and problem.is_large(model.core.size)
-    if large and not forms_hessians(slabs, model, block):
-        return step_core(slabs, model, scales)
+    slabs = problem.slabs
+    if isinstance(block, Core):
+        (count, width), exact = block.shape(model), forms_hessians(slabs, model, block)
+        if exact and count > 1 and problem.is_large(count * width**2 // _HESSIANS_SAVING):
+            return solve_core(slabs, model, scales)
+        if not exact and problem.is_large(model.core.size):
+            return step_core(slabs, model, scales)
     return regress(slabs, model, block, scales, budget)
 
 

@@ -1,17 +1,19 @@
 """The M step for a core that is a good part of the tensor, so that each copy of it counts.
 
-It is the first step of `regression`'s conjugate gradients, and later sweeps do the rest. Its length
-needs the curvature along one direction only, and that is a number.
+It keeps the data's precision, and is worked on in double precision a few columns at a time.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.pages import transient
 from pasd.linalg.products import squared, widened
 from pasd.linalg.weighting import weighted_energy
 from pasd.solvers.tucker.blocks import Core
@@ -19,25 +21,26 @@ from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.projection import projected
 from pasd.solvers.tucker.regression import (
     Posterior,
+    inverses,
+    joined,
     prior,
     stating_costs,
     weighted_residual,
+    white_prior,
 )
 
-_CACHED = 2**14  # entries of the core that are worked on at once, in double precision
+_CACHED = 2**14  # entries of the core that are worked on at once
+_BATCH = 1 / 64  # of the tensor's size: the Hessians that are formed at once
 
 
 def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
-    """The core keeps the data's precision."""
+    """The first step of `regression`'s conjugate gradients; later sweeps do the rest.
+
+    Its length needs the curvature along one direction only, and that is a number.
+    """
     block, low = Core(), model.astype(slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
-    squares = {n: squared(u) for n, u in low.factors.items()}
-
-    def pulled(tensor: Callable[[Slab], Array], bases: dict[int, Array]) -> Array:
-        return block.rows(low._replace(core=projected(slabs, tensor, bases)))
-
-    step = pulled(partial(_residual, model=low), low.factors)
-    diagonal = pulled(itemgetter("weights"), squares)
+    step, diagonal = _pull_and_diagonal(slabs, low)
 
     slope = curvature = 0.0
     for part in _column_blocks(rows):
@@ -50,13 +53,56 @@ def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker,
     curvature += slabs.sum(_curvature, block.with_rows(low, step))
     step *= float(slope / (curvature + 1e-300))
     moved = np.add(rows, step, out=step)
+    posterior = _posterior(rows, moved, units, diagonal)
+    return block.with_rows(model, moved), posterior
 
-    length, covariances = 0.0, diagonal
+
+def solve_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
+    """The exact step for many short rows, whose Hessians together could outgrow the tensor.
+
+    A batch is every so-manieth slice of the first free mode, so that all slabs share its work.
+    """
+    block, low = Core(), model.astype(slabs.dtype)
+    rows, units = block.rows(low), block.units(low, scales)[:, None]
+    moved, diagonal = _pull_and_diagonal(slabs, low)
+    priors = [white_prior(widened(rows[k]), units, diagonal[k]) for k in _column_blocks(rows)]
+    centre, variance = np.concatenate(priors, axis=1)
+
+    marginals = transient(rows.shape, diagonal.dtype)
+    slices = np.arange(len(rows)).reshape(model.shape[model.free[0]], -1)
+    share = rows.size * rows.shape[1] / math.prod(slabs.shape)
+    batches = min(math.ceil(share / _BATCH), len(slices))
+    factors_only = low._replace(core=low.core.take([], low.free[0]))
+    for first in range(batches):
+        batch = slices[first::batches].ravel()
+        hessians = widened(joined(slabs.sum(_hessians, factors_only, first, batches)))
+        precision = 1 / (variance.real * units[batch] ** 2)
+        gradient = moved[batch] - precision * (rows[batch] - centre * units[batch])
+        covariances = inverses(hessians, precision, slabs.dtype)
+        moved[batch] = rows[batch] + (covariances @ gradient[:, :, None])[:, :, 0]
+        marginals[batch] = np.einsum("ijj->ij", covariances).real
+    posterior = _posterior(rows, moved, units, diagonal)._replace(marginals=marginals)
+    return block.with_rows(model, moved), posterior
+
+
+def _pull_and_diagonal(slabs: Slabs, model: Tucker) -> tuple[Array, Array]:
+    """For each row, the data's part of the gradient and of the Hessian's diagonal."""
+
+    def pulled(tensor: Callable[[Slab], Array], bases: dict[int, Array]) -> Array:
+        return Core().rows(model._replace(core=projected(slabs, tensor, bases)))
+
+    pull = pulled(partial(_residual, model=model), model.factors)
+    return pull, pulled(itemgetter("weights"), {n: squared(u) for n, u in model.factors.items()})
+
+
+def _posterior(rows: Array, moved: Array, units: Array, diagonal: Array) -> Posterior:
+    """Overwrites `diagonal`."""
+    length = 0.0
     for part in _column_blocks(rows):
         hessians = widened(diagonal[part])
         length += stating_costs(widened(moved[part]), units, hessians).sum()
-        covariances[part] = 1 / (hessians + prior(widened(rows[part]), units, hessians)[1])
-    return block.with_rows(model, moved), Posterior(block, covariances, float(length))
+        diagonal[part] = 1 / (hessians + prior(widened(rows[part]), units, hessians)[1])
+    return Posterior(Core(), diagonal, float(length))
 
 
 def _column_blocks(rows: Array) -> Iterator[tuple[slice, slice]]:
@@ -69,5 +115,16 @@ def _residual(slab: Slab, model: Tucker) -> Array:
 
 
 def _curvature(slab: Slab, direction: Tucker) -> float:
-    change = direction.rows(slab.rows).full(slab.scratch.like(slab["data"], "Z0"))
-    return weighted_energy(change.ravel(), slab["weights"].ravel())
+    weights = slab["weights"]
+    change = direction.rows(slab.rows).full(slab.scratch.like(weights, "Z0", direction.core.dtype))
+    return weighted_energy(change.ravel(), weights.ravel())
+
+
+def _hessians(slab: Slab, model: Tucker, first: int, stride: int) -> Any:
+    weights, mode = slab["weights"], model.free[0]
+    start = first if mode else (first - slab.rows.start) % stride
+    weights = np.ascontiguousarray(weights[(slice(None),) * mode + (slice(start, None, stride),)])
+    if not weights.size:
+        return []
+    hessians = Core().hessians(model.rows(slab.rows), weights)
+    return hessians if mode else [hessians]

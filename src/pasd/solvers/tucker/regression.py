@@ -26,11 +26,19 @@ _MOST_STEPS, _REDUCTION = 5, 0.2  # of conjugate gradients, and of their squared
 
 
 class Posterior(NamedTuple):
-    """Each row's covariance, or its diagonal, and the nats that it takes to state the block."""
+    """Each row's covariance, and the nats that it takes to state the block.
+
+    A large block has only each entry's variance given the rest, which suits the observed entries
+    of L. Its `marginals`, if they are known, suit the gaps.
+    """
 
     block: Block
     covariances: Array
     length: float
+    marginals: Array | None = None
+
+    def in_gaps(self) -> "Posterior":
+        return self if self.marginals is None else self._replace(covariances=self.marginals)
 
 
 def forms_hessians(slabs: Slabs, model: Tucker, block: Block, budget: int = 0) -> bool:
@@ -52,15 +60,14 @@ def regress(
         widened(joined(part))
         for part in slabs.sum(_normal_equations, low, None if exact else low.squared(), block)
     )
-    diagonal = np.einsum("ijj->ij", hessians).real if exact else hessians
+    diagonal = np.einsum("ijj->ij", hessians).real.copy() if exact else hessians
 
     means, precision = prior(rows, units, diagonal)
     gradient -= precision * (rows - means)
     del means  # a core can be a good part of the tensor, so each array of its size counts
 
     if exact:
-        damping = precision + 16 * np.finfo(slabs.dtype).eps * diagonal
-        covariances = np.linalg.inv(hessians + damping[:, :, None] * np.eye(width))
+        covariances = inverses(hessians, precision, slabs.dtype)
         rows = rows + (covariances @ gradient[:, :, None])[:, :, 0]
     else:
 
@@ -84,15 +91,24 @@ def regress(
     return block.with_rows(model, rows), Posterior(block, low_covariances, float(costs.sum()))
 
 
-def prior(rows: Array, units: Array, diagonal: Array) -> tuple[Array, Array]:
-    """Each entry's mean and precision, given the `diagonal` of each row's Hessian.
+def inverses(hessians: Array, precision: Array, dtype: np.dtype) -> Array:
+    """The rows' covariances. Overwrites `hessians`, whose sums were rounded to `dtype`."""
+    diagonal = np.einsum("ijj->ij", hessians)
+    diagonal += precision + 16 * np.finfo(dtype).eps * diagonal.real
+    return np.linalg.inv(hessians)
 
-    A typical row's uncertainty is added to a column's variance, so that this cannot collapse.
-    """
+
+def prior(rows: Array, units: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Each entry's mean and precision, given the `diagonal` of each row's Hessian."""
+    centre, variance = white_prior(rows, units, diagonal)
+    return centre * units, 1 / (variance * units**2)
+
+
+def white_prior(rows: Array, units: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Each column's mean and variance. A typical row's uncertainty keeps this from collapsing."""
     white = rows / units
     centre = white.mean(0) * (len(rows) > 1)
-    variance = np.mean(squared(white - centre), 0) + 1 / _typical(diagonal, units)
-    return centre * units, 1 / (variance * units**2)
+    return centre, np.mean(squared(white - centre), 0) + 1 / _typical(diagonal, units)
 
 
 def stating_costs(rows: Array, units: Array, diagonal: Array) -> Array:
@@ -119,7 +135,7 @@ def fit_variance(slab: Slab, model: Tucker, posteriors: list[Posterior]) -> Arra
     data = slab["data"]
     total = slab.scratch.like(data, "doubt", data.real.dtype)
     total[...] = 0
-    for block, covariances, _ in posteriors:
+    for block, covariances, *_ in posteriors:
         each, out = block.rows_per_slice(model), slab.scratch.like(data, "Z0", covariances.dtype)
         own = covariances[slab.rows.start * each : slab.rows.stop * each] if each else covariances
         if own.ndim == 3:
