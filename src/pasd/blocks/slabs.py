@@ -121,6 +121,7 @@ def add_all(parts: Iterable[Any]) -> Any:
     total = None
     for part in parts:
         total = add(total, part)
+        del part  # or it would stay while the next is made
     return total
 
 

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Any
@@ -28,7 +28,20 @@ from pasd.linalg.pages import transient
 from pasd.linalg.sharing import sharing
 from pasd.linalg.sifting import remainder
 
-_LARGE = 2**24  # bytes; below this, fresh pages for the next call cost more than they save
+_LARGE = 2**23  # bytes; below this, fresh pages for the next call cost more than they save
+
+
+class _ReadOnDemand(dict[str, Array]):
+    """A slab's arrays, with "data" read only if the pass asks for it."""
+
+    def __init__(self, arrays: Mapping[str, Array], read: Callable[[], Array]) -> None:
+        super().__init__(arrays)
+        self._read = read
+
+    def __missing__(self, name: str) -> Array:
+        if name != "data":
+            raise KeyError(name)
+        return self.setdefault(name, self._read())
 
 
 class ThreadedSlabs:
@@ -150,8 +163,11 @@ class ThreadedSlabs:
             return_freed_memory()
 
     def _reread(self, slab: Slab) -> Slab:
-        out = slab.scratch.like(self._inward(slab.rows)[0], "data", self.dtype)
-        return Slab(slab.rows, {**slab.arrays, "data": self._read(slab.rows, out)}, slab.scratch)
+        def read() -> Array:
+            out = slab.scratch.like(self._inward(slab.rows)[0], "data", self.dtype)
+            return self._read(slab.rows, out)
+
+        return Slab(slab.rows, _ReadOnDemand(slab.arrays, read), slab.scratch)
 
     def _read(self, rows: slice, out: Array | None) -> Array:
         return divided(as_data(*self._inward(rows), self.dtype, out), self._unit, out)

@@ -39,7 +39,11 @@ def set_aside(part: Array) -> list[Array]:
     return [part]
 
 
-def stacked(parts: Sequence[Array]) -> Array:
-    """Like `np.concatenate`."""
-    shape = sum(map(len, parts)), *parts[0].shape[1:]
-    return np.concatenate(parts, out=transient(shape, parts[0].dtype))
+def stacked(parts: list[Array]) -> Array:
+    """Like `np.concatenate`, but empties the list, so that each part goes once it is copied."""
+    whole = transient((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+    stop = len(whole)
+    while parts:
+        start = stop - len(parts[-1])
+        whole[start:stop], stop = parts.pop(), start
+    return whole

@@ -84,8 +84,12 @@ class Problem:
         return float(steps.min()) / self.unit if on_grid else 0.0
 
     def make_room_for(self, core: int) -> None:
-        """A solver holds many arrays of its core's size, which is given in entries."""
-        self.slabs.make_room(self.is_large(core))
+        """A solver holds many arrays of its core's size, which is given in entries.
+
+        The room is kept when a smaller model follows, as the large one may still be held.
+        """
+        if self.is_large(core):
+            self.slabs.make_room(True)
 
     def is_large(self, core: int) -> bool:
         return core > max(self.entries * _LARGE_SHARE, _SMALL_CORE)

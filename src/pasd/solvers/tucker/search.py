@@ -48,6 +48,8 @@ class Search:
 
     def advance(self, problem: Problem) -> bool:
         """Make one move. Returns false once there is no path left to follow."""
+        if self.leader:
+            problem.make_room_for(self.leader.model.core.size)
         if self.path and self.path.advance(problem, self.leader):
             return True
         if self.path:

@@ -132,7 +132,7 @@ class TuckerSolver:
         if valid and exact and not is_exact_by_chance(problem, model):
             return None
 
-        problem.make_room_for(model.core.size)
+        problem.slabs.make_room(problem.is_large(model.core.size))
         nothing = noise_of_nothing(problem)
         noise = noise_of_descent(descent, nothing)
         path = Path(Candidate(model, noise, [])) if model.core.any() else None

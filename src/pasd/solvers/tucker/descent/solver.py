@@ -67,7 +67,6 @@ class Descent:
     def step(self) -> bool:
         """Returns whether the fit is exact, or has stopped improving."""
         self.iteration += 1
-        self.problem.make_room_for(math.prod(basis.shape[1] for basis in self.model.bases))
         reduced = self._reduce(self.clip.weights())
         with self.problem.slabs.all_cores():
             return self._update(reduced)
@@ -191,7 +190,7 @@ class Descent:
         slabs, model = self.problem.slabs, self.model
         estimate = Estimate.of(model, self.clip.profiles, slabs.dtype)
         probe = Probe(estimate, model.bases, weights, REACH, self.problem.positions)
-        return reduce_residual(slabs, probe)
+        return reduce_residual(self.problem, probe)
 
     def _with_ranks(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
         problem, ranks = self.problem, choose.ranks_above(values, edges)
