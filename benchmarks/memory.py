@@ -1,12 +1,13 @@
 """The default method's peak memory beyond its input, each case in a fresh process. Linux only.
 
-python benchmarks/memory.py [--mri ch2.nii.gz]
+python benchmarks/memory.py [--real ch2.nii.gz bold.npz ...]
 """
 
 import argparse
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -26,10 +27,26 @@ def planted(shape, noise=0.0, uneven=0.0, carried=0.0, lost=0.0, unit=1.0):
     return unit * tensor
 
 
-def scan(path):
-    return corrupted(pasd.read(path).array, 0.1, 0)[1].astype(float)
+def real(path, dtype, errors=0.0, lost=0.0):
+    """With no path, Indian Pines. Of an archive, its largest array."""
+    if not path:
+        from tensorly.datasets import load_indian_pines
+
+        clean = load_indian_pines().tensor
+    elif path.suffix == ".npz":
+        clean = max(np.load(path).values(), key=np.size)
+    else:
+        clean = pasd.read(path).array
+    tensor = corrupted(clean, errors, 0)[1].astype(dtype)
+    tensor[np.random.default_rng(1).random(tensor.shape[:-1]) < lost] = np.nan
+    return tensor
 
 
+VARIANTS = {
+    "as it is": partial(real, dtype=np.float64),
+    "10% errors, single": partial(real, dtype=np.float32, errors=0.1),
+    "lost fibres, single": partial(real, dtype=np.float32, lost=0.2),
+}
 CASES = {
     "exact": partial(planted, (250,) * 3),
     "exact, unequal axes": partial(planted, UNEQUAL),
@@ -63,7 +80,9 @@ def rows(cases):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mri")
-    path = parser.parse_args().mri
-    cases = CASES | ({"MRI": partial(scan, path)} if path else {})
+    parser.add_argument("--real", nargs="+", type=Path, default=[])
+    cases = dict(CASES)
+    for path in [None, *parser.parse_args().real]:
+        name = path.name.split(".")[0] if path else "Indian Pines"
+        cases |= {f"{name}, {variant}": partial(make, path) for variant, make in VARIANTS.items()}
     table("Memory", ["data", "shape", "largest rank", "time (s)", "peak (inputs)"], rows(cases))
