@@ -73,7 +73,11 @@ class Factor(NamedTuple):
         return out
 
     def rough_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
-        return self.with_rows(model.squared(), diagonals).full(out)
+        squares = {n: squared(u) for n, u in model.factors.items()} | {self.mode: diagonals}
+        if 0 not in squares or len(squares) == 1:
+            return Tucker(squared(model.core), squares).full(out)
+        core = _times_squares(squares.pop(0), model.core)
+        return Tucker(core, squares).full(out)
 
     def _pairs(self, model: Tucker) -> Iterator[tuple[slice, Array]]:
         basis = fibres(model.without(self.mode), self.mode)
@@ -144,6 +148,13 @@ def _from_rows(rows: Array, model: Tucker, shape: Sequence[int]) -> Array:
     return np.ascontiguousarray(
         rows.reshape([shape[n] for n in order]).transpose(np.argsort(order))
     )
+
+
+def _times_squares(matrix: Array, core: Array) -> Array:
+    """The product along mode 0 with |core|², which would be large beside a slab if held whole."""
+    flat = core.reshape(len(core), -1)
+    parts = np.array_split(flat, flat.size // _PAIRS + 1, axis=1)
+    return np.hstack([matrix @ squared(part) for part in parts]).reshape(-1, *core.shape[1:])
 
 
 def _pairs(vectors: Array) -> Array:

@@ -79,9 +79,10 @@ def settle(
         evidence, surprises = reweigh(slabs, model, noise, []), []
         for sweep in range(most):
             scales = noise.scales
-            white = model.over(scales).ordered()
-            model = (pruned(white, evidence.weight) if sweep > 1 else white).times(scales)
-            posteriors = []
+            posteriors: list[Posterior] = []
+            model = model.over(scales).ordered()
+            model = (pruned(model, evidence.weight) if sweep > 1 else model).times(scales)
+            problem.make_room_for(model.core.size)
             for block in blocks_of(model):
                 model, posterior = _solved(problem, model, block, scales, budget)
                 posteriors.append(posterior)

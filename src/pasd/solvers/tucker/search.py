@@ -46,10 +46,17 @@ class Search:
     def leader(self) -> Candidate | None:
         return self.finalists[0] if self.finalists else None
 
+    @property
+    def best(self) -> Candidate | None:
+        """The leader, or until there is one, the first fit under the full model."""
+        path = self.path
+        return self.leader or (path.last if path and path.fitted and not path.starting else None)
+
     def advance(self, problem: Problem) -> bool:
         """Make one move. Returns false once there is no path left to follow."""
-        if self.leader:
-            problem.make_room_for(self.leader.model.core.size)
+        if self.best:
+            self.rough = self.rough._replace(model=self.best.model)  # so that its own core can go
+            problem.make_room_for(self.rough.model.core.size)
         if self.path and self.path.advance(problem, self.leader):
             return True
         if self.path:

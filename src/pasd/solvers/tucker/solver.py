@@ -54,7 +54,7 @@ class TuckerSolver:
     def finish(self) -> Fit:
         match self.stage:
             case Search() as search:
-                fit = self._best(search)
+                fit = search.best
                 return self._by_noise(fit, search) if fit else self._by_threshold(search.rough)
             case Descent() as descent:
                 return self._by_threshold(descent.thresholded(self.modes))
@@ -81,8 +81,8 @@ class TuckerSolver:
 
     def _advance(self, search: Search) -> Step:
         problem = self.problem
-        before, done = self._best(search), not search.advance(problem)
-        if not (fit := self._best(search)):
+        before, done = search.best, not search.advance(problem)
+        if not (fit := search.best):
             return Step(1.0, 1.0, self._ranks(search.rough.model), done)
         change = min((before.length - fit.length) / problem.observed, 1.0) if before else 1.0
         if done:
@@ -155,12 +155,6 @@ class TuckerSolver:
         if self.problem.settings.finds_modes and len(self.problem.slabs.shape) > 2:
             structures += [(n,) for n in self.modes]
         return [Start(modes, freedom) for modes in structures for freedom in (GAUSS, CAUCHY)]
-
-    @staticmethod
-    def _best(search: Search) -> Candidate | None:
-        """The leader, or until there is one, the first fit under the full model."""
-        path = search.path
-        return search.leader or (path.last if path and path.fitted and not path.starting else None)
 
     def _ranks(self, model: Tucker) -> dict[int, int]:
         ranks = model.ranks if model.core.any() else dict.fromkeys(model.ranks, 0)

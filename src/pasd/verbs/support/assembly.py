@@ -33,10 +33,6 @@ def assemble(
     includes the fit, which is why no caller is left holding it."""
     fit, history, done = solve()
     slabs, unit = problem.slabs, problem.unit
-    observed = None
-    if problem.observed < problem.entries:
-        (observed,) = slabs.collect(_observed, [bool])
-
     if fit.noise is None:
         residuals = np.concatenate(slabs.sum(_residuals_at, fit, problem.positions))
         floor = ERROR_PEAK * fit.accuracy
@@ -46,7 +42,6 @@ def assemble(
         level, threshold = fit.noise, fit.threshold
     result = partial(
         Decomposition,
-        observed=observed,
         method=fit.method or method,
         modes=tuple(sorted(layout.axes[n] for n in fit.ranks)),
         ranks=ranks_by_axis(fit.ranks, layout),
@@ -62,13 +57,15 @@ def assemble(
         slabs.make_room(True)
         low_rank, sparse = slabs.collect(fit.split, [slabs.dtype] * 2)
         del fit
+        observed = _observed(problem)
         if unit != 1:
             low_rank *= unit
             sparse *= unit
         noise = slabs.remainder(low_rank, sparse)
     else:
+        observed = _observed(problem)
         low_rank, sparse, noise = _lazily(slabs, fit, unit, layout)
-    return result(low_rank=low_rank, sparse=sparse, noise=noise)
+    return result(low_rank=low_rank, sparse=sparse, noise=noise, observed=observed)
 
 
 def ranks_by_axis(ranks: dict[int, int], layout: Layout) -> tuple[int, ...]:
@@ -103,7 +100,13 @@ def _residuals_at(slab: Slab, fit: Fit, positions: Array) -> list[Array]:
     return [residuals[~np.isnan(residuals)]]
 
 
-def _observed(slab: Slab) -> tuple[Array]:
+def _observed(problem: Problem) -> Any:
+    """None if there is no gap."""
+    gaps = problem.observed < problem.entries
+    return problem.slabs.collect(_not_nan, [bool])[0] if gaps else None
+
+
+def _not_nan(slab: Slab) -> tuple[Array]:
     return (~np.isnan(slab["data"]),)
 
 
