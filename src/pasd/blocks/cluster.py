@@ -168,10 +168,8 @@ class ClusterSlabs:
         self._wait(self._client.compute(tasks, optimize_graph=False))
 
     def _on_shards(self, method: str, *arguments: Any, **options: Any) -> Any:
-        message, (first, *others) = (
-            Parcel.of(methodcaller(method, *arguments, **options)),
-            self._shares,
-        )
+        message = Parcel.of(methodcaller(method, *arguments, **options))
+        first, *others = self._shares
         request = {"op": "pasd_apply", "job": self._job, "message": message.addressed()}
         with self._noticing_losses():
             proxy = self._client.scheduler.proxy

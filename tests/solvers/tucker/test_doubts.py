@@ -32,11 +32,11 @@ def test_a_row_with_too_few_entries_is_a_guess(kept, noise, dtype):
 
 def test_a_row_with_too_few_entries_is_a_guess_among_very_many():
     rng = np.random.default_rng(0)
-    tensor = rng.normal(size=(9000, 8)) @ rng.normal(size=(8, 50))
+    tensor = rng.normal(size=(45000, 8)) @ rng.normal(size=(8, 50))
     tensor += 0.05 * rng.normal(size=tensor.shape)
     tensor[7, 5:] = np.nan
     with warns("do not determine 4[0-5] of the 45 gaps"):
-        pasd.decompose(tensor.T)
+        pasd.decompose(tensor)
 
 
 def test_groups_that_share_no_entry_do_not_determine_each_other():

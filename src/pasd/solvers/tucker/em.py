@@ -25,7 +25,8 @@ from pasd.solvers.tucker.pruning import pruned
 from pasd.solvers.tucker.regression import Posterior, fit_variance, forms_hessians, regress
 
 _NEGLIGIBLE = 0.15  # nats for each parameter, or of what the sweeps of a start have gained
-_HESSIANS_SAVING = 4  # Hessians are held in so many times fewer copies than a core
+# A free core's Hessians are not kept beyond this share of the tensor, unless that is a trifle.
+_KEPT_SHARE, _TRIFLE = 1 / 16, 2**17
 
 
 class Candidate(NamedTuple):
@@ -109,7 +110,7 @@ def _solved(
     slabs = problem.slabs
     if isinstance(block, Core):
         (count, width), exact = block.shape(model), forms_hessians(slabs, model, block)
-        if exact and count > 1 and problem.is_large(count * width**2 // _HESSIANS_SAVING):
+        if exact and count > 1 and count * width**2 > _KEPT_SHARE * problem.entries > _TRIFLE:
             return solve_core(slabs, model, scales)
         if not exact and problem.is_large(model.core.size):
             return step_core(slabs, model, scales)

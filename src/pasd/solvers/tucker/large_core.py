@@ -60,7 +60,7 @@ def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker,
 def solve_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
     """The exact step for many short rows, whose Hessians together could outgrow the tensor.
 
-    A batch is every so-manieth slice of the first free mode, so that all slabs share its work.
+    A batch takes the slices of the first free mode at a stride, so that all slabs share its work.
     """
     block, low = Core(), model.astype(slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
@@ -70,8 +70,8 @@ def solve_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker
 
     marginals = transient(rows.shape, diagonal.dtype)
     slices = np.arange(len(rows)).reshape(model.shape[model.free[0]], -1)
-    share = rows.size * rows.shape[1] / math.prod(slabs.shape)
-    batches = min(math.ceil(share / _BATCH), len(slices))
+    most = max(_BATCH * math.prod(slabs.shape), _CACHED)
+    batches = min(math.ceil(rows.size * rows.shape[1] / most), len(slices))
     factors_only = low._replace(core=low.core.take([], low.free[0]))
     for first in range(batches):
         batch = slices[first::batches].ravel()
