@@ -59,6 +59,8 @@ CASES = {
     "noise and lost fibres": partial(planted, UNEQUAL, 0.03, lost=0.2),
     "correlated noise": partial(planted, UNEQUAL, 0.03, carried=0.3),
     "uneven noise, four axes": partial(planted, (50,) * 4, 0.03, uneven=1),
+    "thin matrix": partial(planted, (100_000, 40), 0.03),
+    "small, noise and lost fibres": partial(planted, (100,) * 3, 0.03, lost=0.2),
 }
 
 

@@ -81,9 +81,10 @@ def settle(
         for sweep in range(most):
             scales = noise.scales
             posteriors: list[Posterior] = []
-            model = model.over(scales).ordered()
-            model = (pruned(model, evidence.weight) if sweep > 1 else model).times(scales)
             problem.make_room_for(model.core.size)
+            model = model.over(scales)  # in steps, so that each frees the core before it
+            model = model.ordered()
+            model = (pruned(model, evidence.weight) if sweep > 1 else model).times(scales)
             for block in blocks_of(model):
                 model, posterior = _solved(problem, model, block, scales, budget)
                 posteriors.append(posterior)

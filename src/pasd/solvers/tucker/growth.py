@@ -39,6 +39,7 @@ def grown(problem: Problem, model: Tucker, noise: Noise) -> Tucker:
     slabs.allocate("pull")
     weight = slabs.sum(_store_pull, model.astype(slabs.dtype), noise, noise.tails.weights())
     weight = max(weight / problem.entries, 1e-30)
+    problem.make_room_for(model.core.size)  # the passes that follow need no scratch arrays
     core, bases = _projected_pull(slabs, white, spares)
     slabs.release("pull")
     core = core if problem.is_large(core.size) else widened(core)
