@@ -66,8 +66,7 @@ def unfold(tensor: Array, mode: int) -> Array:
 def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
     """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
     if out is None:
-        shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
-        out = transient(shape, np.result_type(matrix, tensor))
+        out = _for_product(matrix, tensor, mode, transient)
     views = fibres(tensor, mode), fibres(out, mode)
     _by_fibres(partial(_multiply, matrix), *views)
     return out
@@ -114,11 +113,19 @@ def _by_fibres(function: Callable[[Array, Array], Result], a: Array, b: Array) -
     )
 
 
-def multi_product(matrices: Mapping[int, Array], tensor: Array) -> Array:
+def multi_product(
+    matrices: Mapping[int, Array], tensor: Array, empty: Callable[..., Array] = transient
+) -> Array:
     """One mode product per entry of `matrices`, those that shrink the tensor most first."""
     for mode in sorted(matrices, key=lambda n: len(matrices[n]) / max(tensor.shape[n], 1)):
-        tensor = mode_product(matrices[mode], tensor, mode)
+        out = _for_product(matrices[mode], tensor, mode, empty)
+        tensor = mode_product(matrices[mode], tensor, mode, out)
     return tensor
+
+
+def _for_product(matrix: Array, tensor: Array, mode: int, empty: Callable[..., Array]) -> Array:
+    shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
+    return empty(shape, np.result_type(matrix, tensor))
 
 
 def cross_gram(left: Array, right: Array, mode: int) -> Array:

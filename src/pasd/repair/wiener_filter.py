@@ -1,6 +1,7 @@
 """Prediction of each entry from the multilinear structure of the others."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,17 +15,20 @@ _MAX_LEVERAGE = 0.9
 _MAX_BASIS_LEVERAGE = 0.8
 _BANDS = 24
 
+# A tile's arrays have the same sizes in every pass, so the heap serves better than fresh pages.
+_product = partial(multi_product, empty=np.empty)
+
 
 def low_rank_prediction(tensor: Array, bases: Sequence[Array], noise: float) -> Array:
     """Wiener-filter the HOSVD core for noise of this variance, less each entry's own share."""
-    core = multi_product({mode: basis.T for mode, basis in enumerate(bases)}, tensor)
+    core = _product({mode: basis.T for mode, basis in enumerate(bases)}, tensor)
     power, floor = core**2, np.array(noise, np.float32)
     if tensor.ndim > 2:  # a matrix's core is diagonal, so its neighbours say nothing
         power, floor = box_sum(power, 2), box_count(core.shape, 2, noise)
     np.maximum(power, floor, out=power)
     gain = np.subtract(1, np.divide(floor, power, out=power), out=power)
     core *= gain
-    smooth = multi_product(dict(enumerate(bases)), core)
+    smooth = _product(dict(enumerate(bases)), core)
 
     # An entry pulls the fit towards itself through the core, and through the bases as well.
     freedom = sum(rank * (rows - rank) for rows, rank in (basis.shape for basis in bases))
@@ -42,7 +46,7 @@ def _leverage(bases: Sequence[Array], gain: Array) -> Array:
         edges = np.arange(count + 1) * rank // count
         squares[mode] = np.add.reduceat(basis**2, edges[:-1], axis=1)
         middles.append((edges[:-1] + edges[1:]) // 2)
-    return multi_product(squares, gain[np.ix_(*middles)])
+    return _product(squares, gain[np.ix_(*middles)])
 
 
 @kernel
