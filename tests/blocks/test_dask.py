@@ -19,6 +19,7 @@ from distributed import Client, LocalCluster, Status
 
 import pasd
 from helpers import rse, run_pasd
+from pasd.blocks.worker import LEASE
 
 UNEVEN = [((7, 30, 3), -1, -1), (-1, (1, 20, 24), -1), ((25, 15), (40, 5), (11, 9, 30))]
 
@@ -94,14 +95,20 @@ def test_cluster_keeps_units_and_takes_a_lazy_mask(easy, client):
 
 
 def test_graph_does_not_grow_and_state_is_released(easy, client):
-    tasks = []
+    def tasks():
+        return set(client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)))
 
-    def count(record):
-        tasks.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    earlier, added = tasks(), []  # other tests have used this scheduler
 
-    pasd.decompose(da.from_array(easy.tensor, 20), method="pasd", tol=1e-9, callback=count)
-    assert len(tasks) > 20
-    assert max(tasks[5:]) <= 10
+    def watch(record):
+        if record.iteration == 1:  # the tasks that loaded the data go in their own time
+            wait_until(lambda: all(str(key).startswith(LEASE) for key in tasks() - earlier))
+        added.append(tasks() - earlier)
+
+    pasd.decompose(da.from_array(easy.tensor, 20), method="pasd", tol=1e-9, callback=watch)
+    assert len(added) > 20
+    assert len(added[0]) == 3
+    assert all(keys == added[0] for keys in added)
     assert shards(client) == 0
 
 
@@ -277,7 +284,7 @@ def anywhere(request):
     return request.param == "cluster" and request.getfixturevalue("client")
 
 
-def test_foreground_equals_memory(anywhere):
+def test_foreground_equals_memory(anywhere, caplog):
     frames = np.tile(np.linspace(20, 120, 64, dtype=np.uint8)[:, None], (40, 48, 1, 3))
     for t in range(40):
         frames[t, 16:30, t : t + 12] = 240
@@ -289,6 +296,7 @@ def test_foreground_equals_memory(anywhere):
     assert eager.mask.sum() > 40 * 150
     np.testing.assert_array_equal(lazy.mask, eager.mask)
     np.testing.assert_allclose(lazy.background, eager.background, atol=1e-3)
+    assert "run_spec" not in caplog.text  # Dask's warning that one key has two definitions
 
 
 def test_restore_by_tiles_leaves_no_seams(anywhere):

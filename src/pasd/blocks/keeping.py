@@ -23,15 +23,16 @@ def current_client() -> Any:
 
 def kept(arrays: Sequence[Any], beside: Any, n_threads: int) -> tuple[list[Any], Any]:
     """The arrays on the workers or in temporary files, and what is `beside` them, computed."""
+    alone = beside is None  # collections of two kinds are optimised apart, and share no work
     if current_client():
-        *held, beside = dask.persist(*arrays, beside, optimize_graph=False)
+        *held, beside = dask.persist(*arrays, beside, optimize_graph=alone)
         return held, dask.compute(beside)[0]
     folder, saved, loaded = StateFolder(dask.config.get("temporary-directory", None)), [], []
     for number, array in enumerate(arrays):
         files, meta = _Files(folder, number), np.empty((0,) * array.ndim, array.dtype)
         saved.append(array.map_blocks(files.save, chunks=(1,) * array.ndim, meta=meta))
         loaded.append(da.map_blocks(files.load, chunks=array.chunks, meta=meta))
-    _, beside = dask.compute(saved, beside, optimize_graph=False, num_workers=n_threads)
+    _, beside = dask.compute(saved, beside, optimize_graph=alone, num_workers=n_threads)
     return loaded, beside
 
 

@@ -116,12 +116,16 @@ class LazySlabs:
     def collect(
         self, function: Callable[..., Sequence[Array]], dtypes: Sequence[DTypeLike], *arguments: Any
     ) -> list[Any]:
-        parts = self._mapped(as_parts, (function, dtypes, *arguments))
+        # The arrays are optimised when they are computed. Doing so twice would give one key two
+        # definitions, which a scheduler warns of, and then never forgets.
+        parts = self._mapped(as_parts, (function, dtypes, *arguments), optimised=False)
         return from_parts(parts, self.rows, self._layout, dtypes)
 
-    def _mapped(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+    def _mapped(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], optimised: bool = True
+    ) -> list[Any]:
         chunks = (tuple(part.stop - part.start for part in self.rows), *self.shape[1:])
-        blocks = self._data.rechunk(chunks).to_delayed().ravel()
+        blocks = self._data.rechunk(chunks).to_delayed(optimize_graph=optimised).ravel()
         job = opaque(partial(_call, function, arguments))
         prints: Sequence[Any] = self._prints or [None] * len(blocks)
         return list(map(job, (rows.start for rows in self.rows), blocks, prints))
