@@ -42,7 +42,7 @@ def test_batches_of_hessians_give_the_step_of_all_at_once(ranks, unit, batch, mo
     monkeypatch.setattr(large_core, "_CACHED", 100)
     monkeypatch.setattr(large_core, "_BATCH", batch)
     with weighted_slabs(tensor, weights) as slabs:
-        moved, posterior = large_core.solve_core(slabs, model, scales)
+        moved, posterior = large_core.solve_core(slabs, model, scales, gaps=True)
         expected, whole = regression.regress(slabs, model, Core(), scales)
 
     np.testing.assert_allclose(moved.core, expected.core, atol=1e-12)

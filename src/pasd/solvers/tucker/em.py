@@ -112,7 +112,7 @@ def _solved(
     if isinstance(block, Core):
         (count, width), exact = block.shape(model), forms_hessians(slabs, model, block)
         if exact and count > 1 and count * width**2 > _KEPT_SHARE * problem.entries > _TRIFLE:
-            return solve_core(slabs, model, scales)
+            return solve_core(slabs, model, scales, problem.observed < problem.entries)
         if not exact and problem.is_large(model.core.size):
             return step_core(slabs, model, scales)
     return regress(slabs, model, block, scales, budget)

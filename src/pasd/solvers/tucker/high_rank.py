@@ -49,6 +49,7 @@ class HighRank:
 
     def search(self, problem: Problem) -> Search:
         """It has ended already, unless the whole search is called for."""
+        problem.make_room_for(self.model.core.size)
         with weighted(problem.slabs), problem.slabs.all_cores():
             posterior, pace, suspect = self._settle_core(problem.slabs)
         length, clustered = data_length(problem.slabs, self.model, self.noise)

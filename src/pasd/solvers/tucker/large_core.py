@@ -21,6 +21,7 @@ from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.projection import projected
 from pasd.solvers.tucker.regression import (
     Posterior,
+    in_units,
     inverses,
     joined,
     prior,
@@ -57,10 +58,13 @@ def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker,
     return block.with_rows(model, moved), posterior
 
 
-def solve_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
+def solve_core(
+    slabs: Slabs, model: Tucker, scales: list[Array], gaps: bool
+) -> tuple[Tucker, Posterior]:
     """The exact step for many short rows, whose Hessians together could outgrow the tensor.
 
     A batch takes the slices of the first free mode at a stride, so that all slabs share its work.
+    The marginal variances are kept only if there are `gaps`.
     """
     block, low = Core(), model.astype(slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
@@ -68,7 +72,7 @@ def solve_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker
     priors = [white_prior(widened(rows[k]), units, diagonal[k]) for k in _column_blocks(rows)]
     centre, variance = np.concatenate(priors, axis=1)
 
-    marginals = transient(rows.shape, diagonal.dtype)
+    marginals = transient(rows.shape, diagonal.dtype) if gaps else None
     slices = np.arange(len(rows)).reshape(model.shape[model.free[0]], -1)
     most = max(_BATCH * math.prod(slabs.shape), _CACHED)
     batches = min(math.ceil(rows.size * rows.shape[1] / most), len(slices))
@@ -76,11 +80,12 @@ def solve_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker
     for first in range(batches):
         batch = slices[first::batches].ravel()
         hessians = widened(joined(slabs.sum(_hessians, factors_only, first, batches)))
-        precision = 1 / (variance.real * units[batch] ** 2)
-        gradient = moved[batch] - precision * (rows[batch] - centre * units[batch])
+        means, precision = in_units(centre, variance, units[batch])
+        gradient = moved[batch] - precision * (rows[batch] - means)
         covariances = inverses(hessians, precision, slabs.dtype)
         moved[batch] = rows[batch] + (covariances @ gradient[:, :, None])[:, :, 0]
-        marginals[batch] = np.einsum("ijj->ij", covariances).real
+        if marginals is not None:
+            marginals[batch] = np.einsum("ijj->ij", covariances).real
     posterior = _posterior(rows, moved, units, diagonal)._replace(marginals=marginals)
     return block.with_rows(model, moved), posterior
 

@@ -91,7 +91,7 @@ class Tucker(NamedTuple):
         """The model of L with each slice of each mode multiplied by its scale."""
         core = self.core
         for n in self.free:
-            core = core * along(scales[n], n, core.ndim)
+            core = core * along(scales[n], n, core.ndim).astype(core.real.dtype, copy=False)
         return Tucker(core, {n: scales[n][:, None] * u for n, u in self.factors.items()})
 
     def over(self, scales: Sequence[Array]) -> "Tucker":

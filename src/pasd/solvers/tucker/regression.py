@@ -100,8 +100,12 @@ def inverses(hessians: Array, precision: Array, dtype: np.dtype) -> Array:
 
 def prior(rows: Array, units: Array, diagonal: Array) -> tuple[Array, Array]:
     """Each entry's mean and precision, given the `diagonal` of each row's Hessian."""
-    centre, variance = white_prior(rows, units, diagonal)
-    return centre * units, 1 / (variance * units**2)
+    return in_units(*white_prior(rows, units, diagonal), units)
+
+
+def in_units(centre: Array, variance: Array, units: Array) -> tuple[Array, Array]:
+    """The means and precisions of the rows that have these units, from the `white_prior`."""
+    return centre * units, 1 / (variance.real * units**2)
 
 
 def white_prior(rows: Array, units: Array, diagonal: Array) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ class Search:
     challenged only if there is `doubt`.
     """
 
-    rough: Thresholded
+    rough: Thresholded | None
     nothing: Noise
     path: Path | None
     starts: list[Start]
@@ -52,11 +52,17 @@ class Search:
         path = self.path
         return self.leader or (path.last if path and path.fitted and not path.starting else None)
 
+    @property
+    def answer(self) -> Candidate | Thresholded:
+        answer = self.best or self.rough
+        assert answer, "the rough fit is dropped only for a better one"
+        return answer
+
     def advance(self, problem: Problem) -> bool:
         """Make one move. Returns false once there is no path left to follow."""
         if self.best:
-            self.rough = self.rough._replace(model=self.best.model)  # so that its own core can go
-            problem.make_room_for(self.rough.model.core.size)
+            self.rough = None
+            problem.make_room_for(self.best.model.core.size)
         if self.path and self.path.advance(problem, self.leader):
             return True
         if self.path:

@@ -19,6 +19,7 @@ from pasd.solvers.tucker.em import Candidate
 from pasd.solvers.tucker.envelope import noise_of_descent, noise_of_nothing
 from pasd.solvers.tucker.high_rank import HighRank, is_mostly_core
 from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.noise import Noise
 from pasd.solvers.tucker.path import CAUCHY, GAUSS, Path, Start
 from pasd.solvers.tucker.sampled.fit import sampled_fit
 from pasd.solvers.tucker.search import Search
@@ -54,8 +55,9 @@ class TuckerSolver:
     def finish(self) -> Fit:
         match self.stage:
             case Search() as search:
-                fit = search.best
-                return self._by_noise(fit, search) if fit else self._by_threshold(search.rough)
+                if isinstance(fit := search.answer, Candidate):
+                    return self._by_noise(fit, search)
+                return self._by_threshold(fit)
             case Descent() as descent:
                 return self._by_threshold(descent.thresholded(self.modes))
             case HighRank() as high_rank:
@@ -83,7 +85,7 @@ class TuckerSolver:
         problem = self.problem
         before, done = search.best, not search.advance(problem)
         if not (fit := search.best):
-            return Step(1.0, 1.0, self._ranks(search.rough.model), done)
+            return Step(1.0, 1.0, self._ranks(search.answer.model), done)
         change = min((before.length - fit.length) / problem.observed, 1.0) if before else 1.0
         if done:
             fit = search.finalists[0] = _polished(problem, search.finalists[0])
@@ -132,9 +134,7 @@ class TuckerSolver:
         if valid and exact and not is_exact_by_chance(problem, model):
             return None
 
-        problem.slabs.make_room(problem.is_large(model.core.size))
-        nothing = noise_of_nothing(problem)
-        noise = noise_of_descent(descent, nothing)
+        noise, nothing = self._noises(descent, model)
         path = Path(Candidate(model, noise, [])) if model.core.any() else None
         return Search(rough, nothing, path, self._starts(valid), doubt=not valid)
 
@@ -146,9 +146,13 @@ class TuckerSolver:
         gaps, outliers = scattering(problem.slabs, rough.model, rough.threshold)
         if not gaps or (outliers and not is_localised(rough.model)):
             return None
-        nothing = noise_of_nothing(problem)
-        noise = noise_of_descent(descent, nothing)
-        return HighRank(rough.model, noise, nothing, self._starts(valid=False))
+        return HighRank(rough.model, *self._noises(descent, rough.model), self._starts(valid=False))
+
+    def _noises(self, descent: Descent, model: Tucker) -> tuple[Noise, Noise]:
+        """That of the descent's `model`, and that if L = 0."""
+        self.problem.slabs.make_room(self.problem.is_large(model.core.size))
+        nothing = noise_of_nothing(self.problem)
+        return noise_of_descent(descent, nothing), nothing
 
     def _starts(self, valid: bool) -> list[Start]:
         structures = [] if valid else [self.modes]
