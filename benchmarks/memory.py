@@ -18,13 +18,13 @@ from pasd.blocks.resources import return_freed_memory
 UNEQUAL = (250, 300, 200)
 
 
-def planted(shape, noise=0.0, uneven=0.0, carried=0.0, lost=0.0, unit=1.0):
-    rng, problem = np.random.default_rng(1), pasd.synthetic(shape, np.minimum(shape, 10).tolist())
+def planted(shape, noise=0.0, uneven=0.0, carried=0.0, lost=0.0, unit=1.0, rank=10, dtype=float):
+    rng, problem = np.random.default_rng(1), pasd.synthetic(shape, np.minimum(shape, rank).tolist())
     errors = rng.standard_normal(shape) * np.exp(uneven * rng.standard_normal(shape[-1]))
     errors[1:] += carried * errors[:-1]
     tensor = problem.tensor + noise * problem.low_rank.std() * errors
     tensor[rng.random(shape[:-1]) < lost] = np.nan
-    return unit * tensor
+    return (unit * tensor).astype(dtype)
 
 
 def real(path, dtype, errors=0.0, lost=0.0):
@@ -60,6 +60,10 @@ CASES = {
     "correlated noise": partial(planted, UNEQUAL, 0.03, carried=0.3),
     "uneven noise, four axes": partial(planted, (50,) * 4, 0.03, uneven=1),
     "thin matrix": partial(planted, (100_000, 40), 0.03),
+    "thin matrix, single": partial(planted, (300_000, 40), 0.03, dtype=np.float32),
+    "thin matrix, exact, single": partial(planted, (200_000, 40), dtype=np.float32),
+    "thin matrix of high rank": partial(planted, (100_000, 40), 0.03, rank=16),
+    "few columns": partial(planted, (400_000, 12), 0.03, rank=2),
     "small, noise and lost fibres": partial(planted, (100,) * 3, 0.03, lost=0.2),
 }
 

@@ -66,7 +66,7 @@ def unfold(tensor: Array, mode: int) -> Array:
 def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
     """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
     if out is None:
-        out = _for_product(matrix, tensor, mode, transient)
+        out = for_product(matrix, tensor, mode)
     views = fibres(tensor, mode), fibres(out, mode)
     _by_fibres(partial(_multiply, matrix), *views)
     return out
@@ -118,18 +118,24 @@ def multi_product(
 ) -> Array:
     """One mode product per entry of `matrices`, those that shrink the tensor most first."""
     for mode in sorted(matrices, key=lambda n: len(matrices[n]) / max(tensor.shape[n], 1)):
-        out = _for_product(matrices[mode], tensor, mode, empty)
+        out = for_product(matrices[mode], tensor, mode, empty)
         tensor = mode_product(matrices[mode], tensor, mode, out)
     return tensor
 
 
-def _for_product(matrix: Array, tensor: Array, mode: int, empty: Callable[..., Array]) -> Array:
+def for_product(
+    matrix: Array, tensor: Array, mode: int, empty: Callable[..., Array] = transient
+) -> Array:
+    """An uninitialised array of the mode product's shape and type."""
     shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
     return empty(shape, np.result_type(matrix, tensor))
 
 
 def cross_gram(left: Array, right: Array, mode: int) -> Array:
     """unfold(left) @ unfold(right)ᴴ."""
+    if mode == 0 and len(left) > _MANY * math.prod(left.shape[1:]):
+        # The product is as long as the tensor, so threads share its rows, and not its terms.
+        return mode_product(unfold(right, 0).conj(), unfold(left, 0), 1)
     return reduce(np.add, _by_fibres(_contract, fibres(left, mode), fibres(right, mode).conj()))
 
 

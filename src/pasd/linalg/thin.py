@@ -8,7 +8,6 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg import products, tiles, tiling
-from pasd.linalg.pages import transient
 from pasd.linalg.products import fibres
 
 _THIN = 24  # from here on BLAS repays its copies
@@ -22,7 +21,7 @@ def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = No
     if not _suits(matrix, tensor, rows, depth, before, after):
         return products.mode_product(matrix, tensor, mode, out)
     if out is None:
-        out = transient((*tensor.shape[:mode], rows, *tensor.shape[mode + 1 :]), tensor.dtype)
+        out = products.for_product(matrix, tensor, mode)
     tiling.multiply_fibres(matrix, source, out)
     return out
 

@@ -180,3 +180,17 @@ def test_the_peaks_of_heavy_tailed_factors_do_not_inflate_the_ranks(law, damage)
     assert max(max(step.ranks) for step in result.history) <= 10  # the first width is 8
     assert result.ranks == (3, 3, 3)
     assert rse(result.low_rank, truth) < 1e-7
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_factor_that_is_updated_by_blocks_of_rows(noise, dtype):
+    """The oracle knows the short factor. Each outlier costs a row one of its 48 entries."""
+    rng = np.random.default_rng(3)
+    short = np.linalg.qr(rng.normal(size=(48, 3))).Q
+    truth = 7 * rng.normal(size=(50_000, 3)) @ short.T
+    noisy = truth + noise * rng.normal(size=truth.shape)
+    tensor = noisy + 30 * (rng.random(truth.shape) < 0.02) * rng.choice([-1, 1], truth.shape)
+    result = pasd.decompose(tensor.astype(dtype), method="tucker")
+    assert result.ranks == (3, 3)
+    assert rse(result.low_rank, truth) < 1e-6 + 1.1 * rse(noisy @ short @ short.T, truth)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import squared
+from pasd.linalg.tall import row_blocks
 from pasd.solvers.tucker.descent.residual import SliceSums
 
 _SPREAD = 0.27  # the mean square inside the clip, over its square; 1/3 if it is far too small
@@ -55,7 +56,8 @@ def headroom(bases: Sequence[Array], values: Sequence[Array], size: float) -> fl
     grows with the crest factor, as if the largest slices all met. But outliers within the clip move
     a model of `size` parameters an entry by up to √size clips, and the steps must still shrink.
     """
-    energies = [squared(basis) @ own**2 for basis, own in zip(bases, values, strict=True)]
+    pairs = zip(bases, values, strict=True)
+    energies = [np.hstack([squared(b[k]) @ own**2 for k in row_blocks(b)]) for b, own in pairs]
     crest = math.sqrt(math.prod(mode.max() / (mode.mean() + 1e-300) for mode in energies))
     return max(min(_PER_CREST * (crest - _FLAT), _CONTRACTION / math.sqrt(size)), 1)
 

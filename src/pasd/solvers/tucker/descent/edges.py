@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, outer
+from pasd.linalg.products import outer
 from pasd.linalg.sharing import mapped
+from pasd.linalg.tall import weighted_gram
 from pasd.solvers.tucker.descent.residual import SliceSums
 from pasd.solvers.tucker.descent.tangent import Model, attainable
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, parameters
@@ -25,7 +26,7 @@ def noise_edges(sums: Sequence[SliceSums], bases: Sequence[Array]) -> list[Array
     deviation = math.sqrt(total / math.prod(len(basis) for basis in bases))
     relative = [mode.energy * (len(mode.energy) / total) for mode in sums]
     work = sum(basis.size * basis.shape[1] for basis in bases)
-    covariances = mapped(lambda b, d: adjoint(b) @ (d[:, None] * b), bases, relative, work=work)
+    covariances = mapped(weighted_gram, bases, relative, work=work)
     traces = np.abs([np.trace(covariance) for covariance in covariances])
     peaks = np.abs([np.linalg.eigvalsh(covariance)[-1] for covariance in covariances])
     edges = []

@@ -8,11 +8,11 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in
-from pasd.blocks.slabs import Slab
+from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.pages import set_aside, stacked
 from pasd.linalg.products import adjoint, is_wide, mode_product, multi_product, widened
 from pasd.linalg.sweeps import clip_sweep
-from pasd.solvers.problem import Problem
+from pasd.linalg.tall import scaled
 from pasd.solvers.tucker.descent.tangent import Model
 
 
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, model: Model, scales: list[Array], dtype: np.dtype) -> "Estimate":
         pairs = zip(scales, model.factors, strict=True)
-        factors = [(d[:, None] * u).astype(dtype) for d, u in pairs]
+        factors = [scaled(d, u, dtype) for d, u in pairs]
         return cls(model.core.astype(dtype, copy=False), factors)
 
     def rows(self, slab: Slab) -> slice:
@@ -76,16 +76,13 @@ class Probe(NamedTuple):
     watched: Array
 
 
-def reduce_residual(problem: Problem, probe: Probe) -> Reduced:
-    slabs, core = problem.slabs, math.prod(basis.shape[1] for basis in probe.bases)
+def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
     real = np.finfo(slabs.dtype).dtype
     probe = probe._replace(
-        bases=[basis.astype(slabs.dtype) for basis in probe.bases],
+        bases=[basis.astype(slabs.dtype, copy=False) for basis in probe.bases],
         weights=[weights.astype(real) for weights in probe.weights],
     )
-    problem.make_room_for(core)
     gradients, (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
-    problem.make_room_for(core)  # the pass and the update each need what the other has freed
     for n in gradients:
         if isinstance(gradients[n], list):
             gradients[n] = stacked(gradients[n])

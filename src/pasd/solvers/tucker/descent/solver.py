@@ -17,6 +17,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import mode_product, widened
+from pasd.linalg.tall import is_tall, scaled
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent import edges as choose
@@ -32,6 +33,7 @@ REACH = 3.0
 _FIRST_WIDTH = 8
 _WILD = 1000  # times the top of the data
 _MOST_ITERATIONS = 200
+_LONG_BASIS = 1 / 6  # of the tensor's memory, in double precision
 _FAR_BEHIND = 0.3  # nats for each entry
 _AT_REST = 3.0  # in median errors; on Gaussian noise the clip comes to 1.8
 _CREEP, _LITTLE_GAIN = 1.25, 0.01  # a rank's ratio to the last one, and nats for each entry
@@ -67,7 +69,9 @@ class Descent:
     def step(self) -> bool:
         """Returns whether the fit is exact, or has stopped improving."""
         self.iteration += 1
+        self._make_room()
         reduced = self._reduce(self.clip.weights())
+        self._make_room()  # the pass and the update each need what the other has freed
         with self.problem.slabs.all_cores():
             return self._update(reduced)
 
@@ -81,13 +85,21 @@ class Descent:
         near = progress.length - progress.shortest < _FAR_BEHIND
         return 1 < growth < _CREEP and progress.gain < _LITTLE_GAIN and near
 
+    def _make_room(self) -> None:
+        """An update holds many arrays of the core's size, and a few of each basis's."""
+        problem, bases = self.problem, self.model.bases
+        problem.make_room_for(math.prod(basis.shape[1] for basis in bases))
+        share = _LONG_BASIS * np.finfo(problem.slabs.dtype).bits / 64
+        if any(is_tall(basis) and basis.size > share * problem.entries for basis in bases):
+            problem.slabs.make_room(True)
+
     def _update(self, reduced: Reduced) -> bool:
         before, clip, root = self.model, self.clip, math.sqrt(self.problem.entries)
         step, slice_steps = step_sizes(reduced.sums, before.parameters)
         step, slice_steps = step * clip.level, [s * clip.level for s in slice_steps]
-        # Single precision serves for a large core while the errors are far above its rounding.
-        noisy = self.error > 1e-4 * np.linalg.norm(before.core) and before.core.size > 2**15
-        if not noisy:
+        # Single precision serves for a large model while the errors are far above its rounding.
+        large = before.core.size > 2**15 or any(map(is_tall, before.bases))
+        if not (large and self.error > 1e-4 * np.linalg.norm(before.core)):
             reduced.gradients.update((n, widened(g)) for n, g in reduced.gradients.items())
         moved, values = advanced(before, reduced.gradients, step, slice_steps)
 
@@ -170,10 +182,10 @@ class Descent:
         parts = zip(self.modes, model.factors, clip.profiles, strict=True)
         for n, (group, factor, profile) in enumerate(parts):
             if group[0] in modes:
-                factors[group[0]] = profile[:, None] * factor
+                factors[group[0]] = scaled(profile, factor)
                 shape.append(factor.shape[1])
             else:
-                core = mode_product(profile[:, None] * factor, core, n)
+                core = mode_product(scaled(profile, factor), core, n)
                 shape += [self.problem.slabs.shape[mode] for mode in group]
         return Tucker(core.reshape(shape), factors)
 
@@ -190,7 +202,7 @@ class Descent:
         slabs, model = self.problem.slabs, self.model
         estimate = Estimate.of(model, self.clip.profiles, slabs.dtype)
         probe = Probe(estimate, model.bases, weights, REACH, self.problem.positions)
-        return reduce_residual(self.problem, probe)
+        return reduce_residual(slabs, probe)
 
     def _with_ranks(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
         problem, ranks = self.problem, choose.ranks_above(values, edges)

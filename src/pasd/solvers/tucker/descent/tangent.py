@@ -1,16 +1,19 @@
-"""A Tucker model with spare directions, and its update. All of it is small and dense."""
+"""A Tucker model with spare directions, and its update between two passes."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg import tall
+from pasd.linalg.pages import transient
 from pasd.linalg.products import adjoint, cross_gram, mode_product, multi_product, widened
 from pasd.linalg.sharing import mapped
-from pasd.linalg.spectral import graded_spectrum, orthonormal, qr
+from pasd.linalg.spectral import graded_spectrum
 from pasd.solvers.tucker.model import parameters
 
 
@@ -45,9 +48,13 @@ class Model:
         return Model(self.core[tuple(map(slice, ranks))].copy(), self.bases)
 
     def rescaled(self, scales: Sequence[Array]) -> "Model":
-        """The model of L with each slice of each mode multiplied by its scale."""
-        factored = mapped(lambda d, b: qr(d[:, None] * b), scales, self.bases, work=self.work)
-        bases, triangles = zip(*factored, strict=True)
+        """The model of L with each slice of each mode multiplied by its scale.
+
+        Overwrites the bases.
+        """
+        pairs = zip(scales, self.bases, strict=True)
+        scaled = [np.multiply(d[:, None], basis, out=basis) for d, basis in pairs]
+        bases, triangles = zip(*mapped(tall.qr, scaled, work=self.work), strict=True)
         turns = {
             n: triangles[n][:rank, :rank].astype(self.core.dtype)
             for n, rank in enumerate(self.ranks)
@@ -60,8 +67,7 @@ class Model:
         core, bases = self.core, []
         for mode, (width, basis) in enumerate(zip(attainable(sizes), self.bases, strict=True)):
             if width > basis.shape[1]:
-                fresh = rng.standard_normal((len(basis), width - basis.shape[1]))
-                basis = np.hstack([basis, orthonormal(_outside(basis, _outside(basis, fresh)))])
+                basis = _extended(basis, width, rng)
             bases.append(basis[:, : max(width, self.ranks[mode])])
         return Model(core, bases)
 
@@ -86,46 +92,65 @@ def advanced(
     The part of Ψ inside all the bases updates the core, and the part outside B_n alone turns B_n,
     with its own step for each slice. Their sum is brought back to the bases' widths by one step of
     subspace iteration. Returns that model, spare directions included and ordered by singular
-    value, and the singular values of each mode. The core takes the gradients' precision.
+    value, and the singular values of each mode. The core, and any basis that is tall, take the
+    gradients' precision.
 
     Each gradient is taken out of the dict, so that its memory is free once it has been used.
     """
-    old, like = model.bases, gradients[0].dtype
-    core = mode_product((step * adjoint(old[0])).astype(like), gradients[0], 0)
+    like = gradients[0].dtype
+    old = [b.astype(like, copy=False) if tall.is_tall(b) else widened(b) for b in model.bases]
+    core = mode_product(adjoint(old[0]).astype(like, copy=False), gradients[0], 0)
+    core *= step
     core[tuple(map(slice, model.ranks))] += model.core
 
     turning = [n for n in gradients if old[n].shape[1] < len(old[n])]
-    pulls = [cross_gram(gradients[n], core, n) for n in turning]
+    pulls = [cross_gram(gradients[n], core, n).astype(old[n].dtype, copy=False) for n in turning]
     grams = [cross_gram(core, core, n) for n in turning]
     bases, steps = [old[n] for n in turning], [slice_steps[n] for n in turning]
-    updates = mapped(_turned, bases, steps, pulls, grams, work=model.work)
+    updates = mapped(partial(_turned, like), bases, steps, pulls, grams, work=model.work)
+    del pulls
 
-    bases = list(old)
+    # A basis that cannot turn is copied, as all are ordered in place below.
+    bases = [basis if n in turning else basis.copy() for n, basis in enumerate(old)]
     turns: dict[int, Array] = {}
-    for n, (bases[n], turn, reach) in zip(turning, updates, strict=True):
+    for n in turning:
+        bases[n], turn, reach = updates.pop(0)
         # In Horner's way: the modes still to come turn this mode's term along with the sum.
-        term = multi_product(turns, mode_product(reach.astype(like), gradients.pop(n), n))
-        turns[n] = turn.astype(like)
-        core = mode_product(turns[n], core, n)
+        term = multi_product(turns, mode_product(reach, gradients.pop(n), n))
+        turns[n] = turn
+        core = mode_product(turn, core, n)
         core += term
-        del term
+        del term, reach
 
     grams = [widened(cross_gram(core, core, n)) for n in range(core.ndim)]
     values, vectors = zip(*mapped(graded_spectrum, grams, work=model.work), strict=True)
     core = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, core)
-    return Model(core, mapped(np.matmul, bases, vectors, work=model.work)), list(values)
+    return Model(core, mapped(tall.turn, bases, vectors, work=model.work)), list(values)
 
 
-def _turned(basis: Array, steps: Array, pull: Array, gram: Array) -> tuple[Array, Array, Array]:
-    """The new basis, and in its coordinates the old one and the steps that lie outside that."""
-    new = orthonormal(basis @ gram + _outside(basis, steps[:, None] * pull))
-    turn = adjoint(new) @ basis
-    return new, turn, (adjoint(new) - turn @ adjoint(basis)) * steps
+def _turned(
+    like: np.dtype, basis: Array, steps: Array, pull: Array, gram: Array
+) -> tuple[Array, Array, Array]:
+    """The new basis, and in its coordinates the old one and the steps that lie outside that.
+
+    Overwrites `pull`.
+    """
+    pull *= steps[:, None]
+    tall.add_product(pull, basis, gram - adjoint(basis) @ pull)
+    new = tall.qr(pull)[0]
+    turn, reach = adjoint(new) @ basis, transient(new.shape[::-1], like)
+    for k in tall.row_blocks(new):
+        reach[:, k] = (adjoint(new[k]) - turn @ adjoint(basis[k])) * steps[k]
+    return new, turn.astype(like), reach
 
 
-def _outside(basis: Array, columns: Array) -> Array:
-    rest: Array = columns - basis @ (adjoint(basis) @ columns)
-    return rest
+def _extended(basis: Array, width: int, rng: np.random.Generator) -> Array:
+    height, known = basis.shape
+    fresh = rng.standard_normal((height, width - known)).astype(basis.dtype, copy=False)
+    for _ in range(2):  # once leaves rounding errors inside the basis
+        tall.add_product(fresh, basis, -(adjoint(basis) @ fresh))
+    out = transient((height, width), basis.dtype)
+    return np.concatenate([basis, tall.qr(fresh)[0]], axis=1, out=out)
 
 
 def distance(first: Model, second: Model) -> float:
@@ -141,5 +166,5 @@ def distance(first: Model, second: Model) -> float:
 def _against(ours: Array, theirs: Array) -> tuple[Array, Array]:
     """The coordinates of our columns in their basis, and the Gram matrix of what lies outside."""
     turn = adjoint(theirs) @ ours
-    rest = ours - theirs @ turn
-    return turn, adjoint(rest) @ rest
+    rests = (ours[rows] - theirs[rows] @ turn for rows in tall.row_blocks(ours))
+    return turn, np.asarray(sum(adjoint(rest) @ rest for rest in rests))

@@ -1,0 +1,60 @@
+"""Matrices of many rows, worked on in place and a block of rows at a time.
+
+The longest factor of a thin tensor is a good part of the tensor's size, so each copy of it counts.
+"""
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.linalg import spectral
+from pasd.linalg.pages import transient
+from pasd.linalg.products import adjoint, widened
+
+_CACHED, _TALL = 2**17, 8  # the least entries of a block, and rows for each of its columns
+
+
+def row_blocks(matrix: Array) -> list[slice]:
+    height, width = matrix.shape
+    count = max(min(matrix.size // _CACHED, height // (_TALL * max(width, 1))), 1)
+    return [slice(height * k // count, height * (k + 1) // count) for k in range(count)]
+
+
+def is_tall(matrix: Array) -> bool:
+    return len(row_blocks(matrix)) > 1
+
+
+def scaled(scales: Array, matrix: Array, dtype: np.dtype | None = None) -> Array:
+    """A new matrix, with each row times its scale."""
+    out = transient(matrix.shape, dtype or matrix.dtype)
+    return np.multiply(scales[:, None], matrix, out=out)
+
+
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    blocks = row_blocks(matrix)
+    return np.asarray(sum(adjoint(matrix[k]) @ (weights[k, None] * matrix[k]) for k in blocks))
+
+
+def add_product(out: Array, left: Array, right: Array) -> None:
+    for rows in row_blocks(out):
+        out[rows] += left[rows] @ right
+
+
+def turn(matrix: Array, square: Array) -> Array:
+    """The product, which overwrites `matrix`."""
+    for rows in row_blocks(matrix):
+        matrix[rows] = matrix[rows] @ square
+    return matrix
+
+
+def qr(columns: Array) -> tuple[Array, Array]:
+    """May overwrite `columns`. Factors each block, then their triangles (Demmel et al. 2012)."""
+    if not is_tall(columns):
+        return spectral.qr(widened(columns))
+    blocks, triangles = row_blocks(columns), []
+    for rows in blocks:
+        columns[rows], triangle = spectral.qr(widened(columns[rows]))
+        triangles.append(triangle)
+    squares, triangle = np.linalg.qr(np.vstack(triangles))
+    for rows, square in zip(blocks, np.split(squares, len(blocks)), strict=True):
+        turn(columns[rows], square)
+    return columns, triangle
