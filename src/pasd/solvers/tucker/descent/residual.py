@@ -8,11 +8,12 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in
-from pasd.blocks.slabs import Slab, Slabs
+from pasd.blocks.slabs import Slab
 from pasd.linalg.pages import set_aside, stacked
 from pasd.linalg.products import adjoint, is_wide, mode_product, multi_product, widened
 from pasd.linalg.sweeps import clip_sweep
 from pasd.linalg.tall import scaled
+from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent.tangent import Model
 
 
@@ -76,13 +77,16 @@ class Probe(NamedTuple):
     watched: Array
 
 
-def reduce_residual(slabs: Slabs, probe: Probe) -> Reduced:
+def reduce_residual(problem: Problem, probe: Probe) -> Reduced:
+    slabs, core = problem.slabs, math.prod(basis.shape[1] for basis in probe.bases)
     real = np.finfo(slabs.dtype).dtype
     probe = probe._replace(
         bases=[basis.astype(slabs.dtype, copy=False) for basis in probe.bases],
         weights=[weights.astype(real) for weights in probe.weights],
     )
+    problem.make_room_for(core)
     gradients, (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
+    problem.make_room_for(core)  # the pass and the update each need what the other has freed
     for n in gradients:
         if isinstance(gradients[n], list):
             gradients[n] = stacked(gradients[n])

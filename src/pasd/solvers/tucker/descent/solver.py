@@ -69,9 +69,9 @@ class Descent:
     def step(self) -> bool:
         """Returns whether the fit is exact, or has stopped improving."""
         self.iteration += 1
-        self._make_room()
+        self._make_room_for_bases()
         reduced = self._reduce(self.clip.weights())
-        self._make_room()  # the pass and the update each need what the other has freed
+        self._make_room_for_bases()
         with self.problem.slabs.all_cores():
             return self._update(reduced)
 
@@ -85,10 +85,9 @@ class Descent:
         near = progress.length - progress.shortest < _FAR_BEHIND
         return 1 < growth < _CREEP and progress.gain < _LITTLE_GAIN and near
 
-    def _make_room(self) -> None:
-        """An update holds many arrays of the core's size, and a few of each basis's."""
+    def _make_room_for_bases(self) -> None:
+        """The pass and the update each leave a few copies of a long basis on the heap."""
         problem, bases = self.problem, self.model.bases
-        problem.make_room_for(math.prod(basis.shape[1] for basis in bases))
         share = _LONG_BASIS * np.finfo(problem.slabs.dtype).bits / 64
         if any(is_tall(basis) and basis.size > share * problem.entries for basis in bases):
             problem.slabs.make_room(True)
@@ -202,7 +201,7 @@ class Descent:
         slabs, model = self.problem.slabs, self.model
         estimate = Estimate.of(model, self.clip.profiles, slabs.dtype)
         probe = Probe(estimate, model.bases, weights, REACH, self.problem.positions)
-        return reduce_residual(slabs, probe)
+        return reduce_residual(self.problem, probe)
 
     def _with_ranks(self, moved: Model, values: list[Array], edges: list[Array]) -> Model:
         problem, ranks = self.problem, choose.ranks_above(values, edges)

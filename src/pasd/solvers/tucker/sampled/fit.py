@@ -117,7 +117,7 @@ def _newton_step(problem: Problem, start: Tucker, threshold: float) -> Tucker:
     ones = [np.ones(side) for side in slabs.shape]
     estimate, weights = Estimate.of(model, ones, slabs.dtype), [ones[0] / threshold, *ones[1:]]
     probe = Probe(estimate, model.bases, weights, 1.0, problem.positions)
-    reduced = reduce_residual(problem.slabs, probe)
+    reduced = reduce_residual(problem, probe)
     steps = [threshold * problem.entries / len(s.inside) / (s.inside + 1) for s in reduced.sums]
     gradients = {n: widened(gradient) for n, gradient in reduced.gradients.items()}
     moved = advanced(model, gradients, float(np.median(steps[0])), steps)[0]
