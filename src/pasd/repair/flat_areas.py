@@ -20,13 +20,24 @@ _GROWTH = 4
 
 def flat_areas(data: Array) -> tuple[Array, Array]:
     """The entries that are stuck, and those that are flat by nature and so beyond suspicion."""
-    labels = _regions(_plateaus(data))
+    # Along each axis, whether each two neighbours are equal.
+    repeats = [data[_later(n)] == data[_earlier(n)] for n in range(data.ndim)]
+    labels = _regions(_plateaus(repeats, data.shape))
     _keep_large(labels.ravel(), np.zeros(labels.max() + 1, np.int64))
     flat = labels > 0
-    stuck = _stuck_boxes(data, labels) | _stuck_fibres(data, flat)
+    stuck = _stuck_boxes(data, labels) | _stuck_fibres(repeats, flat)
     flat &= ~stuck
     widespread = np.count_nonzero(flat) > _MAX_SHARE * flat.size
-    return stuck, _grown(data, flat) if widespread else np.zeros_like(flat)
+    return stuck, _grown(repeats, flat) if widespread else np.zeros_like(flat)
+
+
+def _earlier(axis: int) -> tuple[slice, ...]:
+    """The first of each two neighbours along the axis."""
+    return *[slice(None)] * axis, slice(-1)
+
+
+def _later(axis: int) -> tuple[slice, ...]:
+    return *[slice(None)] * axis, slice(1, None)
 
 
 @kernel
@@ -44,16 +55,13 @@ def _keep_large(labels: Array, table: Array) -> None:
         labels[i] = table[labels[i]]
 
 
-def _grown(data: Array, flat: Array) -> Array:
+def _grown(repeats: list[Array], flat: Array) -> Array:
     """With the entries that continue an area at its own level: its rim, corners and thin arms."""
-    long = [axis for axis, length in enumerate(data.shape) if length > SHORT]
-    steps = [np.moveaxis(data, axis, 0) for axis in long]
-    level = [values[1:] == values[:-1] for values in steps]
+    long = [axis for axis, length in enumerate(flat.shape) if length > SHORT]
     for _ in range(_GROWTH):
-        for axis, equal in zip(long, level, strict=True):
-            marks = np.moveaxis(flat, axis, 0)
-            marks[1:] |= marks[:-1] & equal
-            marks[:-1] |= marks[1:] & equal
+        for axis in long:
+            flat[_later(axis)] |= flat[_earlier(axis)] & repeats[axis]
+            flat[_earlier(axis)] |= flat[_later(axis)] & repeats[axis]
     return flat
 
 
@@ -104,41 +112,32 @@ def _stuck_boxes(data: Array, labels: Array) -> Array:
     return stuck
 
 
-def _stuck_fibres(data: Array, plateaus: Array) -> Array:
+def _stuck_fibres(repeats: list[Array], plateaus: Array) -> Array:
     """Lone constant fibres along an axis on which values seldom repeat."""
-    stuck = np.zeros(data.shape, bool)
-    if sum(length > SHORT for length in data.shape) < 3:
+    stuck = np.zeros_like(plateaus)
+    if sum(length > SHORT for length in stuck.shape) < 3:
         return stuck  # a constant column of a table is ordinary, and nothing could replace it
-    for axis, length in enumerate(data.shape):
-        if length >= _MIN_ENTRIES:
-            rows = np.moveaxis(data, axis, 0)
-            repeats = np.expand_dims(np.mean(rows[1:] == rows[:-1], 0, np.float32), axis)
-            if repeats.mean() < _MAX_SHARE and repeats.max() > _STEADY:
-                stuck |= (repeats > _STEADY) & (
-                    plateaus.mean(axis, np.float32, keepdims=True) < _MAX_SHARE
-                )
+    for axis, equal in enumerate(repeats):
+        if stuck.shape[axis] >= _MIN_ENTRIES and np.count_nonzero(equal) < _MAX_SHARE * equal.size:
+            steady = equal.mean(axis, np.float32, keepdims=True) > _STEADY
+            if steady.any():
+                stuck |= steady & (plateaus.mean(axis, np.float32, keepdims=True) < _MAX_SHARE)
     return stuck
 
 
-def _plateaus(data: Array) -> Array:
+def _plateaus(repeats: list[Array], shape: tuple[int, ...]) -> Array:
     """Entries in a constant 2 × 2 square, in the plane of any two long axes."""
-    flat = np.zeros(data.shape, bool)
-    long = [axis for axis, length in enumerate(data.shape) if length > SHORT]
-    halves = slice(1, None), slice(-1)
-    for plane in itertools.combinations(long, 2):
-        values, marks = np.moveaxis(data, plane, (0, 1)), np.moveaxis(flat, plane, (0, 1))
-        first, *others = corners = list(itertools.product(halves, halves))
-        equal = values[first] == values[others[0]]
-        for corner in others[1:]:
-            equal &= values[first] == values[corner]
-        for corner in corners:
-            marks[corner] |= equal
+    flat = np.zeros(shape, bool)
+    long = [axis for axis, length in enumerate(shape) if length > SHORT]
+    for m, n in itertools.combinations(long, 2):
+        squares = repeats[m][_earlier(n)] & repeats[m][_later(n)] & repeats[n][_earlier(m)]
+        for one, other in itertools.product((_earlier, _later), repeat=2):
+            flat[one(m)][other(n)] |= squares
     # Part plateaus of different levels, so that each connected region has one level.
-    for axis in range(data.ndim):
-        values, marks = np.moveaxis(data, axis, 0), np.moveaxis(flat, axis, 0)
-        apart = ~(marks[1:] & marks[:-1] & (values[1:] != values[:-1]))
-        marks[1:] &= apart
-        marks[:-1] &= apart
+    for axis, equal in enumerate(repeats):
+        apart = equal | ~(flat[_earlier(axis)] & flat[_later(axis)])
+        flat[_earlier(axis)] &= apart
+        flat[_later(axis)] &= apart
     return flat
 
 

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.compiling import kernel
+from pasd.linalg.products import fibres
 from pasd.repair.windows import SHORT
 
 MIN_ENTRIES = 16
@@ -80,11 +82,11 @@ def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> lis
     The square of the mean root difference is little moved by scattered damage, or by an object
     that lies along only part of the group.
     """
-    before = (slice(None),) * axis
-    roots = data[(*before, slice(lag, None))] - data[(*before, slice(-lag))]
-    np.sqrt(np.abs(roots, out=roots), out=roots)
-    gaps = np.isnan(roots)
-    if gapped := gaps.any():
+    shape = [length - lag * (n == axis) for n, length in enumerate(data.shape)]
+    roots, view = np.empty(shape, data.dtype), fibres(data, axis)
+    rows, out = view.reshape(len(view), -1), roots.reshape(len(view), -1)
+    if gapped := _root_differences(rows, out, lag * view.shape[2]):
+        gaps = np.isnan(roots)
         roots[gaps] = 0
     distances = []
     for group in groups:
@@ -95,6 +97,18 @@ def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> lis
         counts[counts < MIN_ENTRIES] = np.nan
         distances.append(np.moveaxis((sums / counts) ** 2, axis, 0))
     return distances
+
+
+@kernel
+def _root_differences(rows: Array, out: Array, shift: int) -> int:
+    """Of the entries that are `shift` apart in a row. Returns how many are NaN."""
+    gaps = 0
+    for i in range(len(rows)):
+        here, there, roots = rows[i], rows[i, shift:], out[i]
+        for k in range(len(roots)):
+            roots[k] = np.sqrt(abs(there[k] - here[k]))
+            gaps += np.isnan(roots[k])
+    return gaps
 
 
 def _spike_heights(by_lag: Sequence[Array]) -> Array:

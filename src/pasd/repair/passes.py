@@ -209,9 +209,8 @@ class Passes:
 
         That leaves roughly the truth plus white noise.
         """
-        pseudo = cleaned - self.guess
-        pseudo *= 1 / (1 - unsure)
-        pseudo += self.guess
+        pseudo = np.empty_like(cleaned)
+        _extrapolate(np.float32(1 / (1 - unsure)), *_flat(self.guess, cleaned, pseudo))
         bases = self._spread(partial(signal_basis, pseudo, self._noise), range(pseudo.ndim))
         return low_rank_prediction(pseudo, list(bases), self._noise)
 
@@ -254,6 +253,12 @@ def _clean(
         prior += spread
         posterior += (_ONE - trust[i]) * (spread + trust[i] * misfit * misfit)
     return float(prior) / len(data), float(posterior) / len(data)
+
+
+@kernel
+def _extrapolate(reach: np.float32, start: Array, through: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = start[i] + reach * (through[i] - start[i])
 
 
 @kernel

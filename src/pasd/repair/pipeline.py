@@ -101,9 +101,9 @@ def repair(
 
 def _reasonable_range(values: Array, kept: Array, shared: tuple[int, ...]) -> tuple[Array, Array]:
     """Allow new extremes, since the true ones may have been lost, but no new sign."""
+    good = np.where(kept, values, np.nan)
     low, high = (
-        extreme.reduce(values, shared, float, keepdims=True, where=kept, initial=np.nan)
-        for extreme in (np.fmin, np.fmax)
+        extreme.reduce(good, shared, keepdims=True).astype(float) for extreme in (np.fmin, np.fmax)
     )
     lowest, highest = low - (high - low), high + (high - low)
     # Where the data avoids zero, so do the fills, even after rounding to an integer.
