@@ -40,12 +40,12 @@ class Mending:
         known = known & ~(lost & ~self.flat)
         passes = self._start(known)
         calm = known & ~passes.noisy_patches()
-        if MIN_KNOWN <= calm.sum() < known.sum():
+        if MIN_KNOWN <= np.count_nonzero(calm) < np.count_nonzero(known):
             known, passes = calm, self._start(calm)
         verdict, guess = passes.finish(), passes.guess
 
         good = verdict.trust >= KEPT
-        if good.sum() >= 2 * MIN_KNOWN and not self._bridged(known):
+        if np.count_nonzero(good) >= 2 * MIN_KNOWN and not self._bridged(known):
             law = PowerLaw.of(self.data, guess, good, self.units.shared_axes)
             evened = law.forward(self.data)
             filling = HoleFilling(evened, self.smoothest, self.ordered, self.seed, self._poll)

@@ -27,7 +27,7 @@ class Units(NamedTuple):
 
 def normalised(values: Array, observed: Array, seed: int) -> tuple[Array, Units]:
     """(values − centre) / span in single precision, and NaN where missing or wild."""
-    sample = seen = values[observed]
+    sample = seen = values.ravel() if observed.all() else values[observed]
     if len(seen) > _SAMPLE:
         sample = seen[np.random.default_rng(seed).integers(len(seen), size=_SAMPLE)]
     sample = np.sort(sample.astype(float))
@@ -45,7 +45,7 @@ def normalised(values: Array, observed: Array, seed: int) -> tuple[Array, Units]
                 low, high = float(seen.min()) - centre, float(seen.max()) - centre
         span = high - low
         for slab in even_slices(len(values), min(1 + values.size // _SAMPLE, len(values))):
-            data[slab] = np.subtract(values[slab], centre, dtype=float) / (span or 1)
+            np.divide(np.subtract(values[slab], centre, dtype=float), span or 1, out=data[slab])
     data[~observed] = np.nan
     return data, Units(centre, span, _step(sample) / span if span else 0.0)
 

@@ -27,7 +27,7 @@ def zero_outages(values: Array, observed: Array, ordered: Sequence[int], step: f
     """Where the `observed` zeros are outages. `step` is that of the values' grid, or 0."""
     zeros: Array = observed & (values == 0)
     others = observed & ~zeros
-    if zeros.sum() < _MIN_RUN or others.sum() < _MIN_EVIDENCE:
+    if np.count_nonzero(zeros) < _MIN_RUN or np.count_nonzero(others) < _MIN_EVIDENCE:
         return np.zeros_like(zeros)
     zeros &= ~closures(values, observed, range(values.ndim))
     if not (zeros.any() and _lie_apart(zeros)):

@@ -1,7 +1,7 @@
 """The iteration: predict each entry from the others, judge it, and predict again.
 
 A full pass renews everything. Where the neighbours do most of the predicting, every other pass is
-light: it keeps the low-rank prediction, the weights and the scales, which cost the most.
+light: it keeps the low-rank prediction, the weights, the echo and the scales, which cost the most.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -27,7 +27,7 @@ _LEAST_GAIN = 0.15  # in the mean log variance
 _SETTLED = 0.05
 _CLEAN = 1e-3  # a share of damage that is too small to mislead the fit
 _SURE = 0.9  # if every entry is this likely to be good, the closing passes have nothing to mend
-_HELD_SHARE, _HELD_COUNTS = 0.04, (200, 16_000)
+_HELD_SHARE, _HELD_COUNTS = 0.04, (200, 8000)
 _FIRST_SHARE, _FIRST_VARIANCE = 0.05, 0.1  # lenient, since good entries once doubted stay so
 # If the noise level falls any faster, the low-rank fit absorbs its own mistakes. That matters
 # less where the neighbours do the predicting, and not at all where nothing is filled in.
@@ -88,6 +88,7 @@ class Passes:
         self._deep = box_sum(known.astype(np.float32), 1) < known.ndim
         self._cues = np.empty((data.ndim + 3, *data.shape), np.float32)
         self._low_rank, self._move = data, np.zeros(len(self._gaps), np.float32)
+        self._echo = np.zeros_like(data)
         self._blend = self._noise = 0.0
         self._n_iter, self._opened = 0, False
 
@@ -180,15 +181,17 @@ class Passes:
         padded = stencil.padded(cleaned)
         if learn and full:
             stencil.fit(padded, self._data.take(held), importance)
-        nearby, echo = stencil.predict(padded), stencil.echo(1 - trust)
+        nearby = stencil.predict(padded)
+        if full:
+            self._echo = stencil.echo(1 - trust)
         if learn and full:
             self._blend = self._best_blend(nearby, importance)
         given = _flat(self._data, cleaned, self._low_rank, nearby, self._known, self._deep)
-        renewed = _flat(echo, self.guess, self._residual)
-        _advance(np.float32(self._blend), not self._n_iter, *given, *renewed)
+        renewed = _flat(self.guess, self._residual, self._cues[-1])
+        _advance(np.float32(self._blend), not self._n_iter, self._echo.ravel(), *given, *renewed)
 
         if full:
-            self._variance = self._renewed_variance(trust, echo, learn)
+            self._variance = self._renewed_variance(trust, learn)
         self._trust = self._belief(_SUSPICION, _TAIL)
         self._n_iter += 1
         self._watch(self._n_iter)
@@ -220,11 +223,10 @@ class Passes:
         gap, miss = nearby.take(self._held) - base, self._data.take(self._held) - base
         return max(float((importance * gap) @ miss / ((importance * gap) @ gap + 1e-30)), 0)
 
-    def _renewed_variance(self, trust: Array, echo: Array, learn: bool) -> Array:
+    def _renewed_variance(self, trust: Array, learn: bool) -> Array:
         residual, held, cues = self._residual, self._held, self._cues
         sizes = robust_sizes(residual, self._variance, trust, _TAIL)
         floor = write_cues(sizes, trust, cues[:-1])
-        np.subtract(1, echo, out=cues[-1])
         least = np.maximum(self._resolution**2 / 4, max(floor, _PRECISION))
         if learn:
             self._scale.fit(
@@ -265,17 +267,21 @@ def _extrapolate(reach: np.float32, start: Array, through: Array, out: Array) ->
 def _advance(
     blend: np.float32,
     first: bool,
+    echo: Array,
     data: Array,
     cleaned: Array,
     low_rank: Array,
     nearby: Array,
     known: Array,
     deep: Array,
-    echo: Array,
     guess: Array,
     residual: Array,
+    independence: Array,
 ) -> None:
-    """Blend the predictions, move the `guess` towards that, and renew the `echo` and `residual`."""
+    """Blend the predictions, move the `guess` towards that, and renew the `residual`.
+
+    `independence` becomes the share of each prediction that is not the entry's own echo.
+    """
     for i in range(len(data)):
         # Neighbours alone lock in mistakes, and oscillate deep in a hole; in thin gaps they cannot.
         share = min(blend, np.float32(_MAX_BLEND) if known[i] | deep[i] else _ONE)
@@ -286,7 +292,7 @@ def _advance(
         own = min(share * share * echo[i], _MAX_ECHO)
         residual[i] = data[i] - prediction + own / (_ONE - own) * (cleaned[i] - prediction)
         guess[i] += damping * (prediction - guess[i])
-        echo[i] = own
+        independence[i] = _ONE - own
 
 
 def _held_out(known: Array, seed: int) -> Array:

@@ -15,7 +15,7 @@ class Limits(NamedTuple):
     overlap: int
 
 
-REPAIRING = Limits(1_200_000, 600, 4)
+REPAIRING = Limits(1_200_000, 600, 3)
 DENOISING = Limits(5_000_000, 800, 12)  # every band and every similar patch helps to average
 
 

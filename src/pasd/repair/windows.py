@@ -45,12 +45,17 @@ def other_axes(array: Array, axis: int) -> tuple[int, ...]:
 
 def persistence(marked: Array) -> list[float]:
     """Along each axis, the correlation of neighbouring marks: 0 if scattered, 1 if they span it."""
-    correlations = []
+    correlations, share = [], _share(marked)
     for axis in range(marked.ndim):
         rows = np.moveaxis(marked, axis, 0)
-        changes, share = np.mean(rows[1:] != rows[:-1]), marked.mean()
-        correlations.append(float(1 - changes / (2 * share * (1 - share))) if changes else 1.0)
+        changes = _share(rows[1:] != rows[:-1])
+        correlations.append(1 - changes / (2 * share * (1 - share)) if changes else 1.0)
     return correlations
+
+
+def _share(marked: Array) -> float:
+    """As `mean`, which is ten times slower on booleans."""
+    return np.count_nonzero(marked) / max(marked.size, 1)
 
 
 def empty_slices(known: Array) -> dict[int, Array]:

@@ -163,7 +163,7 @@ def _repaired(
     inward(restored)[found.replaced] = nearest(found.values, values.dtype)
     changed = ~observed | (restored != values)
     outcome = found.n_iter, found.settled, found.judged, found.guessed, found.outages
-    note = _Note(int(usable.sum()), 0, bool(observed.all()), *outcome)
+    note = _Note(int(np.count_nonzero(usable)), 0, bool(observed.all()), *outcome)
     if denoise:
         arrays = inward(values), inward(restored), inward(usable)
         clean = denoising.denoised(*arrays, n_threads, seed, lambda done: report((1 + done) / 2))
