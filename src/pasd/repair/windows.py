@@ -54,7 +54,7 @@ def persistence(marked: Array) -> list[float]:
 
 
 def _share(marked: Array) -> float:
-    """As `mean`, which is ten times slower on booleans."""
+    """As `mean`, which is slow on booleans."""
     return np.count_nonzero(marked) / max(marked.size, 1)
 
 
