@@ -88,7 +88,7 @@ class Passes:
         self._deep = box_sum(known.astype(np.float32), 1) < known.ndim
         self._cues = np.empty((data.ndim + 3, *data.shape), np.float32)
         self._low_rank, self._move = data, np.zeros(len(self._gaps), np.float32)
-        self._echo = np.zeros_like(data)
+        self._echo: Array  # from the first pass, which is full
         self._blend = self._noise = 0.0
         self._n_iter, self._opened = 0, False
 
