@@ -26,7 +26,7 @@ from pasd.blocks import worker
 from pasd.blocks.layout import Layout
 from pasd.blocks.parcels import Parcel
 from pasd.blocks.resources import usable_cores
-from pasd.blocks.slabs import Slab, WorkerLost, divided, even_slices
+from pasd.blocks.slabs import Slab, WorkerLost, divided
 from pasd.blocks.stateless import (
     LazySlabs,
     as_parts,
@@ -36,6 +36,7 @@ from pasd.blocks.stateless import (
     memory_limit,
 )
 from pasd.blocks.threads import shared_among
+from pasd.linalg.sharing import even_slices
 
 _PATIENCE = 120  # seconds to wait for a first worker
 

@@ -10,8 +10,9 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
-from pasd.blocks.slabs import Scratch, Slab, add_all, divided, even_slices, visit_alone
+from pasd.blocks.slabs import Scratch, Slab, add_all, divided, visit_alone
 from pasd.blocks.storage import Store, StoredArrays
+from pasd.linalg.sharing import even_slices
 
 
 class Shard:

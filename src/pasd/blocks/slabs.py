@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from pasd._types import Array
 from pasd.blocks.blas import single_threaded_blas
 from pasd.linalg.pages import transient
+from pasd.linalg.sharing import even_slices
 
 _SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
 _MIN_ROWS = 12  # any thinner, and products along mode 0 cost more in traffic than in flops
@@ -123,11 +124,6 @@ def add_all(parts: Iterable[Any]) -> Any:
         total = add(total, part)
         del part  # or it would stay while the next is made
     return total
-
-
-def even_slices(length: int, count: int) -> list[slice]:
-    edges = [length * k // count for k in range(count + 1)]
-    return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
 def cut_rows(shape: tuple[int, ...], itemsize: int, workers: int) -> list[list[slice]]:

@@ -14,18 +14,9 @@ from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import available_memory, return_freed_memory
-from pasd.blocks.slabs import (
-    Scratch,
-    Slab,
-    add_all,
-    as_data,
-    cut_rows,
-    divided,
-    even_slices,
-    is_data,
-)
+from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows, divided, is_data
 from pasd.linalg.pages import transient
-from pasd.linalg.sharing import sharing
+from pasd.linalg.sharing import even_slices, sharing
 from pasd.linalg.sifting import remainder
 
 _LARGE = 2**23  # bytes; below this, fresh pages for the next call cost more than they save

@@ -23,13 +23,17 @@ def sharing(pool: Executor, threads: int) -> Iterator[None]:
         _helpers.reset(token)
 
 
+def even_slices(length: int, count: int) -> list[slice]:
+    edges = [length * k // count for k in range(count + 1)]
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+
 def in_parts(function: Callable[[slice], Result], length: int, work: int) -> list[Result]:
     """The function of each part of range(length), in order."""
     helpers = _helpers.get()
     if helpers is None or (count := min(helpers[1], length, work // _LEAST_WORK)) < 2:
         return [function(slice(None))]
-    edges = (length * k // count for k in range(count + 1))
-    own, *parts = itertools.starmap(slice, itertools.pairwise(edges))
+    own, *parts = even_slices(length, count)
     others = [helpers[0].submit(function, part) for part in parts]
     with sharing(helpers[0], 1):
         return [function(own), *(other.result() for other in others)]

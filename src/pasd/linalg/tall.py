@@ -9,6 +9,7 @@ from pasd._types import Array
 from pasd.linalg import spectral
 from pasd.linalg.pages import transient
 from pasd.linalg.products import adjoint, widened
+from pasd.linalg.sharing import even_slices
 
 _CACHED, _TALL = 2**17, 8  # the least entries of a block, and rows for each of its columns
 
@@ -16,7 +17,7 @@ _CACHED, _TALL = 2**17, 8  # the least entries of a block, and rows for each of 
 def row_blocks(matrix: Array) -> list[slice]:
     height, width = matrix.shape
     count = max(min(matrix.size // _CACHED, height // (_TALL * max(width, 1))), 1)
-    return [slice(height * k // count, height * (k + 1) // count) for k in range(count)]
+    return even_slices(height, count)
 
 
 def is_tall(matrix: Array) -> bool:

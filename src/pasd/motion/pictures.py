@@ -10,10 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from pasd._types import Array
-from pasd.blocks.slabs import even_slices
 from pasd.linalg.compiling import kernel
 from pasd.linalg.filters import box_sums
-from pasd.linalg.sharing import mapped
+from pasd.linalg.sharing import even_slices, mapped
 
 _SURVEYED = 2000
 _LEAST_SIDE = 16

@@ -7,7 +7,8 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.sampling import sample_positions
-from pasd.blocks.slabs import Slab, even_slices
+from pasd.blocks.slabs import Slab
+from pasd.linalg.sharing import even_slices
 from pasd.motion.view import binned, binning
 
 _MOST_FRAMES, _FEWEST_FRAMES = 40, 15

@@ -14,10 +14,9 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.sampling import sample_positions
-from pasd.blocks.slabs import even_slices
 from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.compiling import kernel
-from pasd.linalg.sharing import mapped
+from pasd.linalg.sharing import even_slices, mapped
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.slabs import even_slices
 from pasd.linalg.products import along
+from pasd.linalg.sharing import even_slices
 from pasd.repair.windows import other_axes
 
 _SAMPLE = 2**17

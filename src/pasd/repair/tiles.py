@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import NamedTuple
 
-from pasd.blocks.slabs import even_slices
+from pasd.linalg.sharing import even_slices
 
 
 class Limits(NamedTuple):

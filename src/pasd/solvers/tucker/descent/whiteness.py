@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.slabs import even_slices
 from pasd.linalg.products import adjoint, cross_gram, outer, squared, widened
+from pasd.linalg.sharing import even_slices
 from pasd.linalg.spectral import orthonormal
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker
