@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pasd.motion.pictures import contrasts, distance, widened
+from pasd.motion.pictures import contrasts, dilated, distance
 from pasd.motion.regions import light_regions
 from pasd.motion.shadows import Change
 from pasd.motion.subspace import Subspace
@@ -54,7 +54,7 @@ def test_distances_and_widening(shape):
         np.testing.assert_allclose(found, np.sqrt(np.mean(steps**2, axis=1)), **close)
     marked = pictures[:, 0] < 0.05
     wider = ndimage.binary_dilation(marked, np.ones((1, 5, 5)))
-    np.testing.assert_array_equal(widened(marked, 2), wider)
+    np.testing.assert_array_equal(dilated(marked, 2), wider)
 
 
 def test_a_change_splits_into_light_and_tint():

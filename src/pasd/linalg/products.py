@@ -25,7 +25,7 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 
 
-def widened(array: Array) -> Array:
+def as_double(array: Array) -> Array:
     """The array in double precision; itself if it already is."""
     return array.astype(np.result_type(array, np.float64), copy=False)
 
@@ -36,7 +36,7 @@ def squared(array: Array) -> Array:
     return squares
 
 
-def along(values: Array, mode: int, order: int) -> Array:
+def broadcast_along(values: Array, mode: int, order: int) -> Array:
     """A vector, shaped to broadcast along one mode of a tensor."""
     return values.reshape([-1 if n == mode else 1 for n in range(order)])
 
@@ -171,5 +171,5 @@ def _side_by_side(view: Array) -> Array:
 
 def gram(tensor: Array, mode: int) -> Array:
     """unfold(tensor) @ unfold(tensor)ᴴ, in double precision since it squares the condition."""
-    tensor = widened(tensor)
+    tensor = as_double(tensor)
     return cross_gram(tensor, tensor, mode)

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, squared, widened
+from pasd.linalg.products import adjoint, as_double, squared
 
 _LARGE, _WELL_CONDITIONED = 2**17, 4.0
 
@@ -34,7 +34,7 @@ def shrinker(values: Array, vectors: Array, threshold: float) -> Array:
 
 def orthonormal(columns: Array) -> Array:
     """An orthonormal basis whose first k columns span the first k given ones."""
-    return qr(widened(columns))[0]
+    return qr(as_double(columns))[0]
 
 
 def qr(columns: Array) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def procrustes(cross: Array, previous: Array) -> Array:
     A rank-deficient `cross` leaves part of U free; that part stays as close to `previous` as it
     can, so that the answer does not depend on LAPACK's choice of null vectors.
     """
-    left, values, right = np.linalg.svd(widened(cross), full_matrices=False)
+    left, values, right = np.linalg.svd(as_double(cross), full_matrices=False)
     rank = int(np.sum(values > len(cross) * np.finfo(cross.dtype).eps * values[0]))
     if rank < len(values):
         free = previous @ adjoint(right[rank:])

@@ -8,7 +8,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg import spectral
 from pasd.linalg.pages import transient
-from pasd.linalg.products import adjoint, widened
+from pasd.linalg.products import adjoint, as_double
 from pasd.linalg.sharing import even_slices
 
 _CACHED, _TALL = 2**17, 8  # the least entries of a block, and rows for each of its columns
@@ -50,10 +50,10 @@ def turn(matrix: Array, square: Array) -> Array:
 def qr(columns: Array) -> tuple[Array, Array]:
     """May overwrite `columns`. Factors each block, then their triangles (Demmel et al. 2012)."""
     if not is_tall(columns):
-        return spectral.qr(widened(columns))
+        return spectral.qr(as_double(columns))
     blocks, triangles = row_blocks(columns), []
     for rows in blocks:
-        columns[rows], triangle = spectral.qr(widened(columns[rows]))
+        columns[rows], triangle = spectral.qr(as_double(columns[rows]))
         triangles.append(triangle)
     squares, triangle = np.linalg.qr(np.vstack(triangles))
     for rows, square in zip(blocks, np.split(squares, len(blocks)), strict=True):

@@ -94,7 +94,7 @@ def calmed(pictures: Array, grain: float) -> Array:
     return pictures if share <= 0 else pictures + share * (local_mean(pictures, 1) - pictures)
 
 
-def widened(marked: Array, reach: int = 1) -> Array:
+def dilated(marked: Array, reach: int = 1) -> Array:
     """By the square of ±reach in the last two axes."""
     for axis in (-1, -2):
         lines, marked = marked.swapaxes(axis, 0), marked.copy()

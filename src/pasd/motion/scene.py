@@ -15,6 +15,7 @@ from pasd.motion.evidence import Evidence
 from pasd.motion.pictures import (
     by_frames,
     calmed,
+    dilated,
     distance,
     edges,
     frame_quantiles,
@@ -22,7 +23,6 @@ from pasd.motion.pictures import (
     local_mean,
     misfit,
     typical,
-    widened,
 )
 from pasd.motion.still import LEAST_NOISE, empty_scene, exposure
 from pasd.motion.subspace import GLARE, Fit, Subspace
@@ -91,7 +91,7 @@ def learnt_scene(
         detector = Detector(evidence, subspace.still, known, sway)
         if count < ROUNDS:
             objects = by_frames(detector.odds, residual, backgrounds) > 0
-            clear = (seen & ~widened(objects)).astype(np.float32)
+            clear = (seen & ~dilated(objects)).astype(np.float32)
     return Scene(subspace, detector, clear > 0, _rank(backgrounds, typical(evidence.spread)))
 
 

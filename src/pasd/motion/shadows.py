@@ -12,7 +12,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
-from pasd.motion.pictures import CHUNK, as_lines, widened
+from pasd.motion.pictures import CHUNK, as_lines, dilated
 
 _AMBIENT = 0.1  # in spans: the darkest value in a clip is not yet black
 _GAINS_PER_UNIT, _GAINS = 12, 24
@@ -78,7 +78,7 @@ def transparency(residual: Array, backgrounds: Array, changed: Array, noise: flo
     """For each class, from 0 if its changes hide the scene to 1 if they clearly do not."""
     count = _GAINS * _TINTS
     agreed, total = np.zeros(count), np.full(count, _PRIOR_COUNT)
-    inside, (_, channels, height, width) = ~widened(~changed), residual.shape
+    inside, (_, channels, height, width) = ~dilated(~changed), residual.shape
     down, across = np.zeros((2, *inside.shape), bool)
     down[:, :-2] = inside[:, 2:] & inside[:, :-2]
     across[..., :-2] = inside[..., 2:] & inside[..., :-2]

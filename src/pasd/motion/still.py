@@ -17,6 +17,7 @@ from pasd.linalg.sharing import in_parts
 from pasd.motion.pictures import (
     by_frames,
     calmed,
+    dilated,
     distance,
     edges,
     filled,
@@ -24,7 +25,6 @@ from pasd.motion.pictures import (
     misfit,
     observed_median,
     typical,
-    widened,
 )
 from pasd.motion.subspace import Subspace
 
@@ -129,7 +129,7 @@ def _without_ghosts(still: Array, views: Array, grain: float) -> Array:
         scene = calmed(still, grain)
         apart = _apart(calm, scene) > _DISTINCT
         regions, count = ndimage.label(apart, _IN_PLANE)
-        rim = np.flatnonzero(apart & widened(~apart, 2))
+        rim = np.flatnonzero(apart & dilated(~apart, 2))
         labels, (frames, pixels) = regions.take(rim), np.divmod(rim, apart[0].size)
         own = np.bincount(labels, edges(scene).take(pixels), count + 1)
         other = np.bincount(labels, theirs.take(rim), count + 1)
@@ -142,6 +142,6 @@ def _without_ghosts(still: Array, views: Array, grain: float) -> Array:
         for region in offers[np.argsort(-gains[offers], kind="stable")]:
             inside = regions[times[region]] == region
             if not (inside & taken).any():
-                taken |= (inside := widened(inside))
+                taken |= (inside := dilated(inside))
                 still = np.where(inside, views[times[region]], still)
     return still

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import along
+from pasd.linalg.products import broadcast_along
 from pasd.repair.windows import other_axes
 from pasd.robust.ranges import wild
 
@@ -72,7 +72,7 @@ def normalised_by_slice(
             each.append(units)
     table = np.tile(np.median(each, axis=0), (values.shape[axis], 1))  # for an empty slice
     table[observed.any(other_axes(observed, axis))] = each
-    return data, SliceUnits(*(along(column, axis, data.ndim) for column in table.T))
+    return data, SliceUnits(*(broadcast_along(column, axis, data.ndim) for column in table.T))
 
 
 def _step(sample: Array) -> float:

@@ -17,7 +17,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import along
+from pasd.linalg.products import broadcast_along
 from pasd.repair.lines import MIN_ENTRIES
 from pasd.repair.stencil import Stencil
 from pasd.repair.windows import box_sum
@@ -105,11 +105,11 @@ class _Mixture:
 
         good = np.sum(_log_student(squares / variance), 0) - channels / 2 * np.log(variance)
         good -= float(np.log(sizes).sum()) / 2
-        each = variance * along(shape.diagonal().astype(np.float32), 0, errors.ndim)
+        each = variance * broadcast_along(shape.diagonal().astype(np.float32), 0, errors.ndim)
         alone = (1 - self._spots) * np.exp(_log_student(errors**2 / each)) / np.sqrt(each)
         spotted = np.log(alone + self._spots).sum(0)
         kinds = np.exp(np.minimum([good, spotted, 0 * good], _LARGEST_LOG, dtype=np.float32))
-        kinds *= along(self._shares, 0, kinds.ndim)
+        kinds *= broadcast_along(self._shares, 0, kinds.ndim)
         kinds *= self._whole / kinds.sum(0)
 
         self._shares = kinds.reshape(3, -1).sum(1) / self._whole.sum() + 1e-6

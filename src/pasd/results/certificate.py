@@ -6,7 +6,7 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import require_memory, usable_cores
 from pasd.blocks.threads import threaded_slabs
-from pasd.linalg.products import widened
+from pasd.linalg.products import as_double
 from pasd.solvers.convex import duality, tubal_duality
 from pasd.solvers.convex.fourier_slices import tubal_layout
 from pasd.solvers.problem import Settings, survey
@@ -25,9 +25,9 @@ def certify(
 ) -> Certificate:
     needed = 8 * data.size * (2 if data.dtype.kind == "c" else 1) * (3 * len(weights) + 6)
     require_memory(needed, "the certificate", "certify a smaller problem")
-    data = widened(data)
+    data = as_double(data)
     bounds = tubal_duality if tubal else duality
-    upper = bounds.objective(data, widened(low_rank), weights)
+    upper = bounds.objective(data, as_double(low_rank), weights)
     layout = tubal_layout(data.shape, weights) if tubal else Layout.of(data.shape)
     by_mode = {mode: weights[axis] for mode, axis in enumerate(layout.axes) if axis in weights}
     with threaded_slabs(data, None, layout, data.dtype, usable_cores()) as slabs:

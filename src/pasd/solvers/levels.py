@@ -8,7 +8,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import widened
+from pasd.linalg.products import as_double
 
 _LEVELS = 4  # fewer may be a constant with errors of one size
 _MOST_STEPS = 2**20  # between neighbouring levels: any float is a whole multiple of a tiny step
@@ -67,7 +67,7 @@ def largest_supported(slabs: Slabs, positions: Array) -> float:
 def moduli_at(slabs: Slabs, positions: Array) -> Array:
     """Of the data at flat positions, of any shape and in any order."""
     rising, places = np.unique(positions.ravel(), return_inverse=True)
-    values = widened(np.concatenate(slabs.sum(_values_at, rising)))
+    values = as_double(np.concatenate(slabs.sum(_values_at, rising)))
     return np.asarray(np.abs(values)[places].reshape(positions.shape))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy
-from pasd.linalg.products import along
+from pasd.linalg.products import broadcast_along
 
 
 class NoiseProfile(NamedTuple):
@@ -36,11 +36,11 @@ class NoiseProfile(NamedTuple):
         signal, order = abs(low_rank), low_rank.ndim
         dtype = signal.dtype
         for axis, sizes in enumerate(self.sizes):
-            signal = signal / along(sizes, axis, order)
+            signal = signal / broadcast_along(sizes, axis, order)
         gain = partial(_looked_up, edges=self.edges, gains=self.gains)
         deviation = signal.map_blocks(gain, dtype=float) if is_lazy(signal) else gain(signal)
         for axis, scales in enumerate(self.scales):
-            deviation *= along(scales, axis, order)
+            deviation *= broadcast_along(scales, axis, order)
         return deviation.astype(dtype, copy=False)
 
     def as_arrays(self) -> dict[str, Array]:

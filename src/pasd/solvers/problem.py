@@ -9,7 +9,7 @@ from pasd._types import Array
 from pasd.axes.description import Axes
 from pasd.blocks.sampling import positions_in, sample_positions
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import widened
+from pasd.linalg.products import as_double
 from pasd.solvers.levels import grid_step, largest_supported, summit
 
 _SAMPLE = 20_000
@@ -116,7 +116,7 @@ def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
     observed = math.prod(slabs.shape) - missing
     require_finite(infinite)
     require_observed(observed)
-    drawn = widened(np.concatenate(samples))
+    drawn = as_double(np.concatenate(samples))
     sample = drawn[~np.isnan(drawn)]
     moduli = np.abs(sample)
     if not np.any(moduli > 0):  # the sample missed the few nonzero entries, if there are any

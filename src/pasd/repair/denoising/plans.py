@@ -17,7 +17,7 @@ from pasd.repair.denoising.collaborative import SILENT, Filtered, Groups
 from pasd.repair.denoising.matching import Rule, matched, shrunk, wiener
 from pasd.repair.denoising.patches import Patches
 from pasd.repair.denoising.spiked import SLACK
-from pasd.repair.denoising.subspace import along, signal_basis
+from pasd.repair.denoising.subspace import product_along, signal_basis
 from pasd.repair.windows import SHORT, other_axes
 
 _WIDEST = 144  # the most entries of a patch three pixels wide
@@ -110,10 +110,12 @@ class _Frame:
             sharp = guide * weights if sharpen and guide is not None else None
             basis = signal_basis(core * weights, sharp, axis, plan.smooth)
             length, rank = basis.shape
-            whole, core = core, along(basis.T, core, axis)
-            guide = None if guide is None else along(basis.T, guide, axis)
+            whole, core = core, product_along(basis.T, core, axis)
+            guide = None if guide is None else product_along(basis.T, guide, axis)
             if rank < length and length > SHORT:
-                self._energy += float(np.sum(((whole - along(basis, core, axis)) * weights) ** 2))
+                self._energy += float(
+                    np.sum(((whole - product_along(basis, core, axis)) * weights) ** 2)
+                )
                 self._freedom += (length - rank) * max(whole.size // length - rank, 0)
             self._spent += rank * (length - rank) / data.size
             self._bases[axis] = basis
@@ -159,7 +161,10 @@ class _Frame:
         """With the tensor's own axes and units."""
         estimate, leverage = map(self._as_core, filtered[:2])
         for axis, basis in reversed(self._bases.items()):
-            estimate, leverage = along(basis, estimate, axis), along(basis**2, leverage, axis)
+            estimate, leverage = (
+                product_along(basis, estimate, axis),
+                product_along(basis**2, leverage, axis),
+            )
         # Texture and the rim of a mask inflate the patches' level, but not that of the channels.
         ceiling = SLACK * self._energy / self._freedom if self._freedom else np.inf
         return Filtered(

@@ -40,7 +40,7 @@ def signal_basis(white: Array, pilot: Array | None, axis: int, smooth: tuple[int
     return basis.astype(np.float32)
 
 
-def along(matrix: Array, tensor: Array, axis: int) -> Array:
+def product_along(matrix: Array, tensor: Array, axis: int) -> Array:
     """The mode product."""
     return np.moveaxis(np.tensordot(tensor, matrix, (axis, 1)), -1, axis)
 

@@ -12,7 +12,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint, widened
+from pasd.linalg.products import adjoint, as_double
 
 TUBES = 1
 BATCH = 2**15  # entries of the small slices that go to LAPACK together
@@ -73,7 +73,7 @@ def _threshold(
 
 def _svt(matrices: Array, level: float, rank: int) -> tuple[Array, Array]:
     """Of a stack of tall matrices, through their Gram matrices."""
-    matrices = widened(matrices)
+    matrices = as_double(matrices)
     energies, vectors = np.linalg.eigh(adjoint(matrices) @ matrices)
     values = np.sqrt(np.maximum(energies[:, ::-1], 0))
     kept = min(rank, int(np.sum(values > level, axis=1).max()))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
-from pasd.linalg.products import widened
+from pasd.linalg.products import as_double
 from pasd.solvers.convex.pasd import Pasd, full_ranks
 from pasd.solvers.convex.schedules import Schedule
 from pasd.solvers.problem import Problem
@@ -31,5 +31,5 @@ def horpca(problem: Problem) -> Pasd:
 def _moments(slab: Slab, ceiling: float, centre: complex) -> Array:
     """Wild entries are left out."""
     data = slab["data"]
-    centred = widened(data[np.abs(data) <= ceiling]) - centre
+    centred = as_double(data[np.abs(data) <= ceiling]) - centre
     return np.array([centred.sum(), np.sum(np.abs(centred) ** 2)])

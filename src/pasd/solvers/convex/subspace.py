@@ -7,7 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint, widened
+from pasd.linalg.products import adjoint, as_double
 from pasd.linalg.spectral import orthonormal, procrustes, shrinker, spectrum
 from pasd.linalg.thin import cross_gram, gram, mode_product
 
@@ -90,7 +90,7 @@ class Subspace:
         self.shrink = shrinker(self.values, self.vectors, level)
         lift = self.shrink
         if self.former is not None:
-            lift = self._within(widened(self.former) @ lift)
+            lift = self._within(as_double(self.former) @ lift)
         elif self.basis is not None:
             lift = self.basis @ lift
         self.lift, self.former = lift.astype(dtype), None  # W can be as large as a thin tensor
@@ -104,7 +104,7 @@ class Subspace:
         if self.basis is None:
             return columns
         # Once rounded, it is orthonormal only to single precision.
-        leading = widened(self.basis[:, : self.rank_above(0.0)])
+        leading = as_double(self.basis[:, : self.rank_above(0.0)])
         return leading @ np.linalg.solve(adjoint(leading) @ leading, adjoint(leading) @ columns)
 
     def rank_above(self, error: float) -> int:

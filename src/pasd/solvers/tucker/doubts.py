@@ -9,7 +9,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.pieces import broadcast_part
 from pasd.blocks.slabs import Slab
-from pasd.linalg.products import adjoint, fibres, multi_product, squared, widened
+from pasd.linalg.products import adjoint, as_double, fibres, multi_product, squared
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.em import Candidate
 from pasd.solvers.tucker.model import Tucker
@@ -159,5 +159,5 @@ def _lagged(view: Array) -> tuple[float, float]:
 
 def _compare(slab: Slab, model: Tucker, other: Tucker, posteriors: list[Posterior]) -> Array:
     variance = fit_variance(slab, model, posteriors).sum(dtype=float)
-    own, theirs = (widened(each.rows(slab.rows).full()) for each in (model, other))
+    own, theirs = (as_double(each.rows(slab.rows).full()) for each in (model, other))
     return np.array([squared(own - theirs).sum(), variance, squared(own).sum()])

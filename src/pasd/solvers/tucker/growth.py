@@ -11,7 +11,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import adjoint, cross_gram, fibres, gram, mode_product, outer, widened
+from pasd.linalg.products import adjoint, as_double, cross_gram, fibres, gram, mode_product, outer
 from pasd.linalg.spectral import orthonormal, spectrum
 from pasd.linalg.weighting import weigh_residual
 from pasd.solvers.problem import Problem
@@ -42,7 +42,7 @@ def grown(problem: Problem, model: Tucker, noise: Noise) -> Tucker:
     problem.make_room_for(model.core.size)  # the passes that follow need no scratch arrays
     core, bases = _projected_pull(slabs, white, spares)
     slabs.release("pull")
-    core = core if problem.is_large(core.size) else widened(core)
+    core = core if problem.is_large(core.size) else as_double(core)
 
     for n, rank in ranks.items():  # keep the strongest of the spare directions
         turn = np.eye(core.shape[n], dtype=bases[n].dtype)
@@ -107,7 +107,7 @@ def _gram_products(slab: Slab, spares: dict[int, Array]) -> dict[int, Array]:
     for n, spare in spares.items():
         diagonal = np.einsum("aib,aib->i", fibres(pull, n), fibres(pull, n).conj())
         product = cross_gram(pull, mode_product(adjoint(spare), pull, n), n)
-        products[n] = widened(product - diagonal[:, None] * spare)
+        products[n] = as_double(product - diagonal[:, None] * spare)
     return products
 
 

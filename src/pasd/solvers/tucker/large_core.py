@@ -14,7 +14,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.pages import transient
-from pasd.linalg.products import squared, widened
+from pasd.linalg.products import as_double, squared
 from pasd.linalg.weighting import weighted_energy
 from pasd.solvers.tucker.blocks import Core
 from pasd.solvers.tucker.model import Tucker
@@ -45,7 +45,7 @@ def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker,
 
     slope = curvature = 0.0
     for part in _column_blocks(rows):
-        own, hessians = widened(rows[part]), widened(diagonal[part])
+        own, hessians = as_double(rows[part]), as_double(diagonal[part])
         means, precision = prior(own, units, hessians)
         gradient = step[part] - precision * (own - means)
         step[part] = direction = gradient / (hessians + precision)
@@ -69,7 +69,7 @@ def solve_core(
     block, low = Core(), model.astype(slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
     moved, diagonal = _pull_and_diagonal(slabs, low)
-    priors = [white_prior(widened(rows[k]), units, diagonal[k]) for k in _column_blocks(rows)]
+    priors = [white_prior(as_double(rows[k]), units, diagonal[k]) for k in _column_blocks(rows)]
     centre, variance = np.concatenate(priors, axis=1)
 
     marginals = transient(rows.shape, diagonal.dtype) if gaps else None
@@ -79,7 +79,7 @@ def solve_core(
     factors_only = low._replace(core=low.core.take([], low.free[0]))
     for first in range(batches):
         batch = slices[first::batches].ravel()
-        hessians = widened(joined(slabs.sum(_hessians, factors_only, first, batches)))
+        hessians = as_double(joined(slabs.sum(_hessians, factors_only, first, batches)))
         means, precision = in_units(centre, variance, units[batch])
         gradient = moved[batch] - precision * (rows[batch] - means)
         covariances = inverses(hessians, precision, slabs.dtype)
@@ -104,9 +104,9 @@ def _posterior(rows: Array, moved: Array, units: Array, diagonal: Array) -> Post
     """Overwrites `diagonal`."""
     length = 0.0
     for part in _column_blocks(rows):
-        hessians = widened(diagonal[part])
-        length += stating_costs(widened(moved[part]), units, hessians).sum()
-        diagonal[part] = 1 / (hessians + prior(widened(rows[part]), units, hessians)[1])
+        hessians = as_double(diagonal[part])
+        length += stating_costs(as_double(moved[part]), units, hessians).sum()
+        diagonal[part] = 1 / (hessians + prior(as_double(rows[part]), units, hessians)[1])
     return Posterior(Core(), diagonal, float(length))
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import squared, widened
+from pasd.linalg.products import as_double, squared
 from pasd.linalg.weighting import LARGEST_ERROR
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.noise import Noise
@@ -54,7 +54,7 @@ def _lengths(slab: Slab, model: Tucker, noise: Noise) -> tuple[Any, ...]:
     at = np.flatnonzero(damaged)
     links = [_Link.along(n, damaged, at) for n in range(min(data.ndim, _MOST_NEIGHBOURS))]
     values = data.ravel()[at]
-    errors = widened(values) - fit.ravel()[at]
+    errors = as_double(values) - fit.ravel()[at]
     errors = errors.view(float).clip(-LARGEST_ERROR, LARGEST_ERROR).view(errors.dtype)
     costs, tied, held = _damage_costs(values, errors, variances.ravel()[at], links, noise)
 

@@ -9,12 +9,12 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.products import (
     adjoint,
-    along,
+    as_double,
+    broadcast_along,
     cross_gram,
     mode_product,
     multi_product,
     squared,
-    widened,
 )
 from pasd.linalg.spectral import graded_spectrum
 
@@ -91,7 +91,9 @@ class Tucker(NamedTuple):
         """The model of L with each slice of each mode multiplied by its scale."""
         core = self.core
         for n in self.free:
-            core = core * along(scales[n], n, core.ndim).astype(core.real.dtype, copy=False)
+            core = core * broadcast_along(scales[n], n, core.ndim).astype(
+                core.real.dtype, copy=False
+            )
         return Tucker(core, {n: scales[n][:, None] * u for n, u in self.factors.items()})
 
     def over(self, scales: Sequence[Array]) -> "Tucker":
@@ -101,7 +103,7 @@ class Tucker(NamedTuple):
         """The same L as its higher-order SVD: orthonormal factors, strongest directions first."""
         bases = {n: np.linalg.qr(u) for n, u in self.factors.items()}
         core = _turned(self.core, {n: basis.R for n, basis in bases.items()})
-        turns = {n: graded_spectrum(widened(cross_gram(core, core, n)))[1] for n in bases}
+        turns = {n: graded_spectrum(as_double(cross_gram(core, core, n)))[1] for n in bases}
         core = _turned(core, {n: adjoint(turn) for n, turn in turns.items()})
         return Tucker(core, {n: basis.Q @ turns[n] for n, basis in bases.items()})
 

@@ -8,13 +8,13 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.products import (
     adjoint,
-    along,
+    as_double,
+    broadcast_along,
     fibres,
     gram,
     multi_product,
     outer,
     squared,
-    widened,
 )
 from pasd.linalg.spectral import orthonormal, spectrum
 from pasd.solvers.tucker.model import Tucker
@@ -37,7 +37,7 @@ def pruned(white: Tucker, weight: float) -> Tucker:
     for axis in range(energy.ndim):
         balance.cumsum(axis, out=balance)
     for axis, prices in enumerate(_column_prices(white, energy)):
-        balance += along(prices.cumsum(), axis, energy.ndim)
+        balance += broadcast_along(prices.cumsum(), axis, energy.ndim)
     last = np.unravel_index(balance.argmin(), balance.shape)
     return white.truncated({n: int(k) + 1 for n, k in zip(white.ranks, last, strict=True)})
 
@@ -81,7 +81,7 @@ def without_a_block(white: Tucker, scales: list[Array]) -> list[Tucker]:
 
     def contracted(vectors: list[Array], mode: int) -> Array:
         rows = {n: vectors[n].conj()[None].astype(core.dtype) for n in modes if n != mode}
-        return widened(multi_product(rows, core).ravel())
+        return as_double(multi_product(rows, core).ravel())
 
     energies = [squared(fibres(core, n)).sum((0, 2), float) + 1e-300 for n in modes]
     u = [most_localised(white.factors[n])[1] for n in modes]

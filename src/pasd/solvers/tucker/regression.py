@@ -16,7 +16,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.pages import stacked
-from pasd.linalg.products import squared, widened
+from pasd.linalg.products import as_double, squared
 from pasd.linalg.weighting import weigh_residual
 from pasd.solvers.tucker.blocks import Block, Factor
 from pasd.solvers.tucker.model import Tucker
@@ -57,7 +57,7 @@ def regress(
     (count, width), exact = rows.shape, forms_hessians(slabs, model, block, budget)
     low = model.astype(slabs.dtype)
     gradient, hessians = (
-        widened(joined(part))
+        as_double(joined(part))
         for part in slabs.sum(_normal_equations, low, None if exact else low.squared(), block)
     )
     diagonal = np.einsum("ijj->ij", hessians).real.copy() if exact else hessians
@@ -73,7 +73,7 @@ def regress(
 
         def curved(direction: Array) -> Array:
             moved = block.with_rows(low, direction.astype(slabs.dtype, copy=False))
-            product = widened(joined(slabs.sum(_hessian_product, moved, block)))
+            product = as_double(joined(slabs.sum(_hessian_product, moved, block)))
             product += precision * direction
             return product
 

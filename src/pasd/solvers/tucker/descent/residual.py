@@ -10,7 +10,7 @@ from pasd._types import Array
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab
 from pasd.linalg.pages import set_aside, stacked
-from pasd.linalg.products import adjoint, is_wide, mode_product, multi_product, widened
+from pasd.linalg.products import adjoint, as_double, is_wide, mode_product, multi_product
 from pasd.linalg.sweeps import clip_sweep
 from pasd.linalg.tall import scaled
 from pasd.solvers.problem import Problem
@@ -94,9 +94,9 @@ def reduce_residual(problem: Problem, probe: Probe) -> Reduced:
                 gradients[n] = mode_product(adjoint(probe.bases[0]), gradients[n], 0)
     return Reduced(
         gradients,
-        [SliceSums(*widened(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
-        widened(np.concatenate(values)),
-        widened(np.concatenate(residuals)),
+        [SliceSums(*as_double(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
+        as_double(np.concatenate(values)),
+        as_double(np.concatenate(residuals)),
     )
 
 

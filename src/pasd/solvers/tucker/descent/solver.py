@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import mode_product, widened
+from pasd.linalg.products import as_double, mode_product
 from pasd.linalg.tall import is_tall, scaled
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
@@ -99,7 +99,7 @@ class Descent:
         # Single precision serves for a large model while the errors are far above its rounding.
         large = before.core.size > 2**15 or any(map(is_tall, before.bases))
         if not (large and self.error > 1e-4 * np.linalg.norm(before.core)):
-            reduced.gradients.update((n, widened(g)) for n, g in reduced.gradients.items())
+            reduced.gradients.update((n, as_double(g)) for n, g in reduced.gradients.items())
         moved, values = advanced(before, reduced.gradients, step, slice_steps)
 
         self.size = max(float(np.linalg.norm(moved.core)), self.problem.typical)

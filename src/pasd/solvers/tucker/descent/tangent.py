@@ -11,7 +11,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg import tall
 from pasd.linalg.pages import transient
-from pasd.linalg.products import adjoint, cross_gram, mode_product, multi_product, widened
+from pasd.linalg.products import adjoint, as_double, cross_gram, mode_product, multi_product
 from pasd.linalg.sharing import mapped
 from pasd.linalg.spectral import graded_spectrum
 from pasd.solvers.tucker.model import parameters
@@ -98,7 +98,7 @@ def advanced(
     Each gradient is taken out of the dict, so that its memory is free once it has been used.
     """
     like = gradients[0].dtype
-    old = [b.astype(like, copy=False) if tall.is_tall(b) else widened(b) for b in model.bases]
+    old = [b.astype(like, copy=False) if tall.is_tall(b) else as_double(b) for b in model.bases]
     core = mode_product(adjoint(old[0]).astype(like, copy=False), gradients[0], 0)
     core *= step
     core[tuple(map(slice, model.ranks))] += model.core
@@ -122,7 +122,7 @@ def advanced(
         core += term
         del term, reach
 
-    grams = [widened(cross_gram(core, core, n)) for n in range(core.ndim)]
+    grams = [as_double(cross_gram(core, core, n)) for n in range(core.ndim)]
     values, vectors = zip(*mapped(graded_spectrum, grams, work=model.work), strict=True)
     core = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, core)
     return Model(core, mapped(tall.turn, bases, vectors, work=model.work)), list(values)

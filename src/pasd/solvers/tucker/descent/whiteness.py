@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, cross_gram, outer, squared, widened
+from pasd.linalg.products import adjoint, as_double, cross_gram, outer, squared
 from pasd.linalg.sharing import even_slices
 from pasd.linalg.spectral import orthonormal
 from pasd.solvers.problem import Problem
@@ -61,7 +61,7 @@ def _pairs(errors: Array, mode: int) -> _Pairs:
     count = min(errors.shape[mode], _SLICES)
     errors = np.ascontiguousarray(errors[*[slice(None)] * mode, :count])
     squares = squared(errors)
-    products, variances = (widened(cross_gram(part, part, mode)) for part in (errors, squares))
+    products, variances = (as_double(cross_gram(part, part, mode)) for part in (errors, squares))
     lags, energies = np.abs(np.arange(count)[:, None] - np.arange(count)), np.diag(products).real
     shared = (squared(products) - variances)[(lags > 0) & (lags <= _NEAR * count)].sum()
     far = (lags > _NEAR * count) & (variances > 0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.products import cross_gram, widened
+from pasd.linalg.products import as_double, cross_gram
 from pasd.linalg.sifting import sift
 from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.validity import DEVIATIONS, flag_counts, is_scattered, pairs_in
@@ -74,5 +74,5 @@ def _sift(slab: Slab, model: Tucker, threshold: float, mode: int | None) -> tupl
     gram: Any = 0
     if mode:
         single = errors.astype(np.complex64 if data.dtype.kind == "c" else np.float32, copy=False)
-        gram = widened(cross_gram(single, single, mode))
+        gram = as_double(cross_gram(single, single, mode))
     return [first], (*middle, by_column), pairs_in(data), (gaps, counts), gram

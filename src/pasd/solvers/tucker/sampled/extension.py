@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import adjoint, unfold, widened
+from pasd.linalg.products import adjoint, as_double, unfold
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.model import BYTES_PER_PARAMETER, Tucker
 from pasd.solvers.tucker.subtensors import drawn_slices, gathered
@@ -34,7 +34,7 @@ def extended(problem: Problem, small: Tucker, chosen: list[Array], good: float) 
     if entries > min(_MOST_SHARE * problem.entries, slabs.room / BYTES_PER_PARAMETER):
         return None
     factors = {
-        n: _robust_rows(unfold(small.at(subset).without(n), n), widened(unfold(values, n)), good)
+        n: _robust_rows(unfold(small.at(subset).without(n), n), as_double(unfold(values, n)), good)
         for (n, subset), values in zip(subsets.items(), gathered(slabs, crosses), strict=True)
     }
     return Tucker(small.core, small.factors | factors)

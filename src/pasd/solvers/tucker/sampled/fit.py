@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import widened
+from pasd.linalg.products import as_double
 from pasd.solvers.noise import ERROR_PEAK
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent.residual import Estimate, Probe, reduce_residual
@@ -119,6 +119,6 @@ def _newton_step(problem: Problem, start: Tucker, threshold: float) -> Tucker:
     probe = Probe(estimate, model.bases, weights, 1.0, problem.positions)
     reduced = reduce_residual(problem, probe)
     steps = [threshold * problem.entries / len(s.inside) / (s.inside + 1) for s in reduced.sums]
-    gradients = {n: widened(gradient) for n, gradient in reduced.gradients.items()}
+    gradients = {n: as_double(gradient) for n, gradient in reduced.gradients.items()}
     moved = advanced(model, gradients, float(np.median(steps[0])), steps)[0]
     return Tucker(moved.core, dict(enumerate(moved.bases)))
