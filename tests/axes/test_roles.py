@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import pasd
-from pasd.blocks.sampling import sample_grid
+from pasd.robust.sampling import sample_grid
 from pasd.verbs.checks.tensors import checked_tensor
 
 TIMES = pd.date_range("2024-05-01 06:00", periods=24 * 30, freq="h", name="time")

@@ -7,7 +7,7 @@ import tensorly
 
 import pasd
 from helpers import rse
-from pasd.solvers.levels import grid_step
+from pasd.robust.ranges import grid_step
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SHAPES = [(30, 26, 22), (120, 80), (13, 12, 11, 10)]

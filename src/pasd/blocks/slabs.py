@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.blas import single_threaded_blas
-from pasd.linalg.pages import transient
+from pasd.linalg.pages import stacked, transient
 from pasd.linalg.sharing import even_slices
 
 _SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
@@ -84,7 +84,8 @@ class Slabs(Protocol):
         """From now on, "data" is in this unit."""
 
     def make_room(self, needed: bool) -> None:
-        """While a solver's own arrays need the memory, do without what can be read again."""
+        """While a solver's own arrays need the memory, do without what can be read again, and
+        keep no scratch arrays between passes."""
 
     def all_cores(self) -> AbstractContextManager[None]:
         """Within this, large products between the passes are shared among this machine's cores."""
@@ -124,6 +125,11 @@ def add_all(parts: Iterable[Any]) -> Any:
         total = add(total, part)
         del part  # or it would stay while the next is made
     return total
+
+
+def joined(total: Any) -> Array:
+    """Return what `sum` gave as one array: the slabs' rows if that was a list, else their sum."""
+    return stacked(total) if isinstance(total, list) else total
 
 
 def cut_rows(shape: tuple[int, ...], itemsize: int, workers: int) -> list[list[slice]]:

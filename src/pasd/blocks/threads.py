@@ -52,7 +52,7 @@ class ThreadedSlabs:
     ) -> None:
         self.shape, self.dtype, self.room = layout.shape, dtype, available_memory() // 2
         self._layout, self._given = layout, (values, observed)
-        self._unit, self._loaded = 1.0, False
+        self._unit, self._loaded, self._cramped = 1.0, False, False
         self._shares = []
         for share in cut_rows(self.shape, dtype.itemsize, n_threads):
             scratch = Scratch()
@@ -67,7 +67,12 @@ class ThreadedSlabs:
         def visit(slab: Slab) -> Any:
             return function(slab if self._loaded else self._reread(slab), *arguments)
 
-        return self._each(visit)
+        if not self._cramped:
+            return self._each(visit)
+        self._tidy()  # a pass, and the work between passes, each need what the other has freed
+        total = self._each(visit)
+        self._tidy()
+        return total
 
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for name in names:
@@ -86,6 +91,7 @@ class ThreadedSlabs:
         self._load()
 
     def make_room(self, needed: bool) -> None:
+        self._cramped = needed
         if needed and self._loaded and self._copies:
             self._loaded = False
             self.release("data")

@@ -42,6 +42,7 @@ def broadcast_along(values: Array, mode: int, order: int) -> Array:
 
 
 def outer(vectors: Sequence[Array]) -> Array:
+    """Return the outer product."""
     product: Array = reduce(np.multiply.outer, vectors)
     return product
 
@@ -55,6 +56,30 @@ def fibres(tensor: Array, mode: int) -> Array:
     """View the tensor as (axes before the mode, the mode, axes after it)."""
     shape = tensor.shape
     return tensor.reshape(math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :]))
+
+
+def slice_sums(by_row: Array, by_column: Array, shape: Sequence[int]) -> list[Array]:
+    """Return sums by slice of each mode, from those of the matrix whose columns are the last mode.
+
+    The first axis of each array counts the kinds of sum.
+    """
+    by_row, axes = by_row.reshape(len(by_row), *shape[:-1]), set(range(1, len(shape)))
+    return [*(by_row.sum(tuple(axes - {axis})) for axis in sorted(axes)), by_column]
+
+
+def lagged_sums(tensor: Array, mode: int) -> tuple[float, float]:
+    """Return the sums of the products of neighbours along a mode, and of the later ones' squares.
+
+    Summing over the flat array, and taking off the pairs that span two fibres, needs no copy.
+    """
+    view, flat = fibres(tensor, mode), tensor.ravel()
+    lag = view.shape[2]
+
+    def dot(a: Array, b: Array) -> float:
+        return complex(np.vdot(a, b)).real
+
+    products = dot(flat[:-lag], flat[lag:]) - dot(view[:-1, -1], view[1:, 0])
+    return products, dot(flat, flat) - dot(view[:, 0], view[:, 0])
 
 
 def unfold(tensor: Array, mode: int) -> Array:

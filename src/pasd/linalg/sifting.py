@@ -32,7 +32,7 @@ def sift(data: Array, fit: Array, threshold: float, outliers: Array) -> tuple[Ar
 
 
 @kernel
-def beyond(data: Array, fit: Array, threshold: float, sparse: Array) -> None:
+def hard_threshold(data: Array, fit: Array, threshold: float, sparse: Array) -> None:
     """sparse ← data − fit where that exceeds the threshold, and otherwise 0."""
     for i in range(len(data)):
         error = data[i] - fit[i]

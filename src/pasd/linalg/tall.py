@@ -40,8 +40,8 @@ def add_product(out: Array, left: Array, right: Array) -> None:
         out[rows] += left[rows] @ right
 
 
-def turn(matrix: Array, square: Array) -> Array:
-    """The product, which overwrites `matrix`."""
+def multiply_in_place(matrix: Array, square: Array) -> Array:
+    """Overwrite `matrix` with its product by `square`, and return it."""
     for rows in row_blocks(matrix):
         matrix[rows] = matrix[rows] @ square
     return matrix
@@ -57,5 +57,5 @@ def qr(columns: Array) -> tuple[Array, Array]:
         triangles.append(triangle)
     squares, triangle = np.linalg.qr(np.vstack(triangles))
     for rows, square in zip(blocks, np.split(squares, len(blocks)), strict=True):
-        turn(columns[rows], square)
+        multiply_in_place(columns[rows], square)
     return columns, triangle

@@ -14,6 +14,7 @@ from pasd.linalg.compiling import kernel
 # Squared errors fall in four bins to an octave from 2⁻⁸, and squared signals in one from 2⁻¹⁶.
 _ERRORS, _SIGNALS = (2, -8, 512), (0, -16, 28)
 _MOST_INFLATION = 50.0  # of a residual by its own leverage
+COARSE_GRID = 3.0  # steps in a deviation, up to which noise itself gives exact zeros
 LARGEST_ERROR = 1e70  # any larger counts as this, so that its square over a variance is finite
 
 
@@ -74,8 +75,8 @@ def _rough_log(value: float) -> Any:
 def weigh_residual(data: Array, fit: Array, weights: Array) -> None:
     """fit ← weights ∘ (data − fit), with zeros where there is no weight."""
     for i in range(len(data)):
-        pull = weights[i] * (data[i] - fit[i])
-        fit[i] = pull if weights[i] > 0 else 0
+        weighted = weights[i] * (data[i] - fit[i])
+        fit[i] = weighted if weights[i] > 0 else 0
 
 
 @kernel
@@ -119,80 +120,78 @@ def standardise(law: Variances, data: Array, fit: Array, variances: Array, squar
 
 
 @kernel
-def stand_out(
-    law: Variances, cut: float, data: Array, fit: Array, doubt: Array, out: Array
+def flag_outliers(
+    law: Variances, cut: float, data: Array, fit: Array, fit_variances: Array, out: Array
 ) -> None:
-    """Flag each squared error of over `cut` times its variance and the fit's, `doubt`, together."""
+    """Flag each squared error of over `cut` times its variance and the fit's together."""
     bins, own = np.empty(fit.shape[1], np.uint64), np.empty((2, fit.shape[1]))
     for i in range(len(fit)):
         _standardise_row(law, data, fit, i, bins, own)
         for j in range(len(bins)):
-            out[i, j] = own[1, j] > cut * (1 + doubt[i, j] / own[0, j])
+            out[i, j] = own[1, j] > cut * (1 + fit_variances[i, j] / own[0, j])
 
 
 @kernel
 def reweigh(
-    law: Variances,
-    table: Array,
-    telling: tuple[Array, Array],
-    zeros: bool,
-    data: Array,
-    fit: Array,
-    doubt: Array,
-    weights: Array,
+    law: Variances, table: Array, data: Array, fit: Array, fit_variances: Array, weights: Array
 ) -> tuple[Array, Array, Array, Array, float, float]:
-    """The E step: weights ← table[bin of the squared, standardised error] / variance.
+    """Make the E step: weights ← table[bin of the squared, standardised error] / variance.
 
-    `doubt` is the variance of the fit. With h = weights · doubt the leverage of an entry, the fit
-    without it would have the error r / (1 − h) and the variance doubt / (1 − h). These are what is
-    judged, so no entry vouches for itself, and none is given up where the fit is uncertain.
+    With s the variance of the fit and h = weight · s the leverage of an entry, the fit without it
+    would have the error r / (1 − h) and the variance s / (1 − h). These are what is judged, so no
+    entry vouches for itself, and none is given up where the fit is uncertain.
 
-    Data on a grid has the exponential tails of Bernstein's inequality. Unless `zeros`, exact zeros
-    count as missing. Only the rows and columns that are `telling` count by signal.
-
-    Returns the two sums whose ratio corrects the variance, by row, by column and by bin of signal;
-    the histogram of the errors; the sum of the weights in units of the slices' variances; and the
-    sum of the logarithms of the variances.
+    Returns three weighted sums by row, by column and by bin of signal: of the squared errors over
+    their variances, of the entries, and of the exact zeros that the first two leave out. Then the
+    histogram of the errors, the sum of the whitened weights, and that of the log variances.
     """
-    (height, width), (telling_rows, telling_columns) = data.shape, telling
-    by_row, by_column = np.zeros((2, height)), np.zeros((2, width))
-    by_signal, histogram = np.zeros((2, len(law.by_signal))), np.zeros(len(table) + 1)
+    height, width = data.shape
+    by_row, by_column = np.zeros((3, height)), np.zeros((3, width))
+    by_signal, histogram = np.zeros((3, len(law.by_signal))), np.zeros(len(table) + 1)
     table, missing = np.append(table, 0.0), np.uint64(len(table))
-    total = volume = 0.0
+    total = log_variances = 0.0
     signals, errors = np.empty(width, np.uint64), np.empty(width, np.uint64)
-    own, terms = np.empty((2, width)), np.empty((3, width))
+    own, terms = np.empty((2, width)), np.empty((4, width))
+    coarse = (COARSE_GRID * law.quantum) ** 2
     for i in range(height):
         _row_variances(fit, i, law, signals, own)
         for j in range(width):  # this loop vectorises, and the next, with its look-ups, does not
-            variance, rounding = own[0, j], own[1, j]
+            variance, rounding, spread = own[0, j], own[1, j], max(fit_variances[i, j], 0.0)
             floored = max(variance, rounding, law.least)
-            inflation = 1 / max(1 - weights[i, j] * max(doubt[i, j], 0.0), 1 / _MOST_INFLATION)
-            unsure = max(doubt[i, j], 0.0) * inflation
+            inflation = 1 / max(1 - weights[i, j] * spread, 1 / _MOST_INFLATION)
+            spread *= inflation
             error = _squared_error(data[i, j], fit[i, j]) * inflation**2
-            seen = (error < np.inf) & (zeros | (data[i, j] != 0))
+            seen = error < np.inf
             error = error if seen else 0.0
-            squared = error / (floored + unsure + law.quantum / 3 * np.sqrt(error))
-            errors[j] = _bin(squared, *_ERRORS) if seen else missing
-            volume += _rough_log(floored + unsure) if seen else 0.0
-            inverse = 1 / (variance + unsure)
-            believed = _square(data[i, j]) <= law.ceiling
-            terms[1, j] = believed * variance * inverse
-            # A little of the rounding error keeps the variance of exact data from falling for ever.
-            terms[0, j] = terms[1, j] * min((error + rounding / 100) * inverse, ERROR_EDGES[-1])
-            terms[2, j] = believed / floored
-        energy = count = weight = 0.0
+            square = error / (floored + spread + law.quantum / 3 * np.sqrt(error))
+            errors[j] = _bin(square, *_ERRORS) if seen else missing
+            log_variances += _rough_log(floored + spread) if seen else 0.0
+            believed, inverse = _square(data[i, j]) <= law.ceiling, 1 / (variance + spread)
+            is_zero = (data[i, j] == 0) & (variance > max(coarse, error))
+            # A little of the floor keeps the variance of exact data from falling for ever.
+            error = max(error + rounding / 100, law.least / 8)
+            terms[1, j] = (believed & (not is_zero)) * variance * inverse
+            terms[0, j] = terms[1, j] * min(error * inverse, ERROR_EDGES[-1])
+            terms[2, j] = is_zero * variance * inverse
+            terms[3, j] = believed / floored
+        energy = count = zeros = weight = 0.0
         for j in range(width):
             trust = table[errors[j]]
             histogram[errors[j]] += 1
-            own_energy, own_count = trust * terms[0, j], trust * terms[1, j]
-            weights[i, j] = trust * terms[2, j]
-            weight += trust * terms[2, j] * law.columns[j]
-            energy, count = energy + own_energy, count + own_count
-            by_column[0, j] += own_energy
-            by_column[1, j] += own_count
-            tells = telling_rows[i] * telling_columns[j]
-            by_signal[0, signals[j]] += tells * own_energy
-            by_signal[1, signals[j]] += tells * own_count
-        by_row[0, i], by_row[1, i] = energy, count
+            weights[i, j] = trust * terms[3, j]
+            weight += trust * terms[3, j] * law.columns[j]
+            if terms[2, j]:
+                own_zero = trust * terms[2, j]
+                zeros += own_zero
+                by_column[2, j] += own_zero
+                by_signal[2, signals[j]] += own_zero
+            else:
+                own_energy, own_count = trust * terms[0, j], trust * terms[1, j]
+                energy, count = energy + own_energy, count + own_count
+                by_column[0, j] += own_energy
+                by_column[1, j] += own_count
+                by_signal[0, signals[j]] += own_energy
+                by_signal[1, signals[j]] += own_count
+        by_row[0, i], by_row[1, i], by_row[2, i] = energy, count, zeros
         total += weight * law.rows[i]
-    return by_row, by_column, by_signal, histogram[:-1], total, volume
+    return by_row, by_column, by_signal, histogram[:-1], total, log_variances

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.sampling import sample_positions
 from pasd.blocks.slabs import Slab
 from pasd.linalg.sharing import even_slices
 from pasd.motion.view import binned, binning
+from pasd.robust.sampling import sample_positions
 
 _MOST_FRAMES, _FEWEST_FRAMES = 40, 15
 _ENTRIES = 2**24

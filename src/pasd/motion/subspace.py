@@ -13,10 +13,10 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
-from pasd.blocks.sampling import sample_positions
 from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.compiling import kernel
 from pasd.linalg.sharing import even_slices, mapped
+from pasd.robust.sampling import sample_positions
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
 
@@ -175,7 +175,7 @@ def _low_rank_scores(matrix: Array, known: Array, seed: int) -> Array:
         return np.zeros((len(matrix), 0))
     with threaded_slabs(matrix, known, Layout(matrix.shape, (0, 1)), matrix.dtype, 1) as slabs:
         problem = survey(slabs, Settings((0,), {0: _MOST_PATTERNS}, seed=seed))
-        descent = Descent(problem, whole=1.0)
+        descent = Descent(problem, inside=1.0)
         model = descent.tucker((0,))
         # Once it stalls, the descent drops the weak patterns. Shrunk, they still help the mask.
         for _ in range(_DESCENT_STEPS):

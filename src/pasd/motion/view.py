@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.sampling import sample_positions
+from pasd.robust.sampling import sample_positions
 
 _MOST_PIXELS = 2**17
 _SURVEYED = 50_000

@@ -160,7 +160,7 @@ class Passes:
 
     def _pass(self, learn: bool, full: bool) -> None:
         held, trust, stencil = self._held, self._trust, self._stencil
-        robust = student_weight(self._residual.take(held), self._variance.take(held), _TAIL)
+        robust = student_weight(self._residual.take(held) ** 2 / self._variance.take(held), _TAIL)
         importance = trust.take(held) * robust
         if learn:
             trust.put(held, 0)

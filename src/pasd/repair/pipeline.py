@@ -18,13 +18,14 @@ from pasd.axes.description import Axes
 from pasd.axes.inference import is_low_rank
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.pieces import broadcast_part
-from pasd.blocks.sampling import sample_grid, sampled
+from pasd.blocks.sampling import sampled
 from pasd.repair.intervals import calibrated_bounds
 from pasd.repair.logs.model import LogModel
 from pasd.repair.mending import mended
 from pasd.repair.outcome import Outcome, Repair, joined
 from pasd.repair.passes import Map
 from pasd.repair.tiles import LOGS, Tile, cut_log, cut_tiles
+from pasd.robust.sampling import sample_grid
 
 _SHARED_FROM = 2**16  # entries; with fewer, handing work over costs more than it saves
 _GRID_BYTES, _LOG_BYTES = 300, 600  # for each entry of a tile

@@ -97,7 +97,8 @@ class ScaleModel:
             trust = good_probability(residual, variance, self.odds, suspect, self.tail) + 1e-6
             # Jeffreys' prior: a small sample cannot show that damage is very rare.
             self.share = min(float(np.sum(1 - trust) + 0.5) / (len(trust) + 1), _MOST_DAMAGE)
-            score = student_weight(residual, variance, self.tail) * residual**2 / variance - 1
+            squares = residual**2 / variance
+            score = student_weight(squares, self.tail) * squares - 1
             working = np.log(variance) + score * (self.tail + 3) / self.tail
             weighted = design * trust
             solution = np.linalg.solve(np.dot(weighted, design.T) + ridge, weighted @ working)

@@ -19,6 +19,7 @@ from collections.abc import Callable, Collection, Iterable
 import numpy as np
 
 from pasd._types import Array
+from pasd.linalg.iterative import conjugate_gradients
 from pasd.linalg.products import mode_product, multi_product, unfold
 from pasd.repair.windows import other_axes, persistence
 
@@ -28,8 +29,6 @@ _RESOLVED = 1e-11  # of the largest variance: what single precision can tell fro
 _DENSE = 256  # up to this length a product is quicker than the fast transform
 # Conjugate gradients stop at a gain in χ² for each gap, or after so many steps.
 _MEAN, _DRAW = (1e-5, 40), (2e-3, 40)
-
-Operator = Callable[[Array], Array]
 
 
 def kriged(
@@ -146,7 +145,14 @@ class _Field:
             return np.asarray(self._gaps * spread)
 
         enough = tolerance * float(self._gaps.sum())
-        return _conjugate_gradients(self._weighed, preconditioned, pull, enough, steps)
+        (solution,) = conjugate_gradients(
+            lambda x: self._weighed(x[0])[None],
+            lambda x: preconditioned(x[0])[None],
+            pull[None].copy(),
+            steps,
+            least_gain=enough,
+        )
+        return np.asarray(solution)
 
     def _analysed(self, tensor: Array, axes: Iterable[int]) -> Array:
         from scipy.fft import dct
@@ -181,25 +187,3 @@ def _bands(length: int) -> Array:
     centres = np.linspace(0, logs[-1], math.ceil(logs[-1] / _BANDWIDTH) + 1)
     bands = np.exp(-(((logs[:, None] - centres) / _BANDWIDTH) ** 2).clip(max=30) / 2)
     return np.asarray(bands / bands.sum(1, keepdims=True), np.float32)
-
-
-def _conjugate_gradients(
-    matrix: Operator, preconditioner: Operator, right: Array, enough: float, steps: int
-) -> Array:
-    """Ends when a step gains less than `enough` in the quadratic form, which SciPy's cannot."""
-    solution, residual = np.zeros_like(right), right.copy()
-    direction = preconditioner(residual)
-    size = np.vdot(residual, direction)
-    for _ in range(steps):
-        image = matrix(direction)
-        curvature = np.vdot(direction, image)
-        if not (size > 0 and curvature > 0):
-            break
-        solution += size / curvature * direction
-        if size / curvature * size < enough:
-            break
-        residual -= size / curvature * image
-        search = preconditioner(residual)
-        size, before = np.vdot(residual, search), size
-        direction = search + size / before * direction
-    return solution

@@ -11,18 +11,18 @@ from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
 from pasd.repair.passes import Verdict
 from pasd.repair.windows import other_axes
+from pasd.solvers.em.loop import fit_by_em
+from pasd.solvers.em.model import Model
+from pasd.solvers.em.null import null_noise
 from pasd.solvers.loop import iterate
 from pasd.solvers.problem import Problem, Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
-from pasd.solvers.tucker.em import settle
-from pasd.solvers.tucker.envelope import noise_of_nothing
-from pasd.solvers.tucker.model import Tucker
-from pasd.solvers.tucker.solver import TuckerSolver
-from pasd.solvers.tucker.tails import Tails
+from pasd.solvers.tucker.initialise import tucker_solver
+from pasd.solvers.tuning import FEW_SWEEPS, Limits
 
 SMALL = 2**18  # up to this many entries a fit of any rank is cheap
 _FAR = 10  # from a zero this many ranges away, single precision would lose the detail
-_SWEEPS, _SEARCH_STEPS = 3, 200
+_SEARCH_STEPS = 200
 _SPREAD = 2  # of the slices' log variances, below that of the noisy ones
 _EXACT = 1e-4
 _NEARLY_ALL = 0.95
@@ -46,7 +46,9 @@ def tucker_fit(
     modes = tuple(range(data.ndim))
     bounds = {n: min(rank, length) for n, length in enumerate(data.shape)} if rank else {}
     with threaded_slabs(data - zero, known, Layout.of(data.shape), data.dtype, 1) as slabs:
-        problem = survey(slabs, Settings(modes, bounds, seed=seed))
+        problem = survey(
+            slabs, Settings(modes, bounds, seed=seed, limits=Limits(exact_work_with_gaps=0))
+        )
         descent = Descent(problem)
         while not descent.step():
             poll()
@@ -54,25 +56,25 @@ def tucker_fit(
         (fitted,) = slabs.collect(
             _low_rank,
             [data.dtype],
-            model.full_rows if model.core.any() else _searched(problem, poll),
+            model.full_rows if any(model.ranks.values()) else _searched(problem, poll),
         )
     return np.asarray(fitted * problem.unit + zero)
 
 
-def _refitted(problem: Problem, descent: Descent) -> Tucker:
+def _refitted(problem: Problem, descent: Descent) -> Model:
     """The descent shrinks an inexact fit, and lags in lost fibres; a few exact sweeps mend both."""
-    model = descent.tucker(problem.settings.modes)
-    if descent.exact or not model.core.any():
+    model = descent.fit(problem.settings.modes).model
+    if descent.exact or not any(model.ranks.values()):
         return model
     # Slices of constants would take all the weight, and the fit would run wild in the others.
     slices = [np.maximum(v, np.quantile(v, 0.9) - _SPREAD) for v in descent.log_variances()]
-    noise = replace(noise_of_nothing(problem), slices=slices, tails=Tails(1))
-    return settle(problem, model, noise, _SWEEPS).model
+    noise = replace(null_noise(problem), slices=slices).with_mixture()
+    return fit_by_em(problem, model, noise, FEW_SWEEPS).model
 
 
 def _searched(problem: Problem, poll: Callable[[], None]) -> Callable[[slice], Array]:
     """The rows of the whole default method's fit, for when the descent finds nothing."""
-    solver = TuckerSolver(problem)
+    solver = tucker_solver(problem)
     iterate(solver, _SEARCH_STEPS, lambda _: poll())
     rows = solver.finish().low_rank
     assert rows

@@ -13,11 +13,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pasd._types import Array
-from pasd.robust.mixture import student_density, student_peak, student_weight
+from pasd.robust.mixture import (
+    REJECTED_LOSS,
+    student_density,
+    student_peak,
+    student_scale,
+    student_weight,
+)
 
 FREEDOMS = (2, 3, 5, 10, 30)
 _FIRST_FREEDOM, _FIRST_SHARE = 5, 0.05
-_REJECTED = 1.92  # the loss of log-likelihood at which a test at 5% rejects
 _PRIOR_FAULTS = 0.05  # of each kind, so a group's first must be twenty times clearer than the next
 _MOST_GAIN = 5  # over its prior value; a larger component would be explaining the gross errors
 _NOISE = 2  # an error within so many deviations is noise, whatever caused it
@@ -64,7 +69,7 @@ class ErrorLaw(NamedTuple):
             likelihoods = (law._replace(freedom=each)._densities(errors).sum(0) for each in trials)
             scores = law._sums(map(np.log, likelihoods), errors)
             # The lightest tails that are not rejected, or one fault could vote itself into them.
-            plausible = scores >= scores.max(0) - _REJECTED
+            plausible = scores >= scores.max(0) - REJECTED_LOSS
             law = law._replace(freedom=np.max(trials * plausible, 0))
         return law
 
@@ -78,7 +83,7 @@ class ErrorLaw(NamedTuple):
         variance, scale, freedom = spread = self._spread(errors)
         posterior = self._densities(errors, spread)
         posterior /= posterior.sum(0)
-        excess = student_weight(errors.sizes, scale, freedom) * errors.sizes**2 / scale
+        excess = student_weight(squares := errors.sizes**2 / scale, freedom) * squares
         portions = (
             posterior[0] * errors.covariates * self.components.take(errors.groups, 1) / variance
         )
@@ -103,7 +108,7 @@ class ErrorLaw(NamedTuple):
         components = self.components.take(errors.groups, 1)
         variance = errors.least + np.einsum("ki,ki->i", errors.covariates, components)
         freedom = self.freedom[errors.groups]
-        return variance, variance / (1 + 1.75 / freedom), freedom
+        return variance, variance * student_scale(freedom), freedom
 
     def _sums(self, rows: Iterable[Array], errors: Errors) -> Array:
         edges = np.searchsorted(errors.groups, np.arange(len(self.freedom) + 1))

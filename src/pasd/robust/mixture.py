@@ -4,6 +4,7 @@ The functions on `odds` are for data scaled to the range 1, over which gross err
 They take single precision and 3 or 5 degrees of freedom, so that their kernels vectorise.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
 
+REJECTED_LOSS = 1.92  # of log-likelihood, at which a likelihood-ratio test at 5% rejects
 _ONE = np.float32(1)  # in a kernel, a plain number means double precision
 
 
@@ -27,9 +29,30 @@ def student_density(error: Array, variance: Any, freedom: Any, peak: Any = None)
     return np.asarray((student_peak(freedom) if peak is None else peak) * shape / np.sqrt(variance))
 
 
-def student_weight(error: Array, variance: Any, freedom: Any) -> Array:
-    """The weight that makes least squares the maximum likelihood for Student's t (IRLS)."""
-    return np.asarray((freedom + 1) / (freedom + error**2 / variance))
+def student_cost(squares: Array, variance: Any, freedom: float, dimension: int = 1) -> Array:
+    """Return −log of Student's density at errors of these squared moduli; ν = ∞ is Gaussian.
+
+    `variance` is the squared scale, and `dimension` is 2 for complex errors.
+    """
+    k = dimension
+    if freedom == math.inf:
+        return np.asarray(k / 2 * (squares / variance + np.log(2 * math.pi * variance / k)))
+    constant = math.lgamma(freedom / 2) - math.lgamma((freedom + k) / 2)
+    peak = constant + k / 2 * np.log(freedom * math.pi * variance / k)
+    return np.asarray(peak + (freedom + k) / 2 * np.log1p(squares * (k / freedom / variance)))
+
+
+def student_weight(squares: Array, freedom: Any, dimension: int = 1) -> Array:
+    """Return the IRLS weight of Student's t, at squared errors in units of its squared scale."""
+    return np.asarray((1 + dimension / freedom) / (1 + dimension / freedom * squares))
+
+
+def student_scale(freedom: Any) -> Any:
+    """Return the squared scale at which Student's t best fits N(0, 1), to within 3%.
+
+    With this scale, a change of the degrees of freedom calls for no change of the variance.
+    """
+    return 1 / (1 + 1.75 / freedom)
 
 
 def good_probability(

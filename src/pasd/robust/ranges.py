@@ -1,4 +1,7 @@
-"""How far real values reach, among garbage of any size."""
+"""How far real values reach, among garbage of any size, and on what grid they lie."""
+
+import itertools
+import math
 
 import numpy as np
 
@@ -9,6 +12,8 @@ _ALIKE = 8  # neighbours are of like size if they differ by less than this facto
 _OCTAVES, _MAJORITY = 4, 4  # more than two pairs, which garbage gives by chance
 _LEAST_EXPONENT = -1074
 _SAMPLE = 2**16
+_LEVELS = 4  # fewer may be a constant with errors of one size
+_MOST_STEPS = 2**20  # between neighbouring levels: any float is a whole multiple of a tiny step
 
 
 def binary_unit(values: Array) -> float:
@@ -61,3 +66,48 @@ def _supported_reach(distances: Array) -> float:
     majorities = np.convolve(np.bincount(octaves, 2.0 * supported - 1, 1), np.ones(_OCTAVES))
     real = np.flatnonzero(majorities > _MAJORITY)
     return float(distances[octaves <= real[-1]].max()) if len(real) else 0.0
+
+
+def largest_connected(moduli: Array) -> float:
+    """Return the largest that is reached from the least with no tenfold step, as a peak is."""
+    rising = np.sort(moduli)
+    steps = np.flatnonzero(rising[1:] / 10 > rising[:-1])
+    return float(rising[steps[0] if steps.size else -1])
+
+
+def largest_supported(patches: Array) -> float:
+    """Return the largest centre that is no gross error, given a 3 × 3 × count array of moduli.
+
+    By size alone, errors of every size look like the flank of a peak. But a peak is locally of rank
+    one, so that ad ≈ bc in a 2 × 2 block [[a, b], [c, d]]. An entry is supported if that holds
+    within tenfold for one of its four blocks. The cut is the one that best parts the supported
+    entries from the others.
+    """
+    patches = patches[..., np.argsort(-patches[1, 1])]
+    supported, observed = np.zeros((2, patches.shape[-1]), bool)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for i, j in itertools.product((0, 2), repeat=2):
+            a, b, c, d = block = np.log(patches[[1, 1, i, i], [1, j, 1, j]])
+            supported |= np.abs(a + d - b - c) < math.log(10)
+            observed |= ~np.isnan(block).any(0)
+    lead = np.cumsum(np.append(0, np.where(supported, -1, observed)[:-1]))
+    return float(patches[1, 1, np.flatnonzero(lead == lead.max())[-1] if lead.max() else 0])
+
+
+def grid_step(values: Array) -> float:
+    """Return the step of the grid on which the values lie, or 0 if there is none."""
+    levels, counts = np.unique(values, return_counts=True)
+    if levels.size < 2 or 2 * levels.size > values.size:
+        return 0.0
+    # Gross errors need not lie on the grid. A background is one level, and no evidence of a grid.
+    recurs = counts > 1
+    if recurs.sum() >= _LEVELS and counts[recurs].sum() - counts.max() > np.sum(~recurs):
+        levels = levels[recurs]
+    if np.all(levels == np.round(levels)):
+        exact = levels[np.abs(levels) < 2**53].astype(np.int64)
+        return float(np.gcd.reduce(np.diff(exact))) if exact.size >= _LEVELS else 1.0
+    with np.errstate(over="ignore"):
+        steps = np.diff(levels)
+        multiples = np.minimum(steps / steps.min(), _MOST_STEPS)
+    whole = (np.abs(multiples - np.round(multiples)) < 0.01) & (multiples < _MOST_STEPS)
+    return float(steps.min()) if levels.size > 2 and whole.mean() > 0.9 else 0.0

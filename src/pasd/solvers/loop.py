@@ -26,8 +26,8 @@ class Fit:
     `ranks` has the low-rank modes, and `accuracy` is the size of an entry's numerical error.
     `weights` are the λ_n of the convex problem that was solved, if one was.
     `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
-    is true if a rank bound was reached. `doubts` become warnings. A solver that models dense noise
-    gives a typical entry's deviation and `threshold` for outliers, and a `profile` if they vary.
+    is true if a rank bound held structure back. A solver that models dense noise gives a
+    typical entry's deviation and `threshold` for outliers, and a `profile` if they vary.
     """
 
     split: Callable[[Slab], tuple[Array, Array]]
@@ -39,8 +39,7 @@ class Fit:
     profile: NoiseProfile | None = None
     converged: bool = True
     saturated: bool = False
-    method: str | None = None  # what to report, if it may differ from the method asked for
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     low_rank: Callable[[slice], Array] | None = None  # for some rows, if that needs no slab
 
 

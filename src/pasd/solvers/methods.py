@@ -12,7 +12,7 @@ from pasd.solvers.convex.snn import snn
 from pasd.solvers.convex.tnn import tnn
 from pasd.solvers.loop import Solver
 from pasd.solvers.problem import Problem
-from pasd.solvers.tucker.solver import TuckerSolver
+from pasd.solvers.tucker.initialise import tucker_solver
 
 
 class Method(NamedTuple):
@@ -29,9 +29,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(TuckerSolver, ("rank",), 0, 0, streams=True, joins_axes=True),
+    "auto": Method(tucker_solver, ("rank",), 0, 0, streams=True, joins_axes=True),
     "pasd": Method(pasd, ("rank", "weights", "schedule"), 1, 1, streams=True),
-    "tucker": Method(TuckerSolver, ("rank",), 0, 0, streams=True, joins_axes=True),
+    "tucker": Method(tucker_solver, ("rank",), 0, 0, streams=True, joins_axes=True),
     "snn": Method(snn, ("weights", "schedule"), 1, 1),
     "horpca": Method(horpca, ("weights",), 1, 1),
     "rpca": Method(rpca, ("weights",), 1, 1),

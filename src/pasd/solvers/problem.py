@@ -1,19 +1,27 @@
 """What a solver is given: the tensor as slabs, checked settings, and a survey of the values."""
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.axes.description import Axes
-from pasd.blocks.sampling import positions_in, sample_positions
+from pasd.blocks.layout import Layout
+from pasd.blocks.sampling import positions_in, subtensors, values_at
 from pasd.blocks.slabs import Slab, Slabs
+from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.products import as_double
-from pasd.solvers.levels import grid_step, largest_supported, summit
+from pasd.linalg.tall import is_tall
+from pasd.robust.ranges import grid_step, largest_connected, largest_supported
+from pasd.robust.sampling import sample_positions
+from pasd.solvers.tuning import Limits
 
 _SAMPLE = 20_000
 _LARGE_SHARE, _SMALL_CORE = 1 / 32, 2**17
+_LONG_BASIS = 1 / 6  # of the tensor's memory, in double precision
 _CEILING = 1000  # times a typical entry
 _WIDEST = 1e6  # from a typical entry to the top
 _SAFE_EXPONENT = 16  # within 2^±16 of one, fourth powers of sums are safe in single precision
@@ -30,6 +38,7 @@ class Settings:
     tol: float | None = None
     seed: int = 0
     finds_modes: bool = False  # whether fewer of the `modes` may turn out to be low-rank
+    limits: Limits = field(default_factory=Limits)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ class Problem:
     positions: Array
     sample: Array
     axes: Axes | None = None  # by mode; a problem that a solver makes for itself has none
-    domain: Array | None = None  # by mode, to broadcast; no doubt is raised about gaps outside it
+    domain: Array | None = None  # by mode, to broadcast; gaps outside it get no warning
 
     @property
     def entries(self) -> int:
@@ -85,16 +94,24 @@ class Problem:
         """The step between the values if they lie on a grid, as counts do, and otherwise 0."""
         return grid_step(self.sample.real * self.unit) / self.unit
 
-    def make_room_for(self, core: int) -> None:
-        """A solver holds many arrays of its core's size, which is given in entries.
+    def make_room_for(self, core: int, bases: Iterable[Array] = ()) -> None:
+        """Have the slabs spare memory, if a solver is to hold copies of a large core or basis.
 
         The room is kept when a smaller model follows, as the large one may still be held.
         """
-        if self.is_large(core):
+        longest = _LONG_BASIS * self.entries * np.finfo(self.slabs.dtype).bits / 64
+        if self.is_large(core) or any(is_tall(basis) and basis.size > longest for basis in bases):
             self.slabs.make_room(True)
 
     def is_large(self, core: int) -> bool:
+        """Return whether a core of so many entries is a good part of the tensor."""
         return core > max(self.entries * _LARGE_SHARE, _SMALL_CORE)
+
+    def highest_rank(self, mode: int) -> int:
+        """Return the caller's bound on a mode's rank, or its length. A matrix has one rank."""
+        shape, bounds = self.slabs.shape, self.settings.bounds
+        modes = range(2) if len(shape) == 2 else [mode]
+        return min(shape[mode], *(bounds.get(n, shape[mode]) for n in modes))
 
     def rng(self, *key: int) -> np.random.Generator:
         """The generator for one draw. No state is carried from one draw to the next."""
@@ -122,10 +139,10 @@ def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
     if not np.any(moduli > 0):  # the sample missed the few nonzero entries, if there are any
         moduli = np.array(slabs.sum(_peak))
     typical = float(np.quantile(moduli[moduli > 0], 0.5, method="lower")) if moduli.any() else 0.0
-    top = summit(moduli[moduli >= typical])
+    top = largest_connected(moduli[moduli >= typical])
     if top > _CEILING * typical and sample.any():  # a top below the ceiling sets no scale
         upper = (np.abs(drawn) >= typical) & (np.abs(drawn) <= top)
-        top = largest_supported(slabs, positions[upper])
+        top = largest_supported(np.abs(values_at(slabs, _patches(slabs.shape, positions[upper]))))
     typical = max(typical, top / _WIDEST)
     exponent = math.frexp(typical)[1] - 1
     unit = 1.0
@@ -135,6 +152,26 @@ def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
     return Problem(
         slabs, settings, unit, typical / unit, top / unit, observed, positions, sample / unit
     )
+
+
+@contextmanager
+def sub_problem(slabs: Slabs, chosen: list[Array], settings: Settings) -> Iterator[Problem | None]:
+    """Yield the problem of the chosen slices of every mode; None if it has only gaps and zeros."""
+    (values,) = subtensors(slabs, [chosen])
+    if not np.any(np.abs(values) > 0):
+        yield None
+        return
+    layout = Layout(values.shape, tuple(range(values.ndim)))
+    with threaded_slabs(values, None, layout, slabs.dtype, 1) as small:
+        yield survey(small, settings, rescale=False)
+
+
+def _patches(shape: tuple[int, ...], positions: Array) -> Array:
+    """Return the flat positions of the 3 × 3 patch around each, along the two longest modes."""
+    offsets = np.zeros((len(shape), 3, 3, 1), int)
+    offsets[np.argsort(shape)[-2:], ..., 0] = np.mgrid[-1:2, -1:2]
+    indices = np.array(np.unravel_index(positions, shape))[:, None, None] + offsets
+    return np.asarray(np.ravel_multi_index(tuple(indices), shape, mode="wrap"))
 
 
 def _unit(slabs: Slabs, exponent: int) -> float:

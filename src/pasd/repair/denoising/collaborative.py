@@ -12,7 +12,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.repair.denoising.patches import Patches, similar_sets
-from pasd.repair.denoising.spiked import edge, optimal_gains, quietest
+from pasd.robust.rank import noise_edge, optimal_gains, variance_bound
 
 SILENT = 0.01  # of the mean variance; such places say nothing about the level of the noise
 
@@ -73,7 +73,7 @@ class Groups:
         # The median, since groups on edges leave some signal among their faint directions.
         freedom = sum(freedoms)
         energy = freedom and freedom * _weighted_median(np.array(levels), np.array(freedoms))
-        ceiling = quietest(pooled, samples)
+        ceiling = variance_bound(pooled, samples)
         return Filtered(image - noise / covers, leverage / covers, energy, freedom, ceiling)
 
 
@@ -85,6 +85,6 @@ def _weighted_median(values: Array, weights: Array) -> float:
 def _spiked_removal(covariance: Array, samples: int) -> tuple[Array, Array]:
     """The matrix that takes a noisy sample to its noise, and the eigenvalues within the edge."""
     values, vectors = np.linalg.eigh(covariance)
-    signal = values > edge(len(values), samples)
+    signal = values > noise_edge(len(values), samples)
     kept = vectors[:, signal] * optimal_gains(values[signal], len(values) / samples)
     return np.eye(len(values)) - kept @ vectors[:, signal].T, values[~signal]

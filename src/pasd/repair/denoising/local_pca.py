@@ -12,7 +12,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.repair.denoising.patches import Patches
-from pasd.repair.denoising.spiked import edge, optimal_gains
+from pasd.robust.rank import noise_edge, optimal_gains
 
 _SIDES, _MOST_PLACES = (3, 6), 128
 _MARGIN, _CORE_MARGIN = 4, 2  # Tracy–Widom scales above the edge
@@ -77,7 +77,7 @@ def _shrunk_components(data: Array, residuals: Array) -> Array:
     kept = left.any(axis=1)
     u, excess, vt = np.linalg.svd(core - np.eye(kept.shape[1]) * (inflation * kept)[:, None])
     ranks = np.maximum(kept.sum(axis=1, keepdims=True), 1)
-    significant = excess**2 > ranks * edge(ranks, ranks, _CORE_MARGIN)
+    significant = excess**2 > ranks * noise_edge(ranks, ranks, _CORE_MARGIN)
     weakened = np.sum(u * vt.mT, axis=1) > 0  # and not strengthened
     u *= (significant & weakened)[:, None]
     projected: Array = left @ (u @ (u.mT @ core @ vt.mT) @ vt) @ right
@@ -87,7 +87,7 @@ def _shrunk_components(data: Array, residuals: Array) -> Array:
 def _components(boxes: Array) -> tuple[Array, Array]:
     """Return the left singular vectors above the edge, padded with zeros, and their values."""
     places, length = boxes.shape[1:]
-    limit = length * edge(places, length, _MARGIN)
+    limit = length * noise_edge(places, length, _MARGIN)
     squares, vectors = np.linalg.eigh(boxes @ boxes.mT)
     signal = squares > limit
     used = signal.any(axis=0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.repair.denoising.patches import Patches
-from pasd.repair.denoising.spiked import edge, optimal_gains
+from pasd.robust.rank import noise_edge, optimal_gains
 
 Rule = Callable[[Array, Array], Array]
 
@@ -20,7 +20,7 @@ def shrunk(rows: Array, like: Array) -> Array:
     """Each group's matrix with its singular values shrunk; the pilot, `like`, has no say."""
     size, entries = rows.shape[1:]
     values, vectors = np.linalg.eigh(rows @ _transposed(rows) / entries)
-    gains, signal = np.zeros_like(values), values > edge(size, entries)
+    gains, signal = np.zeros_like(values), values > noise_edge(size, entries)
     gains[signal] = optimal_gains(values[signal], size / entries)
     estimate: Array = (vectors * gains[:, None]) @ _transposed(vectors) @ rows
     return estimate

@@ -16,9 +16,9 @@ from pasd._types import Array
 from pasd.repair.denoising.collaborative import SILENT, Filtered, Groups
 from pasd.repair.denoising.matching import Rule, matched, shrunk, wiener
 from pasd.repair.denoising.patches import Patches
-from pasd.repair.denoising.spiked import SLACK
 from pasd.repair.denoising.subspace import product_along, signal_basis
 from pasd.repair.windows import SHORT, other_axes
+from pasd.robust.rank import SLACK
 
 _WIDEST = 144  # the most entries of a patch three pixels wide
 _WIDEST_PIXEL = 512

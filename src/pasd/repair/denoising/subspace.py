@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.denoising.spiked import edge
 from pasd.repair.windows import SHORT
+from pasd.robust.rank import noise_edge
 
 _POOLINGS = 2
 _EMPTY = 1e-3
@@ -31,7 +31,7 @@ def signal_basis(white: Array, pilot: Array | None, axis: int, smooth: tuple[int
     for scale, gram in zip(scales, grams, strict=True):
         if rest.size:
             values, vectors = np.linalg.eigh(rest.T @ gram @ rest)
-            signal = values > edge(len(values), scale.size // length)
+            signal = values > noise_edge(len(values), scale.size // length)
             signal[-1] |= not basis.size
             basis = np.hstack([basis, rest @ vectors[:, signal][:, ::-1]])
             rest = rest @ vectors[:, ~signal]

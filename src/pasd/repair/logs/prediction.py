@@ -53,11 +53,11 @@ class Predictor(NamedTuple):
         design = predictor._design(given)
         design /= (sizes := _typical(design))
         # Mallows' weights: a wild regressor would otherwise decide the fit alone.
-        leverage = ~np.isnan(given) * student_weight(np.abs(design).max(1) / _FAR, 1, _FREEDOM)
+        leverage = ~np.isnan(given) * student_weight((design**2).max(1) / _FAR**2, _FREEDOM)
         left, usual, ridge = own, _typical(own), _RIDGE * np.eye(design.shape[1])
         for _ in range(_REWEIGHTINGS):
             scale = np.maximum(_typical(left * (own != 0)), 1e-6 * usual)
-            weighted = design * (leverage * student_weight(left / scale, 1, _FREEDOM))[:, None]
+            weighted = design * (leverage * student_weight((left / scale) ** 2, _FREEDOM))[:, None]
             slopes = np.linalg.solve(weighted @ design.mT + ridge, weighted @ own[..., None])
             left = own - np.sum(slopes * design, 1)
         return predictor._replace(slopes=slopes / sizes, unexplained=(scale / usual)[:, 0])

@@ -139,7 +139,7 @@ class Pasd:
             weights=self.weights,
             converged=self.schedule.settled(),
             saturated=any(self._at_bound(ranks)),
-            doubts=self.schedule.doubts(self.problem.typical),
+            warnings=self.schedule.warnings(self.problem.typical),
         )
 
     def _threshold(self) -> None:

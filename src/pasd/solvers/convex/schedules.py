@@ -42,7 +42,7 @@ class Schedule:
         """Whether a stop means that the iterate is near a solution, and not merely feasible."""
         return True
 
-    def doubts(self, typical: float) -> tuple[str, ...]:
+    def warnings(self, typical: float) -> tuple[str, ...]:
         """Warnings, given the modulus of a typical entry."""
         return ()
 
@@ -54,7 +54,7 @@ class Entrywise(Schedule):
     def record(self, residuals: Residuals) -> bool:
         return not residuals.violations
 
-    def doubts(self, typical: float) -> tuple[str, ...]:
+    def warnings(self, typical: float) -> tuple[str, ...]:
         if self.tol < typical / 10:
             return ()
         return (

@@ -21,7 +21,7 @@ from pasd.linalg.products import (
     outer,
     squared,
 )
-from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.tensor import Tucker
 
 _PAIRS = 2**17  # entries formed at once, so that they stay in cache
 
@@ -41,38 +41,41 @@ class Factor(NamedTuple):
         return Tucker(model.core, model.factors | {self.mode: rows})
 
     def units(self, model: Tucker, scales: list[Array]) -> Array:
-        """What each row is divided by when the tensor is whitened."""
+        """Return what each row is divided by when the tensor is whitened."""
         return scales[self.mode]
 
     def rows_per_slice(self, model: Tucker) -> int:
-        """For each slice along mode 0; none if every row reaches all of them."""
+        """Return the rows for each slice along mode 0; 0 if every row reaches all slices."""
         return int(self.mode == 0)
 
     def on(self, model: Tucker, rows: slice) -> Tucker:
-        """The model of a slab. A few rows make a smaller core than their factor has."""
+        """Return the model of a slab, whose few rows of mode 0 are multiplied into the core."""
         part = model.rows(rows)
         if self.mode == 0 or 0 not in part.factors:
             return part
         others = {n: u for n, u in part.factors.items() if n}
         return Tucker(mode_product(part.factors[0], part.core, 0), others)
 
-    def pull(self, model: Tucker, tensor: Array) -> Array:
-        """The adjoint of the map from the rows to L."""
+    def adjoint(self, model: Tucker, tensor: Array) -> Array:
+        """Apply the adjoint of the linear map from the rows to L."""
         others = {n: adjoint(u) for n, u in model.factors.items() if n != self.mode}
         return cross_gram(multi_product(others, tensor), model.core, self.mode)
 
     def hessians(self, model: Tucker, weights: Array) -> Array:
+        """Return each row's Hessian under these weights."""
         along, rank = fibres(weights, self.mode), model.core.shape[self.mode]
         total = sum(cross_gram(along[..., part], pairs, 1) for part, pairs in self._pairs(model))
         return np.reshape(total, (-1, rank, rank)).conj()
 
     def variances(self, model: Tucker, covariances: Array, out: Array) -> Array:
+        """Return the variance of each entry of L, given each row's covariance."""
         flat = covariances.reshape(len(covariances), -1).conj()
         for part, pairs in self._pairs(model):
             mode_product(flat, pairs, 1, fibres(out, self.mode)[..., part])
         return out
 
-    def rough_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
+    def diagonal_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
+        """As `variances`, roughly, from the covariances' diagonals."""
         squares = {n: squared(u) for n, u in model.factors.items()} | {self.mode: diagonals}
         if 0 not in squares or len(squares) == 1:
             return Tucker(squared(model.core), squares).full(out)
@@ -80,7 +83,8 @@ class Factor(NamedTuple):
         return Tucker(core, squares).full(out)
 
     def _pairs(self, model: Tucker) -> Iterator[tuple[slice, Array]]:
-        basis = fibres(model.without(self.mode), self.mode)
+        """Yield the outer products of the basis with itself, for some fibres at a time."""
+        basis = fibres(model.product_except(self.mode), self.mode)
         width = max(_PAIRS // (len(basis) * basis.shape[1] ** 2), 64)
         for start in range(0, basis.shape[2], width):
             part = slice(start, start + width)
@@ -88,7 +92,10 @@ class Factor(NamedTuple):
 
 
 class Core(NamedTuple):
-    """A row for each index of the free modes, on the Kronecker product of the factors."""
+    """A row for each index of the free modes, on the Kronecker product of the factors.
+
+    Its methods are those of `Factor`.
+    """
 
     def shape(self, model: Tucker) -> tuple[int, ...]:
         return math.prod(model.core.shape[n] for n in model.free), math.prod(model.ranks.values())
@@ -108,8 +115,9 @@ class Core(NamedTuple):
     def on(self, model: Tucker, rows: slice) -> Tucker:
         return model.rows(rows)
 
-    def pull(self, model: Tucker, tensor: Array) -> Array:
-        return _as_rows(model.projected(tensor), model)
+    def adjoint(self, model: Tucker, tensor: Array) -> Array:
+        adjoints = {n: adjoint(u) for n, u in model.factors.items()}
+        return _as_rows(multi_product(adjoints, tensor), model)
 
     def hessians(self, model: Tucker, weights: Array) -> Array:
         pairs = {n: _pairs(u.T) for n, u in model.factors.items()}
@@ -126,7 +134,7 @@ class Core(NamedTuple):
         shape = [side ** (1 + (n in pairs)) for n, side in enumerate(model.core.shape)]
         return Tucker(_from_rows(paired, model, shape), pairs).full(out)
 
-    def rough_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
+    def diagonal_variances(self, model: Tucker, diagonals: Array, out: Array) -> Array:
         squares = Tucker(model.core, {n: squared(u) for n, u in model.factors.items()})
         return self.with_rows(squares, diagonals).full(out)
 
@@ -135,6 +143,7 @@ Block = Factor | Core
 
 
 def blocks_of(model: Tucker) -> list[Block]:
+    """Return the blocks in the order of a sweep."""
     return [Core(), *map(Factor, model.factors)]
 
 
@@ -151,13 +160,13 @@ def _from_rows(rows: Array, model: Tucker, shape: Sequence[int]) -> Array:
 
 
 def _times_squares(matrix: Array, core: Array) -> Array:
-    """The product along mode 0 with |core|², which would be large beside a slab if held whole."""
+    """Multiply |core|² along mode 0, in parts, as the whole would be large beside a slab."""
     flat = core.reshape(len(core), -1)
     parts = np.array_split(flat, flat.size // _PAIRS + 1, axis=1)
     return np.hstack([matrix @ squared(part) for part in parts]).reshape(-1, *core.shape[1:])
 
 
 def _pairs(vectors: Array) -> Array:
-    """Along the last axis but one, entry (a, b) is conj(vectors[a]) · vectors[b]."""
+    """Return conj(vectors[a]) · vectors[b] for each pair (a, b) along the last axis but one."""
     products: Array = vectors.conj()[..., None, :] * vectors[..., None, :, :]
     return products.reshape(*vectors.shape[:-2], -1, vectors.shape[-1])

@@ -4,7 +4,7 @@ It keeps the data's precision, and is worked on in double precision a few column
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -12,39 +12,35 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
-from pasd.blocks.slabs import Slab, Slabs
-from pasd.linalg.pages import transient
-from pasd.linalg.products import as_double, squared
+from pasd.blocks.slabs import Slab, Slabs, joined
+from pasd.linalg.pages import set_aside, transient
+from pasd.linalg.products import adjoint, as_double, is_wide, multi_product, squared
 from pasd.linalg.weighting import weighted_energy
+from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.blocks import Core
-from pasd.solvers.tucker.model import Tucker
-from pasd.solvers.tucker.projection import projected
-from pasd.solvers.tucker.regression import (
+from pasd.solvers.tucker.least_squares import (
     Posterior,
+    column_lengths,
     in_units,
     inverses,
-    joined,
     prior,
-    stating_costs,
     weighted_residual,
     white_prior,
 )
-
-_CACHED = 2**14  # entries of the core that are worked on at once
-_BATCH = 1 / 64  # of the tensor's size: the Hessians that are formed at once
+from pasd.solvers.tucker.tensor import Tucker
 
 
-def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
-    """The first step of `regression`'s conjugate gradients; later sweeps do the rest.
+def step_core(problem: Problem, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
+    """Take one preconditioned gradient step, with an exact line search; later sweeps do the rest.
 
-    Its length needs the curvature along one direction only, and that is a number.
+    The line search needs the curvature along one direction only, and that is a number.
     """
-    block, low = Core(), model.astype(slabs.dtype)
+    slabs, block, low = problem.slabs, Core(), model.astype(problem.slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
-    step, diagonal = _pull_and_diagonal(slabs, low)
+    step, diagonal = _gradient_and_diagonal(slabs, low)
 
     slope = curvature = 0.0
-    for part in _column_blocks(rows):
+    for part in _column_blocks(problem, rows):
         own, hessians = as_double(rows[part]), as_double(diagonal[part])
         means, precision = prior(own, units, hessians)
         gradient = step[part] - precision * (own - means)
@@ -54,27 +50,27 @@ def step_core(slabs: Slabs, model: Tucker, scales: list[Array]) -> tuple[Tucker,
     curvature += slabs.sum(_curvature, block.with_rows(low, step))
     step *= float(slope / (curvature + 1e-300))
     moved = np.add(rows, step, out=step)
-    posterior = _posterior(rows, moved, units, diagonal)
+    posterior = _posterior(problem, rows, moved, units, diagonal)
     return block.with_rows(model, moved), posterior
 
 
-def solve_core(
-    slabs: Slabs, model: Tucker, scales: list[Array], gaps: bool
-) -> tuple[Tucker, Posterior]:
-    """The exact step for many short rows, whose Hessians together could outgrow the tensor.
+def solve_core(problem: Problem, model: Tucker, scales: list[Array]) -> tuple[Tucker, Posterior]:
+    """Take the exact step for many short rows, whose Hessians together could outgrow the tensor.
 
-    A batch takes the slices of the first free mode at a stride, so that all slabs share its work.
-    The marginal variances are kept only if there are `gaps`.
+    They are formed in batches. A batch takes the slices of the first free mode at a stride, so that
+    all slabs share its work. The marginal variances are kept only if there are gaps.
     """
-    block, low = Core(), model.astype(slabs.dtype)
+    slabs, block, low = problem.slabs, Core(), model.astype(problem.slabs.dtype)
     rows, units = block.rows(low), block.units(low, scales)[:, None]
-    moved, diagonal = _pull_and_diagonal(slabs, low)
-    priors = [white_prior(as_double(rows[k]), units, diagonal[k]) for k in _column_blocks(rows)]
+    moved, diagonal = _gradient_and_diagonal(slabs, low)
+    parts, limits = _column_blocks(problem, rows), problem.settings.limits
+    priors = [white_prior(as_double(rows[part]), units, diagonal[part]) for part in parts]
     centre, variance = np.concatenate(priors, axis=1)
 
+    gaps = problem.observed < problem.entries
     marginals = transient(rows.shape, diagonal.dtype) if gaps else None
     slices = np.arange(len(rows)).reshape(model.shape[model.free[0]], -1)
-    most = max(_BATCH * math.prod(slabs.shape), _CACHED)
+    most = max(limits.hessian_batch * problem.entries, limits.cached)
     batches = min(math.ceil(rows.size * rows.shape[1] / most), len(slices))
     factors_only = low._replace(core=low.core.take([], low.free[0]))
     for first in range(batches):
@@ -86,33 +82,54 @@ def solve_core(
         moved[batch] = rows[batch] + (covariances @ gradient[:, :, None])[:, :, 0]
         if marginals is not None:
             marginals[batch] = np.einsum("ijj->ij", covariances).real
-    posterior = _posterior(rows, moved, units, diagonal)._replace(marginals=marginals)
+    posterior = _posterior(problem, rows, moved, units, diagonal)._replace(marginals=marginals)
     return block.with_rows(model, moved), posterior
 
 
-def _pull_and_diagonal(slabs: Slabs, model: Tucker) -> tuple[Array, Array]:
-    """For each row, the data's part of the gradient and of the Hessian's diagonal."""
+def projected(slabs: Slabs, tensor: Callable[[Slab], Array], bases: dict[int, Array]) -> Array:
+    """Return the product of a tensor that lies in slabs with the adjoint of each basis.
 
-    def pulled(tensor: Callable[[Slab], Array], bases: dict[int, Array]) -> Array:
+    A wide first basis would make a slab's few rows into many, so it waits for them all.
+    """
+    matrices = {n: adjoint(basis) for n, basis in bases.items()}
+    waiting = {0: matrices.pop(0)} if 0 in bases and is_wide(bases[0]) else {}
+    return multi_product(waiting, joined(slabs.sum(_project, tensor, matrices)))
+
+
+def _gradient_and_diagonal(slabs: Slabs, model: Tucker) -> tuple[Array, Array]:
+    """Return the data's part of the gradient and of the Hessians' diagonals, by row."""
+
+    def rows_of(tensor: Callable[[Slab], Array], bases: dict[int, Array]) -> Array:
         return Core().rows(model._replace(core=projected(slabs, tensor, bases)))
 
-    pull = pulled(partial(_residual, model=model), model.factors)
-    return pull, pulled(itemgetter("weights"), {n: squared(u) for n, u in model.factors.items()})
+    squares = {n: squared(u) for n, u in model.factors.items()}
+    gradient = rows_of(partial(_residual, model=model), model.factors)
+    return gradient, rows_of(itemgetter("weights"), squares)
 
 
-def _posterior(rows: Array, moved: Array, units: Array, diagonal: Array) -> Posterior:
-    """Overwrites `diagonal`."""
+def _posterior(
+    problem: Problem, rows: Array, moved: Array, units: Array, diagonal: Array
+) -> Posterior:
+    """Return the diagonal posterior of the `moved` rows. Overwrites `diagonal`."""
     length = 0.0
-    for part in _column_blocks(rows):
+    for part in _column_blocks(problem, rows):
         hessians = as_double(diagonal[part])
-        length += stating_costs(as_double(moved[part]), units, hessians).sum()
+        length += column_lengths(as_double(moved[part]), units, hessians).sum()
         diagonal[part] = 1 / (hessians + prior(as_double(rows[part]), units, hessians)[1])
     return Posterior(Core(), diagonal, float(length))
 
 
-def _column_blocks(rows: Array) -> Iterator[tuple[slice, slice]]:
-    width = max(_CACHED // len(rows), 1)
-    return (np.s_[:, start : start + width] for start in range(0, rows.shape[1], width))
+def _column_blocks(problem: Problem, rows: Array) -> list[tuple[slice, slice]]:
+    width = max(problem.settings.limits.cached // len(rows), 1)
+    return [np.s_[:, start : start + width] for start in range(0, rows.shape[1], width)]
+
+
+def _project(
+    slab: Slab, tensor: Callable[[Slab], Array], matrices: dict[int, Array]
+) -> Array | list[Array]:
+    if 0 in matrices:
+        return multi_product(matrices | {0: matrices[0][:, slab.rows]}, tensor(slab))
+    return set_aside(multi_product(matrices, tensor(slab)))
 
 
 def _residual(slab: Slab, model: Tucker) -> Array:
@@ -121,7 +138,7 @@ def _residual(slab: Slab, model: Tucker) -> Array:
 
 def _curvature(slab: Slab, direction: Tucker) -> float:
     weights = slab["weights"]
-    change = direction.rows(slab.rows).full(slab.scratch.like(weights, "Z0", direction.core.dtype))
+    change = direction.full_rows(slab.rows, slab.scratch.like(weights, "Z0", direction.core.dtype))
     return weighted_energy(change.ravel(), weights.ravel())
 
 

@@ -1,130 +1,118 @@
-"""A Tucker model, some of whose modes may be free."""
+"""The Tucker tensor as a `Model` for `solvers/em`, whose protocol documents the methods."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.products import (
-    adjoint,
-    as_double,
-    broadcast_along,
-    cross_gram,
-    mode_product,
-    multi_product,
-    squared,
-)
-from pasd.linalg.spectral import graded_spectrum
-
-BYTES_PER_PARAMETER = 200  # with the spare directions, the gradients and an update's temporaries
+from pasd.blocks.slabs import Slab
+from pasd.solvers.em.noise import Noise
+from pasd.solvers.problem import Problem
+from pasd.solvers.tucker import pruning
+from pasd.solvers.tucker.blocks import Block, Core, blocks_of
+from pasd.solvers.tucker.growth import grown
+from pasd.solvers.tucker.large_core import solve_core, step_core
+from pasd.solvers.tucker.least_squares import Posterior, fit_variances, forms_hessians, solve_block
+from pasd.solvers.tucker.tensor import Tucker, parameters
+from pasd.solvers.tuning import COARSE_SHARE, HIGHEST_RIVAL, KEPT_HESSIANS
 
 
-class Tucker(NamedTuple):
-    """L = core ×_n factors[n]. A mode with no factor is free: the core has its whole length."""
+class TuckerModel(NamedTuple):
+    """L, and the posterior of each block that was last solved for.
 
-    core: Array
-    factors: dict[int, Array]
+    The model is coarse while its core is most of it, and has over `coarse_core` entries. The
+    factors of such a model stay as they are, and `factors_length` is the nats to state them.
+    """
 
-    @classmethod
-    def empty(cls, shape: Sequence[int], modes: Iterable[int]) -> Self:
-        """L = 0, with rank 0 in these modes."""
-        factors = {n: np.zeros((shape[n], 0)) for n in modes}
-        return cls(np.zeros([0 if n in factors else side for n, side in enumerate(shape)]), factors)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        sides = enumerate(self.core.shape)
-        return tuple(len(self.factors[n]) if n in self.factors else side for n, side in sides)
+    tensor: Tucker
+    posteriors: tuple[Posterior, ...] = ()
+    coarse_core: float = math.inf
+    factors_length: float = 0.0
 
     @property
     def ranks(self) -> dict[int, int]:
-        return {n: self.core.shape[n] for n in sorted(self.factors)}
-
-    @property
-    def free(self) -> list[int]:
-        return [n for n in range(self.core.ndim) if n not in self.factors]
+        return self.tensor.ranks if self.tensor.core.any() else dict.fromkeys(self.tensor.ranks, 0)
 
     @property
     def parameters(self) -> int:
-        return parameters(self.shape, self.core.shape)
+        return self.tensor.parameters
 
-    def rows(self, rows: slice) -> "Tucker":
-        """The model of some rows along mode 0."""
-        if 0 in self.factors:
-            return Tucker(self.core, self.factors | {0: self.factors[0][rows]})
-        return Tucker(self.core[rows], self.factors)
+    @property
+    def size(self) -> int:
+        return self.tensor.core.size
 
-    def at(self, chosen: list[Array]) -> "Tucker":
-        """The model of the chosen slices of every mode."""
-        core = self.core
-        for n in self.free:
-            core = core.take(chosen[n], n)
-        return Tucker(core, {n: u[chosen[n]] for n, u in self.factors.items()})
+    @property
+    def length(self) -> float:
+        return self.factors_length + sum(posterior.length for posterior in self.posteriors)
 
-    def squared(self) -> "Tucker":
-        """|L|², if the terms of L had independent signs."""
-        return Tucker(squared(self.core), {n: squared(u) for n, u in self.factors.items()})
+    @property
+    def is_coarse(self) -> bool:
+        return self.size > max(self.coarse_core, COARSE_SHARE * self.parameters)
 
-    def astype(self, dtype: np.dtype) -> "Tucker":
-        factors = {n: u.astype(dtype, copy=False) for n, u in self.factors.items()}
-        return Tucker(np.ascontiguousarray(self.core, dtype), factors)
+    def parameters_at(self, shape: Sequence[int], ranks: Mapping[int, int]) -> int:
+        return parameters(shape, [min(ranks.get(n, side), side) for n, side in enumerate(shape)])
 
-    def full(self, out: Array | None = None) -> Array:
-        """L, into the contiguous array `out` if one is given."""
-        last = max(self.factors)
-        return mode_product(self.factors[last], self.without(last), last, out)
+    def astype(self, dtype: np.dtype) -> Self:
+        return self._replace(tensor=self.tensor.astype(dtype))
 
-    def full_rows(self, rows: slice) -> Array:
-        return self.rows(rows).full()
+    def subtensor(self, chosen: list[Array]) -> Self:
+        part = self.tensor.subtensor(chosen)
+        return type(self)(part.hosvd() if self.size else part)  # no rank exceeds its side
 
-    def projected(self, tensor: Array) -> Array:
-        """The product of a tensor with the adjoint of every factor."""
-        return multi_product({n: adjoint(u) for n, u in self.factors.items()}, tensor)
+    def full_rows(self, rows: slice, out: Array | None = None) -> Array:
+        return self.tensor.full_rows(rows, out)
 
-    def without(self, mode: int) -> Array:
-        """The product of the core with every factor but one."""
-        return multi_product({n: u for n, u in self.factors.items() if n != mode}, self.core)
+    def variances(self, slab: Slab, in_gaps: bool = False) -> Array:
+        return fit_variances(slab, self.tensor, self.posteriors, in_gaps)
 
-    def times(self, scales: Sequence[Array]) -> "Tucker":
-        """The model of L with each slice of each mode multiplied by its scale."""
-        core = self.core
-        for n in self.free:
-            core = core * broadcast_along(scales[n], n, core.ndim).astype(
-                core.real.dtype, copy=False
-            )
-        return Tucker(core, {n: scales[n][:, None] * u for n, u in self.factors.items()})
+    def pruned(self, noise: Noise, weight: float | None) -> Self:
+        white = self.tensor.whitened(noise.scales)
+        if weight is not None:
+            white = pruning.pruned(white, weight)
+        model = type(self)(white.scaled(noise.scales), coarse_core=self.coarse_core)
+        if weight is not None and model.is_coarse:
+            half_nats = pruning.factors_cost(white, weight)
+            return model._replace(factors_length=noise.tails.dimension / 2 * half_nats)
+        return model
 
-    def over(self, scales: Sequence[Array]) -> "Tucker":
-        return self.times([1 / scale for scale in scales])
+    def refitted(self, problem: Problem, noise: Noise) -> Self:
+        """Solve for the core and then each factor: one sweep of alternating least squares."""
+        tensor, posteriors = self.tensor, []
+        for block in [Core()] if self.is_coarse else blocks_of(tensor):
+            tensor, posterior = self._solve(problem, tensor, block, noise.scales)
+            posteriors.append(posterior)
+        return self._replace(tensor=tensor, posteriors=tuple(posteriors))
 
-    def ordered(self) -> "Tucker":
-        """The same L as its higher-order SVD: orthonormal factors, strongest directions first."""
-        bases = {n: np.linalg.qr(u) for n, u in self.factors.items()}
-        core = _turned(self.core, {n: basis.R for n, basis in bases.items()})
-        turns = {n: graded_spectrum(as_double(cross_gram(core, core, n)))[1] for n in bases}
-        core = _turned(core, {n: adjoint(turn) for n, turn in turns.items()})
-        return Tucker(core, {n: basis.Q @ turns[n] for n, basis in bases.items()})
+    def grown(self, problem: Problem, noise: Noise) -> Self | None:
+        larger = None if self.is_coarse else grown(problem, self.tensor, noise)
+        return larger and type(self)(larger)
 
-    def freed(self, modes: Collection[int]) -> "Tucker":
-        """The same L, with these modes free."""
-        core = multi_product({n: self.factors[n] for n in modes}, self.core)
-        return Tucker(core, {n: u for n, u in self.factors.items() if n not in modes})
+    def alternatives(
+        self, problem: Problem, noise: Noise, trusted: bool
+    ) -> Iterator[tuple[str, Self]]:
+        scales = noise.scales
+        white = self.tensor.whitened(scales)
+        smaller = {"drift": pruning.without_drift(white)}
+        if not trusted:
+            smaller["a block"] = pruning.without_a_block(white, scales)
+        if not trusted and max(self.ranks.values()) < HIGHEST_RIVAL:
+            smaller["a small component"] = pruning.without_a_small_component(white, scales)
+        if not (trusted or self.is_coarse) and problem.observed < problem.entries:
+            smaller["faint directions"] = pruning.without_faint_directions(white)
+        for omitted, tensors in smaller.items():
+            yield from ((omitted, type(self)(tensor.scaled(scales))) for tensor in tensors)
 
-    def truncated(self, ranks: Mapping[int, int]) -> "Tucker":
-        corner = tuple(slice(ranks.get(n)) for n in range(self.core.ndim))
-        factors = {n: u[:, corner[n]] for n, u in self.factors.items()}
-        return Tucker(np.ascontiguousarray(self.core[corner]), factors)
-
-
-def _turned(core: Array, turns: Mapping[int, Array]) -> Array:
-    """A core in single precision stays so."""
-    if core.real.dtype == np.float32:
-        turns = {n: turn.astype(core.dtype) for n, turn in turns.items()}
-    return multi_product(turns, core)
-
-
-def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
-    """The dimension of the set of tensors that have these ranks."""
-    return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))
+    def _solve(
+        self, problem: Problem, tensor: Tucker, block: Block, scales: list[Array]
+    ) -> tuple[Tucker, Posterior]:
+        """Make the M step for one block, in the way that the memory allows."""
+        if isinstance(block, Core):
+            (count, width), exact = block.shape(tensor), forms_hessians(problem, tensor, block)
+            if self.is_coarse or (not exact and problem.is_large(self.size)):
+                return step_core(problem, tensor, scales)
+            share, least = KEPT_HESSIANS
+            if exact and count > 1 and count * width**2 > share * problem.entries > least:
+                return solve_core(problem, tensor, scales)
+        return solve_block(problem, tensor, block, scales)

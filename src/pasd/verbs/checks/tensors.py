@@ -16,9 +16,10 @@ from pasd.axes.inference import inferred
 from pasd.blocks.layout import Layout
 from pasd.blocks.ondisk import is_lazy, is_on_disk, watched
 from pasd.blocks.resources import in_bytes
-from pasd.blocks.sampling import sample_grid, sampled
+from pasd.blocks.sampling import sampled
 from pasd.io.lazy_reading import MOST_BYTES
 from pasd.io.source import Source
+from pasd.robust.sampling import sample_grid
 from pasd.verbs.support.labels import aligned_mask, declared_axes, is_frame, is_labelled
 
 _SAMPLE, _MOST_GROWTH = 2**15, 32  # entries

@@ -13,8 +13,8 @@ from pasd.blocks.slabs import Slab, Slabs
 from pasd.blocks.threads import ThreadedSlabs
 from pasd.linalg.sifting import remainder
 from pasd.results.decomposition import Decomposition, Iteration
+from pasd.robust.scale import ERROR_PEAK, interpolated_noise_level, outlier_threshold
 from pasd.solvers.loop import Fit
-from pasd.solvers.noise import ERROR_PEAK, interpolated_noise_level, outlier_threshold
 from pasd.solvers.problem import Problem
 
 
@@ -42,7 +42,7 @@ def assemble(
         level, threshold = fit.noise, fit.threshold
     result = partial(
         Decomposition,
-        method=fit.method or method,
+        method="tucker" if method == "auto" else method,
         modes=tuple(sorted(layout.axes[n] for n in fit.ranks)),
         ranks=ranks_by_axis(fit.ranks, layout),
         noise_level=float(level * unit),
@@ -113,7 +113,7 @@ def _not_nan(slab: Slab) -> tuple[Array]:
 def _warnings(
     fit: Fit, problem: Problem, done: bool, history: list[Iteration], max_iter: int
 ) -> Iterator[str]:
-    yield from fit.doubts
+    yield from fit.warnings
     if not done and len(history) >= max_iter:  # if it was the callback, the caller knows
         yield (
             f"no convergence in {max_iter} iterations (residual {history[-1].residual:.1e}); "

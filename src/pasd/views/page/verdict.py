@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pasd.solvers.tucker.model import parameters
+from pasd.solvers.tucker.tensor import parameters
 from pasd.views.result_parts import Cut, Parts, crossed
 
 _EXACT = 1e-4  # a misfit below this share of the largest entry is numerical error

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pasd._types import Array
-
-_PRICE = 2.5  # nats for each parameter: its cost, and its pull on the sampled errors
-_PATIENCE = 6
-_MARGIN = 0.4, 1.2
+from pasd.solvers.tuning import FAR_BEHIND, LITTLE_GAIN, PARAMETER_COST, PATIENCE, RANK_MARGIN
 
 
 @dataclass
@@ -20,7 +17,7 @@ class Progress:
     looks like noise, so the margin falls while the code gets no shorter.
     """
 
-    margin: float = _MARGIN[1]
+    margin: float = RANK_MARGIN[1]
     length: float = math.inf
     gain: float = math.inf
     shortest: float = math.inf
@@ -30,30 +27,34 @@ class Progress:
     stale: int = 0
 
     @property
-    def stalled(self) -> bool:
-        return self.stale >= _PATIENCE
+    def is_stalled(self) -> bool:
+        return self.stale >= PATIENCE
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the last step gained little, and not because the model has grown into noise."""
+        return self.gain < LITTLE_GAIN and self.length - self.shortest < FAR_BEHIND
 
     def record(self, errors: Array, size: float, next_size: float, clip: float) -> bool:
         """Take note of a model and its sorted errors; return whether it is the best so far."""
         # Outliers shift the mean logarithm of the errors, but do not dominate it.
-        length = float(np.log(errors + errors[len(errors) // 4]).mean()) + _PRICE * size
-        gain, behind, self.length = self.length - length, length - self.shortest, length
-        self.gain = gain
+        length = float(np.log(errors + errors[len(errors) // 4]).mean()) + PARAMETER_COST * size
+        self.gain, behind, self.length = self.length - length, length - self.shortest, length
         closing, self.clip = clip < 0.95 * self.clip, clip
         if growing := next_size > 1.2 * self.largest:
             self.largest = next_size
 
-        if gain > 0.05:
-            self.margin = min(1.05 * self.margin, _MARGIN[1])
-        elif not growing and gain < 0.01 and behind < 0.05:
-            self.margin = max(0.88 * self.margin, _MARGIN[0])
+        if self.gain > 5 * LITTLE_GAIN:
+            self.margin = min(1.05 * self.margin, RANK_MARGIN[1])
+        elif not growing and self.gain < LITTLE_GAIN and behind < 5 * LITTLE_GAIN:
+            self.margin = max(0.88 * self.margin, RANK_MARGIN[0])
 
-        if behind < -0.005:
+        if behind < -LITTLE_GAIN / 2:
             self.shortest, self.best_size, self.stale = length, size, 0
             return True
-        if size > self.best_size + 0.05 and gain < -0.01 and not growing:  # it is fitting noise
-            self.stale += _PATIENCE // 2
+        if size > self.best_size + 0.05 and self.gain < -LITTLE_GAIN and not growing:
+            self.stale += PATIENCE // 2  # it is fitting noise
         # Directions of equal strength pay off only when most are in, and the outliers are clipped.
-        elif gain < 0.02 and not ((growing or closing) and behind < 0.3):
+        elif self.gain < 2 * LITTLE_GAIN and not ((growing or closing) and behind < FAR_BEHIND):
             self.stale += 1
         return False

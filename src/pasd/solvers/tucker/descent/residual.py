@@ -1,7 +1,6 @@
-"""The one pass over the slabs: form the model, clip its residual, and reduce that."""
+"""The descent's one pass over the slabs: form L, clip its residual, and reduce that."""
 
 import math
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,122 +9,79 @@ from pasd._types import Array
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab
 from pasd.linalg.pages import set_aside, stacked
-from pasd.linalg.products import adjoint, as_double, is_wide, mode_product, multi_product
+from pasd.linalg.products import (
+    adjoint,
+    as_double,
+    is_wide,
+    mode_product,
+    multi_product,
+    outer,
+    slice_sums,
+)
 from pasd.linalg.sweeps import clip_sweep
-from pasd.linalg.tall import scaled
 from pasd.solvers.problem import Problem
-from pasd.solvers.tucker.descent.tangent import Model
+from pasd.solvers.tucker.tensor import Tucker
 
 
 class SliceSums(NamedTuple):
-    """The sums of `clip_sweep` for each slice of one mode, in units of the clip."""
+    """For each slice of one mode, in units of the clip: the energy of ψ, the count of the entries
+    inside the clip, and the count and the energy of those among them whose data is not zero."""
 
     energy: Array
     inside: Array
-    counted: Array
+    nonzero: Array
     spread: Array
 
 
-class Reduced(NamedTuple):
+class Residual(NamedTuple):
     """What is known of the clipped residual Ψ: each Ψ ×_{m≠n} B_mᴴ, and its sums by slice.
 
-    A basis that is complete cannot turn, so beyond mode 0 it has no gradient.
-    `values` and `residuals` are the data and T − L at the watched positions.
+    A basis B_n that is complete cannot turn, so beyond mode 0 it has no gradient.
+    `values` and `errors` are T and T − L at the problem's sampled positions.
     """
 
     gradients: dict[int, Array]
     sums: list[SliceSums]
     values: Array
-    residuals: Array
+    errors: Array
 
 
-class Estimate(NamedTuple):
-    """L = core ×_n factors[n], in the data's own units and precision."""
-
-    core: Array
-    factors: list[Array]
-
-    @classmethod
-    def of(cls, model: Model, scales: list[Array], dtype: np.dtype) -> "Estimate":
-        pairs = zip(scales, model.factors, strict=True)
-        factors = [scaled(d, u, dtype) for d, u in pairs]
-        return cls(model.core.astype(dtype, copy=False), factors)
-
-    def rows(self, slab: Slab) -> slice:
-        """The slab's rows of mode 0, which may be several of the tensor's modes joined."""
-        each = slab["data"][0].size // math.prod(len(factor) for factor in self.factors[1:])
-        return slice(slab.rows.start * each, slab.rows.stop * each)
-
-    def expand(self, slab: Slab, out: Array) -> Array:
-        """Write the slab's part of L to `out`, and return that with the model's modes."""
-        first, *middle, last = self.factors
-        partial = multi_product(dict(enumerate([first[self.rows(slab)], *middle])), self.core)
-        out = out.reshape(*partial.shape[:-1], len(last))
-        return mode_product(last, partial, len(middle) + 1, out)
-
-
-class Probe(NamedTuple):
-    """An entry's residual is multiplied by `weights[n]` at each of its indices, then clipped.
-
-    The residuals at the flat `watched` positions are reported.
-    """
-
-    estimate: Estimate
-    bases: list[Array]
-    weights: list[Array]
-    reach: float
-    watched: Array
-
-
-def reduce_residual(problem: Problem, probe: Probe) -> Reduced:
-    slabs, core = problem.slabs, math.prod(basis.shape[1] for basis in probe.bases)
-    real = np.finfo(slabs.dtype).dtype
-    probe = probe._replace(
-        bases=[basis.astype(slabs.dtype, copy=False) for basis in probe.bases],
-        weights=[weights.astype(real) for weights in probe.weights],
-    )
-    problem.make_room_for(core)
-    gradients, (by_row, *sums), values, residuals = slabs.sum(_reduce, probe)
-    problem.make_room_for(core)  # the pass and the update each need what the other has freed
+def clipped_residual(
+    problem: Problem, model: Tucker, bases: list[Array], weights: list[Array], rejection: float
+) -> Residual:
+    """Make the pass. An error is multiplied by `weights[n]` at each of its indices, clipped at 1,
+    and set to 0 beyond the `rejection` point. A mode of the model may join some of the data's."""
+    slabs, real = problem.slabs, np.finfo(problem.slabs.dtype).dtype
+    bases = [basis.astype(slabs.dtype, copy=False) for basis in bases]
+    arguments = model, bases, [w.astype(real) for w in weights], real.type(rejection)
+    gradients, (first, *others), values, errors = slabs.sum(_clip, *arguments, problem.positions)
     for n in gradients:
         if isinstance(gradients[n], list):
             gradients[n] = stacked(gradients[n])
             if n:
-                gradients[n] = mode_product(adjoint(probe.bases[0]), gradients[n], 0)
-    return Reduced(
-        gradients,
-        [SliceSums(*as_double(mode)) for mode in (np.concatenate(by_row, axis=1), *sums)],
-        as_double(np.concatenate(values)),
-        as_double(np.concatenate(residuals)),
-    )
+                gradients[n] = mode_product(adjoint(bases[0]), gradients[n], 0)
+    sums = [SliceSums(*as_double(mode)) for mode in (np.hstack(first), *others)]
+    return Residual(gradients, sums, as_double(np.hstack(values)), as_double(np.hstack(errors)))
 
 
-def _reduce(slab: Slab, probe: Probe) -> tuple[Any, ...]:
+def _clip(
+    slab: Slab, model: Tucker, bases: list[Array], weights: list[Array], rejection: Any, at: Array
+) -> tuple[Any, ...]:
     """What belongs to mode 0 goes in a list, so that the slabs' rows are joined and not added."""
-    data, rows = slab["data"], probe.estimate.rows(slab)
-    fit = probe.estimate.expand(slab, slab.scratch.like(data, "Z0"))
-    last, watched = fit.ndim - 1, positions_in(slab, probe.watched)
-    values = data.ravel()[watched]
-    residuals = values - fit.ravel()[watched]
+    data, sides = slab["data"], model.shape[1:]
+    each = data[0].size // math.prod(sides)
+    rows = slice(slab.rows.start * each, slab.rows.stop * each)
+    fit = model.full_rows(rows, slab.scratch.like(data, "Z0").reshape(-1, *sides))
+    at = positions_in(slab, at)
+    values = data.ravel()[at]
+    errors = values - fit.ravel()[at]
 
-    row_weights = reduce(np.multiply.outer, probe.weights[1:last], probe.weights[0][rows])
-    matrix = -1, fit.shape[last]
-    by_row, by_column = clip_sweep(
-        data.reshape(matrix),
-        fit.reshape(matrix),
-        row_weights.ravel(),
-        probe.weights[last],
-        row_weights.dtype.type(probe.reach),
+    row_weights = outer([weights[0][rows], *weights[1:-1]]).ravel()
+    given, clipped = (array.reshape(-1, sides[-1]) for array in (data, fit))
+    first, *others = slice_sums(
+        *clip_sweep(given, clipped, row_weights, weights[-1], rejection), fit.shape
     )
-    by_row = by_row.reshape(4, *row_weights.shape)
-    sums = [by_row.sum(tuple(1 + m for m in range(last) if m != n)) for n in range(last)]
-
-    return (
-        _gradients(fit, probe.bases, rows),
-        ([sums[0]], *sums[1:], by_column),
-        [values],
-        [residuals],
-    )
+    return _gradients(fit, bases, rows), ([first], *others), [values], [errors]
 
 
 def _gradients(clipped: Array, bases: list[Array], rows: slice) -> dict[int, Any]:
@@ -142,7 +98,7 @@ def _gradients(clipped: Array, bases: list[Array], rows: slice) -> dict[int, Any
 
 
 def _all_but_one(tensor: Array, matrices: dict[int, Array], wanted: set[int]) -> dict[int, Array]:
-    """For each wanted mode, the product with every matrix but its own. Halving shares the work."""
+    """Return, for each wanted mode, the product with every other matrix, by a dimension tree."""
     if len(matrices) == 1:
         return dict.fromkeys(matrices, tensor)
     items = list(matrices.items())

@@ -1,4 +1,4 @@
-"""The dense noise in a residual that also holds gross errors, and where the two part."""
+"""Estimates of the noise's deviation from errors that include gross ones."""
 
 import math
 from statistics import NormalDist
@@ -10,6 +10,7 @@ from pasd._types import Array
 ERROR_PEAK = 100  # numerical error is uneven: its largest entries, over its root mean square
 _REACH = 2.5  # the noise is measured within this many standard deviations
 _FALSE_SHARE = 0.005  # of the flagged entries, at most this share is expected to be noise
+_LOG_VARIANCE = 3.0  # n times the variance of log v from n errors; 2 if they are Gaussian
 
 
 def noise_level(residuals: Array) -> float:
@@ -59,3 +60,29 @@ def outlier_threshold(residuals: Array, level: float, entries: int) -> float:
             threshold = -level * NormalDist().inv_cdf(chance / 2)
         share = max(np.count_nonzero(moduli > threshold) / max(moduli.size, 1), 1 / entries)
     return threshold
+
+
+def pooled_log_variances(
+    logs: Array, sums: Array, covariate: Array, limits: tuple[float, float]
+) -> tuple[Array, float]:
+    """Return the groups' corrected log variances, and the nats that it takes to state them.
+
+    `sums` has each group's sum of squared errors over its variance, and its count. The correction
+    is the logarithm of their ratio, within `limits`. The results are drawn towards a line in the
+    covariate by as much of their spread as chance explains (Fay and Herriot 1979).
+    """
+    energy, count = sums + 1e-9
+    raw = logs + np.log(energy / count).clip(*limits)
+    count = np.maximum(count, energy)  # errors far out in the tails have no weight, but they tell
+    raw += 1 / (count + 1)  # a logarithm is biased
+    sampling, between = _LOG_VARIANCE / count * (1 + 1 / count), 0.0
+    for _ in range(3):
+        weights = 1 / (sampling + between)
+        total = weights.sum()
+        centred = covariate - weights @ covariate / total
+        slope = weights @ (centred * raw) / (weights @ centred**2 + 1)
+        trend = weights @ raw / total + slope * centred
+        between = max(weights**2 @ ((raw - trend) ** 2 - sampling) / (weights @ weights), 0.0)
+    kept = between / (between + sampling)
+    costs = np.log1p(between / sampling) + kept * (raw - trend) ** 2 / (between + sampling)
+    return trend + kept * (raw - trend), float(costs.sum() / 2)

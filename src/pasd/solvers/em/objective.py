@@ -1,0 +1,175 @@
+"""The one objective: the minimum description length of the data (Rissanen 1978), in nats.
+
+The code states the model and the noise, and then goes through the entries in order. For each it
+says whether it is a gross error, given which of its earlier neighbours were, so that a fibre or a
+block costs little more than its corners. A good entry then costs its density. A gross one is stated
+afresh, or as having the offset of its damaged neighbours, or as repeating one of them, whichever is
+shortest.
+
+Scattered errors also touch, by chance. So an error is called tied if it has the offset or the value
+of an earlier neighbour, and what follows a tied error has statistics of its own.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pasd._types import Array
+from pasd.blocks.slabs import Slab, Slabs
+from pasd.linalg.products import as_double, lagged_sums, squared
+from pasd.linalg.weighting import COARSE_GRID, LARGEST_ERROR
+from pasd.solvers.em.model import Model
+from pasd.solvers.em.noise import Noise
+from pasd.solvers.em.split import with_stuck_runs
+from pasd.solvers.tuning import SAME_OFFSET, SHARPEST_REPEAT
+
+_MOST_NEIGHBOURS = 6  # a context and its entry's own flag fill a byte
+_CACHED = 2**15  # entries
+_COMMON = 100  # tied errors, among which one offset is too cheap to count
+
+
+class Score(NamedTuple):
+    """The nats that state the data, and those that state the model and the noise.
+
+    `clustered` counts the gross errors that have a damaged neighbour, beyond what chance gives.
+    `correlations` are those of neighbouring good errors, along each mode.
+    """
+
+    data: float = math.inf
+    model: float = 0.0
+    clustered: int = 0
+    correlations: tuple[float, ...] = ()
+
+    @property
+    def length(self) -> float:
+        return self.data + self.model
+
+
+def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
+    """Return the description length of the data under this fit."""
+    values, flags, ways, lagged = slabs.sum(_code, model.astype(slabs.dtype), noise)
+    correlations = lagged[0] / lagged[1]
+    saving = noise.tails.dimension * _autoregressive_saving(correlations, flags[:, 0].sum())
+    data = values + _adaptive_length(flags) + _adaptive_length(ways) - saving
+    alone = flags[0, 1] / max(flags[0].sum(), 1)
+    clustered = int(max(flags[:, 1].sum() - alone * flags.sum(), 0))
+    return Score(data, model.length + noise.length, clustered, tuple(correlations.tolist()))
+
+
+def _autoregressive_saving(correlations: Array, count: int) -> float:
+    """Return the nats saved by coding the good errors as an AR(1) process along one mode.
+
+    Without this, a model could shorten the code by absorbing noise that drifts.
+    """
+    correlation = float(np.clip(correlations.max(), 0, 0.999))
+    return max(-count * math.log1p(-(correlation**2)) - math.log1p(count), 0) / 2
+
+
+def _adaptive_length(counts: Array) -> float:
+    """Return the length of a code that learns the frequencies in each row of counts as it goes."""
+    totals = counts.sum(1, keepdims=True)
+    entropy = np.sum(counts * np.log(np.maximum(totals, 1) / np.maximum(counts, 1)))
+    return float(entropy + (counts.shape[1] - 1) / 2 * np.log1p(totals).sum())
+
+
+def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
+    """Return the nats of the values, the flags and ways counted by context, and lagged sums."""
+    data, tails = slab["data"], noise.tails
+    fit = model.full_rows(slab.rows, slab.scratch.like(data, "Z0"))
+    variances, squares = noise.standardised(slab, fit, on_grid=False)
+    seen, damaged = ~np.isnan(data), with_stuck_runs(squares > tails.cut(), data)
+
+    at = np.flatnonzero(damaged)
+    links = [_Links.of(damaged, at, n) for n in range(min(data.ndim, _MOST_NEIGHBOURS))]
+    values = data.ravel()[at]
+    errors = as_double(values) - fit.ravel()[at]
+    errors = errors.view(float).clip(-LARGEST_ERROR, LARGEST_ERROR).view(errors.dtype)
+    costs, tied, after_tied = _gross_costs(values, errors, variances.ravel()[at], links, noise)
+
+    # The inside of a block is stated in one way, and errors that touch by chance in another.
+    neighbours = np.bincount(np.concatenate([link.later for link in links]), minlength=len(at))
+    choices = len(costs) * (neighbours + len(links) * after_tied) + costs.argmin(0)
+    ways = np.bincount(choices, minlength=len(costs) * (2 * len(links) + 1))
+
+    length, flags = costs.min(0).sum(), np.zeros(4 << len(links), int)
+    good, contexts = seen & ~damaged, _contexts(damaged, at[tied], len(links))
+    for block in _flat_blocks(data, fit, seen, good, contexts, variances, squares):
+        values, errors, seen, good, contexts, variances, squares = block
+        np.subtract(values, errors, out=errors, where=good)
+        errors *= good / np.sqrt(variances)
+        # An exact zero has a probability and not a density, so a small variance earns it nothing.
+        coarse = (COARSE_GRID * noise.quantum) ** 2
+        np.copyto(variances, np.minimum(variances, coarse) if coarse else 1, where=values == 0)
+        length += tails.dimension / 2 * np.log(variances[seen]).sum()
+        length += tails.noise_cost(squares[good]).sum()
+        flags += np.bincount(contexts[seen], minlength=len(flags))
+
+    products, norms = np.transpose([lagged_sums(fit, mode) for mode in range(data.ndim)])
+    # Errors far below a deviation, as in the exact parts of the data, show no correlation.
+    lagged = np.array([products, norms + 0.01 * data.size])
+    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], lagged
+
+
+def _contexts(damaged: Array, tied_at: Array, modes: int) -> Array:
+    """Return a byte for each entry: its flag, its earlier neighbours', and whether one is tied."""
+    tied, contexts = np.zeros(damaged.shape, np.uint8), damaged.astype(np.uint8)
+    tied.ravel()[tied_at] = 1
+    for n in range(modes):
+        before = (slice(None),) * n
+        contexts[*before, 1:] |= damaged[*before, :-1].view(np.uint8) << n + 1
+        contexts[*before, 1:] |= tied[*before, :-1] << modes + 1
+    return contexts
+
+
+def _flat_blocks(*arrays: Array) -> Iterator[list[Array]]:
+    """Yield views of the arrays that are small enough for their temporaries to stay in cache."""
+    for start in range(0, arrays[0].size, _CACHED):
+        yield [array.ravel()[start : start + _CACHED] for array in arrays]
+
+
+class _Links(NamedTuple):
+    """The pairs of gross errors that are neighbours along a mode, by their places among all."""
+
+    earlier: Array
+    later: Array
+
+    @classmethod
+    def of(cls, damaged: Array, at: Array, mode: int) -> Self:
+        before = (slice(None),) * mode
+        first, second = np.zeros((2, *damaged.shape), bool)
+        first[*before, :-1] = second[*before, 1:] = damaged[*before, :-1] & damaged[*before, 1:]
+        return cls(np.flatnonzero(first.ravel()[at]), np.flatnonzero(second.ravel()[at]))
+
+
+def _gross_costs(
+    values: Array, errors: Array, variances: Array, links: list[_Links], noise: Noise
+) -> tuple[Array, Array, Array]:
+    """Return a row of costs for each way to state the errors; which are tied; which follow such."""
+    tails, reach = noise.tails, SAME_OFFSET * np.sqrt(variances)
+    tied, repeats, after_tied, shared = np.zeros((4, len(errors)), bool)
+    for earlier, later in links:
+        repeats[later] |= values[earlier] == values[later]
+        tied[later] |= np.abs(errors[earlier] - errors[later]) < math.sqrt(2) * reach[later]
+    # A neighbour that shows the commonest offset stands for it, whatever the others show.
+    common = np.median(errors[tied].real) if tied.sum() > _COMMON else np.nan
+    tied |= repeats
+    for earlier, later in links:
+        after_tied[later] |= tied[earlier]
+        shared[later] |= np.abs(errors[earlier] - common) < reach[later]
+
+    total, count = np.zeros_like(errors), np.zeros(len(errors))
+    for earlier, later in links:
+        used = tied[earlier] | ~after_tied[later]
+        total[later] += used * errors[earlier]
+        count[later] += used
+    expected, spread = total / np.maximum(count, 1), 1 + 1 / np.maximum(count, 1)
+    expected[shared], spread[shared] = common, 1
+    afresh = tails.gross_cost(squared(errors) / variances)
+    offsets = squared(errors - expected) / (variances * spread)
+    shifted = tails.noise_cost(offsets) + tails.dimension / 2 * np.log(spread)
+    sharper = np.clip(noise.typical / noise.floor, 1, SHARPEST_REPEAT)
+    repeated = tails.noise_cost(np.ones(1)) - tails.dimension * math.log(sharper)
+    ways = [afresh, np.where(count, shifted, np.inf), np.where(repeats, repeated, np.inf)]
+    return np.array(ways), tied, after_tied
