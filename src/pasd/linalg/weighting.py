@@ -142,12 +142,13 @@ def reweigh(
     entry vouches for itself, and none is given up where the fit is uncertain.
 
     Returns three weighted sums by row, by column and by bin of signal: of the squared errors over
-    their variances, of the entries, and of the exact zeros that the first two leave out. Then the
-    histogram of the errors, the sum of the whitened weights, and that of the log variances.
+    their variances, of the entries but for exact zeros, and of those zeros. By signal, a fourth is
+    the second with no weights. Then come the histogram of the errors, the sum of the whitened
+    weights, and that of the log variances.
     """
     height, width = data.shape
     by_row, by_column = np.zeros((3, height)), np.zeros((3, width))
-    by_signal, histogram = np.zeros((3, len(law.by_signal))), np.zeros(len(table) + 1)
+    by_signal, histogram = np.zeros((4, len(law.by_signal))), np.zeros(len(table) + 1)
     table, missing = np.append(table, 0.0), np.uint64(len(table))
     total = log_variances = 0.0
     signals, errors = np.empty(width, np.uint64), np.empty(width, np.uint64)
@@ -167,12 +168,11 @@ def reweigh(
             errors[j] = _bin(square, *_ERRORS) if seen else missing
             log_variances += _rough_log(floored + spread) if seen else 0.0
             believed, inverse = _square(data[i, j]) <= law.ceiling, 1 / (variance + spread)
-            is_zero = (data[i, j] == 0) & (variance > max(coarse, error))
             # A little of the floor keeps the variance of exact data from falling for ever.
             error = max(error + rounding / 100, law.least / 8)
-            terms[1, j] = (believed & (not is_zero)) * variance * inverse
+            terms[1, j] = believed * variance * inverse
             terms[0, j] = terms[1, j] * min(error * inverse, ERROR_EDGES[-1])
-            terms[2, j] = is_zero * variance * inverse
+            terms[2, j] = (data[i, j] == 0) & (variance > max(coarse, error))
             terms[3, j] = believed / floored
         energy = count = zeros = weight = 0.0
         for j in range(width):
@@ -180,18 +180,19 @@ def reweigh(
             histogram[errors[j]] += 1
             weights[i, j] = trust * terms[3, j]
             weight += trust * terms[3, j] * law.columns[j]
+            own_energy, own_count = trust * terms[0, j], trust * terms[1, j]
+            energy += own_energy
+            by_column[0, j] += own_energy
+            by_signal[0, signals[j]] += own_energy
             if terms[2, j]:
-                own_zero = trust * terms[2, j]
-                zeros += own_zero
-                by_column[2, j] += own_zero
-                by_signal[2, signals[j]] += own_zero
+                zeros += own_count
+                by_column[2, j] += own_count
+                by_signal[2, signals[j]] += own_count
             else:
-                own_energy, own_count = trust * terms[0, j], trust * terms[1, j]
-                energy, count = energy + own_energy, count + own_count
-                by_column[0, j] += own_energy
+                count += own_count
                 by_column[1, j] += own_count
-                by_signal[0, signals[j]] += own_energy
                 by_signal[1, signals[j]] += own_count
+                by_signal[3, signals[j]] += errors[j] != missing
         by_row[0, i], by_row[1, i], by_row[2, i] = energy, count, zeros
         total += weight * law.rows[i]
     return by_row, by_column, by_signal, histogram[:-1], total, log_variances

@@ -94,7 +94,7 @@ def e_step(slabs: Slabs, model: Model | None, noise: Noise, leave_out: bool = Tr
     (first, *others), signal, histogram, weight, log_variances = slabs.sum(_e_step, *arguments)
     loss = noise.tails.cost(histogram) + noise.tails.dimension / 2 * log_variances
     weight /= math.prod(slabs.shape)
-    return Statistics([np.hstack(first), *others], signal, histogram, weight, loss)
+    return Statistics([np.hstack(first), *others], signal[:3], signal[3], histogram, weight, loss)
 
 
 def _e_step(

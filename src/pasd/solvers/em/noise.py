@@ -27,14 +27,15 @@ class Statistics(NamedTuple):
     """The sufficient statistics from an E step.
 
     `slices` has an array for each mode, and `signal` one for the steps of g. Each has three rows of
-    weighted sums by group: of squared errors over their variances, of the entries, and of the
-    exact zeros, which the first two leave out. `histogram` counts the standardised errors.
-    `weight` is the mean weight of a whitened entry. `loss` is −log likelihood of the entries, each
-    as predicted by the others.
+    weighted sums by group: of squared errors over their variances, of the entries but for exact
+    zeros, and of those zeros. `others` counts all but those zeros by step of g,
+    and `histogram` the standardised errors. `weight` is the mean weight of a whitened entry. `loss`
+    is −log likelihood of the entries, each as predicted by the others.
     """
 
     slices: list[Array]
     signal: Array
+    others: Array
     histogram: Array
     weight: float
     loss: float
@@ -45,8 +46,7 @@ class Statistics(NamedTuple):
 
         These count as errors of size 0. The others are structure, and say nothing of the noise.
         """
-        _, counts, zeros = self.signal
-        middle = np.searchsorted(counts.cumsum(), counts.sum() / 2)
+        zeros, middle = self.signal[2], np.searchsorted(self.others.cumsum(), self.others.sum() / 2)
         return float(zeros[middle:].sum() / max(zeros.sum(), 1e-300))
 
     @property
@@ -103,6 +103,11 @@ class Noise:
         return half + math.sqrt(half**2 + cut * max(self.typical, self.floor) ** 2)
 
     @property
+    def largest_size(self) -> float:
+        """The data's squared size where it is largest."""
+        return math.exp(sum(map(np.max, self.sizes)))
+
+    @property
     def _rounding(self) -> float:
         return self.resolution * math.exp(sum(map(np.median, self.sizes)) / 2)
 
@@ -156,8 +161,7 @@ class Noise:
 
         underflow = math.sqrt(np.finfo(slab["data"].dtype).tiny)
         least = max(self.quantum**2 / (2 * math.pi), underflow)
-        ceiling = REJECTION**2 * math.exp(sum(map(np.max, self.sizes)))
-        limits = self.resolution**2, least, self.quantum, ceiling
+        limits = self.resolution**2, least, self.quantum, REJECTION**2 * self.largest_size
         return Variances(*factors(self.slices), np.exp(self.signal), *factors(self.sizes), *limits)
 
     def standardised(self, slab: Slab, fit: Array, on_grid: bool = True) -> tuple[Array, Array]:

@@ -49,22 +49,24 @@ class Score(NamedTuple):
 
 def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
     """Return the description length of the data under this fit."""
-    values, flags, ways, lagged = slabs.sum(_code, model.astype(slabs.dtype), noise)
-    correlations = lagged[0] / lagged[1]
-    saving = noise.tails.dimension * _autoregressive_saving(correlations, flags[:, 0].sum())
+    values, flags, ways, lagged, nonzeros = slabs.sum(_code, model.astype(slabs.dtype), noise)
+    # Errors far below a deviation, as in the exact parts of the data, show no correlation.
+    correlations = lagged[:, 0] / (lagged[:, 1] + 0.01 * flags.sum())
+    saving = _autoregressive_saving(correlations.max(), nonzeros, noise)
     data = values + _adaptive_length(flags) + _adaptive_length(ways) - saving
     alone = flags[0, 1] / max(flags[0].sum(), 1)
     clustered = int(max(flags[:, 1].sum() - alone * flags.sum(), 0))
     return Score(data, model.length + noise.length, clustered, tuple(correlations.tolist()))
 
 
-def _autoregressive_saving(correlations: Array, count: int) -> float:
-    """Return the nats saved by coding the good errors as an AR(1) process along one mode.
+def _autoregressive_saving(correlation: float, count: float, noise: Noise) -> float:
+    """Return the nats saved by coding so many errors as an AR(1) process along one mode.
 
     Without this, a model could shorten the code by absorbing noise that drifts.
     """
-    correlation = float(np.clip(correlations.max(), 0, 0.999))
-    return max(-count * math.log1p(-(correlation**2)) - math.log1p(count), 0) / 2
+    least = min(noise.floor / noise.typical, 1) ** 2
+    innovation = max(1 - max(correlation, 0) ** 2, least, 0.002)
+    return max(-noise.tails.dimension * count * math.log(innovation) - math.log1p(count), 0) / 2
 
 
 def _adaptive_length(counts: Array) -> float:
@@ -93,23 +95,23 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
     choices = len(costs) * (neighbours + len(links) * after_tied) + costs.argmin(0)
     ways = np.bincount(choices, minlength=len(costs) * (2 * len(links) + 1))
 
-    length, flags = costs.min(0).sum(), np.zeros(4 << len(links), int)
+    length, flags, nonzeros = costs.min(0).sum(), np.zeros(4 << len(links), int), 0
     good, contexts = seen & ~damaged, _contexts(damaged, at[tied], len(links))
+    coarse, size = (COARSE_GRID * noise.quantum) ** 2, noise.largest_size
     for block in _flat_blocks(data, fit, seen, good, contexts, variances, squares):
         values, errors, seen, good, contexts, variances, squares = block
         np.subtract(values, errors, out=errors, where=good)
-        errors *= good / np.sqrt(variances)
+        errors *= good / np.sqrt(variances * np.fmax(squares / 9, 1))  # Winsorised at 3
         # An exact zero has a probability and not a density, so a small variance earns it nothing.
-        coarse = (COARSE_GRID * noise.quantum) ** 2
-        np.copyto(variances, np.minimum(variances, coarse) if coarse else 1, where=values == 0)
+        own = variances[zeros := values == 0]
+        variances[zeros] = (np.minimum(own, coarse) if coarse else 1) * np.maximum(own / size, 1)
         length += tails.dimension / 2 * np.log(variances[seen]).sum()
         length += tails.noise_cost(squares[good]).sum()
+        nonzeros += np.count_nonzero(good & ~zeros)
         flags += np.bincount(contexts[seen], minlength=len(flags))
 
-    products, norms = np.transpose([lagged_sums(fit, mode) for mode in range(data.ndim)])
-    # Errors far below a deviation, as in the exact parts of the data, show no correlation.
-    lagged = np.array([products, norms + 0.01 * data.size])
-    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], lagged
+    lagged = np.array([lagged_sums(fit, mode) for mode in range(data.ndim)])
+    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], lagged, nonzeros
 
 
 def _contexts(damaged: Array, tied_at: Array, modes: int) -> Array:
