@@ -106,12 +106,15 @@ def _standardise_row(
     for j in range(len(bins)):
         error = _squared_error(data[i, j], fit[i, j])
         out[0, j] = variance = max(out[0, j], out[1, j], law.least)
-        out[1, j] = error / (variance + law.quantum / 3 * np.sqrt(error))
+        skew, value, mean = law.quantum / 3 * np.sqrt(error), data[i, j].real, fit[i, j].real
+        # Poisson's lower tail is the thin one, and a count's variance is at least its mean.
+        lower = max(variance, law.quantum * mean) - skew if 0 <= value < mean else np.inf
+        out[1, j] = error / min(variance + skew, lower)
 
 
 @kernel
 def standardise(law: Variances, data: Array, fit: Array, variances: Array, squares: Array) -> None:
-    """Write each entry's variance, and its squared error in units of that, as `reweigh` has it."""
+    """Write each entry's variance, and its squared error z² in units of that."""
     bins, own = np.empty(fit.shape[1], np.uint64), np.empty((2, fit.shape[1]))
     for i in range(len(fit)):
         _standardise_row(law, data, fit, i, bins, own)
@@ -120,15 +123,38 @@ def standardise(law: Variances, data: Array, fit: Array, variances: Array, squar
 
 
 @kernel
-def flag_outliers(
-    law: Variances, cut: float, data: Array, fit: Array, fit_variances: Array, out: Array
-) -> None:
-    """Flag each squared error of over `cut` times its variance and the fit's together."""
+def studentise(law: Variances, data: Array, fit: Array, fit_variances: Array, out: Array) -> None:
+    """Write each squared error in units of its variance and the fit's together."""
     bins, own = np.empty(fit.shape[1], np.uint64), np.empty((2, fit.shape[1]))
     for i in range(len(fit)):
         _standardise_row(law, data, fit, i, bins, own)
         for j in range(len(bins)):
-            out[i, j] = own[1, j] > cut * (1 + fit_variances[i, j] / own[0, j])
+            out[i, j] = own[1, j] / (1 + fit_variances[i, j] / own[0, j])
+
+
+@kernel
+def flag_stuck_runs(data: Array, squares: Array, cut: float, drift: float, out: Array) -> None:
+    """Flag each stretch of one value along axis 1 where Σ (min(square, cut) − drift) > cut.
+
+    It is Page's CUSUM (1954), begun anew wherever the value changes.
+    """
+    sums, starts = np.empty(data.shape[2]), np.empty(data.shape[2], np.int64)
+    for a in range(len(data)):
+        starts[:] = -1
+        for t in range(1, data.shape[1]):
+            for b in range(len(sums)):
+                if data[a, t, b] != data[a, t - 1, b]:
+                    starts[b] = -1
+                    continue
+                if starts[b] < 0 or sums[b] <= 0:
+                    starts[b], sums[b] = t - 1, min(squares[a, t - 1, b], cut) - drift
+                    if sums[b] <= 0:
+                        continue
+                sums[b] += min(squares[a, t, b], cut) - drift
+                if sums[b] > cut and squares[a, t, b] > drift:
+                    for s in range(starts[b], t + 1):
+                        out[a, s, b] = True
+                    starts[b] = t
 
 
 @kernel

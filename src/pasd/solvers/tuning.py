@@ -64,7 +64,7 @@ SAME_OFFSET = 3.0  # deviations, within which two neighbouring errors count as t
 # A repeated value is exact and could save any number of nats, so an empty background would be
 # damage. It is taken to be at most so many times sharper than the noise.
 SHARPEST_REPEAT = 4.0
-LONGEST_STUCK_RUN = 12  # entries that L may pass through; each costs a pass over the slab
+STUCK_ERROR = 2.0  # deviations; a run of one value that is nearer to L is no sign of damage
 
 # The search: em/path.py, em/starts.py and em/screening.py
 TIE = 0.1, 3.0  # for each parameter, and in all: Laplace's approximation is no better than this

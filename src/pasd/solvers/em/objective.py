@@ -22,7 +22,7 @@ from pasd.linalg.products import as_double, lagged_sums, squared
 from pasd.linalg.weighting import COARSE_GRID, LARGEST_ERROR
 from pasd.solvers.em.model import Model
 from pasd.solvers.em.noise import Noise
-from pasd.solvers.em.split import with_stuck_runs
+from pasd.solvers.em.split import gross_errors
 from pasd.solvers.tuning import SAME_OFFSET, SHARPEST_REPEAT
 
 _MOST_NEIGHBOURS = 6  # a context and its entry's own flag fill a byte
@@ -34,12 +34,14 @@ class Score(NamedTuple):
     """The nats that state the data, and those that state the model and the noise.
 
     `clustered` counts the gross errors that have a damaged neighbour, beyond what chance gives.
+    `persistent` counts the fibres along mode 0, the longest, that are mostly errors of no one size.
     `correlations` are those of neighbouring good errors, along each mode.
     """
 
     data: float = math.inf
     model: float = 0.0
     clustered: int = 0
+    persistent: int = 0
     correlations: tuple[float, ...] = ()
 
     @property
@@ -49,14 +51,16 @@ class Score(NamedTuple):
 
 def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
     """Return the description length of the data under this fit."""
-    values, flags, ways, lagged, nonzeros = slabs.sum(_code, model.astype(slabs.dtype), noise)
+    sums = slabs.sum(_code, model.astype(slabs.dtype), noise)
+    values, flags, ways, lagged, nonzeros, (seen, damaged, untied) = sums
+    persistent = int(np.sum((2 * damaged > seen) & (10 * untied > damaged + 10)))
     # Errors far below a deviation, as in the exact parts of the data, show no correlation.
     correlations = lagged[:, 0] / (lagged[:, 1] + 0.01 * flags.sum())
     saving = _autoregressive_saving(correlations.max(), nonzeros, noise)
     data = values + _adaptive_length(flags) + _adaptive_length(ways) - saving
     alone = flags[0, 1] / max(flags[0].sum(), 1)
     clustered = int(max(flags[:, 1].sum() - alone * flags.sum(), 0))
-    return Score(data, model.length + noise.length, clustered, tuple(correlations.tolist()))
+    return Score(data, model.length + noise.length, clustered, persistent, tuple(correlations.tolist()))
 
 
 def _autoregressive_saving(correlation: float, count: float, noise: Noise) -> float:
@@ -81,7 +85,7 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
     data, tails = slab["data"], noise.tails
     fit = model.full_rows(slab.rows, slab.scratch.like(data, "Z0"))
     variances, squares = noise.standardised(slab, fit, on_grid=False)
-    seen, damaged = ~np.isnan(data), with_stuck_runs(squares > tails.cut(), data)
+    seen, damaged = ~np.isnan(data), gross_errors(data, squares, tails.cut())
 
     at = np.flatnonzero(damaged)
     links = [_Links.of(damaged, at, n) for n in range(min(data.ndim, _MOST_NEIGHBOURS))]
@@ -94,6 +98,9 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
     neighbours = np.bincount(np.concatenate([link.later for link in links]), minlength=len(at))
     choices = len(costs) * (neighbours + len(links) * after_tied) + costs.argmin(0)
     ways = np.bincount(choices, minlength=len(costs) * (2 * len(links) + 1))
+
+    untied = np.bincount(at[~tied] % data[0].size, minlength=data[0].size)
+    by_fibre = np.array([seen.sum(0).ravel(), damaged.sum(0).ravel(), untied], np.int32)
 
     length, flags, nonzeros = costs.min(0).sum(), np.zeros(4 << len(links), int), 0
     good, contexts = seen & ~damaged, _contexts(damaged, at[tied], len(links))
@@ -111,7 +118,7 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
         flags += np.bincount(contexts[seen], minlength=len(flags))
 
     lagged = np.array([lagged_sums(fit, mode) for mode in range(data.ndim)])
-    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], lagged, nonzeros
+    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], lagged, nonzeros, by_fibre
 
 
 def _contexts(damaged: Array, tied_at: Array, modes: int) -> Array:

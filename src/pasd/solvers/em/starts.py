@@ -54,6 +54,9 @@ class Starts:
     def _alternatives(self, problem: Problem, leader: Candidate) -> Iterator[Path]:
         for omitted, model in leader.model.alternatives(problem, leader.noise, self.trusted):
             yield Path(f"without {omitted}", Candidate(model, self.null))
+        if leader.score.persistent and not leader.model.is_coarse:
+            believing = self.null.with_fixed_tails(GAUSS)
+            yield Path("with persistent errors as structure", Candidate(leader.model, believing))
         suspect = not (self.trusted or leader.model.is_coarse)
         if suspect and (quieter := leader.noise.without_loud_slices()):
             yield Path("without loud slices", Candidate(leader.model, quieter))
