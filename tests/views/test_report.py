@@ -159,9 +159,9 @@ def test_an_approximate_split_gives_the_variance_explained():
     ("kind", "options", "start", "advice"),
     [
         ("noise", {"method": "tucker"}, "No low-rank structure", "--modes"),
-        ("noise", {"method": "pasd"}, "No ", "--modes"),
+        ("noise", {"method": "pasd"}, "No low-rank structure", "--method auto"),
         ("easy", {"method": "pasd", "max_iter": 2}, "Not converged", "--max-iter"),
-        ("easy", {"method": "tucker", "rank": 2}, ("Doubtful", "Not converged"), "--rank"),
+        ("easy", {"method": "tucker", "rank": 2}, "Split at the given rank", "--rank"),
         ("zero", {}, "Nothing to split", "read"),
     ],
 )

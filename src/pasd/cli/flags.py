@@ -70,6 +70,7 @@ class Running:
     force: Annotated[bool, Option("--force", help="Replace earlier results in DIR.")] = False
     json: Json = False
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only errors.")] = False
+    verbose: Annotated[bool, Option("--verbose", "-v", help="Log the solver's route.")] = False
     scheduler: str | None = _flag("Run on the Dask cluster at this address.", "ADDRESS")
     memory_limit: str | None = _flag("Run out of core within this much, such as 2GB.", "SIZE")
     threads: int | None = _flag("Default: all cores.")

@@ -24,7 +24,7 @@ from pasd.cli.inputs import read_input, read_mask
 from pasd.cli.outputs import Outputs
 from pasd.cli.summary import Review, summary_of
 from pasd.cli.tables import in_sentences
-from pasd.cli.terminal import say
+from pasd.cli.terminal import log_to_terminal, say
 from pasd.io.source import Source, with_history
 from pasd.results.restoration import Restoration
 from pasd.results.viewable import Viewable
@@ -60,6 +60,8 @@ class Job:
     domain: str | None = None
 
     def run(self) -> None:
+        if self.running.verbose:
+            log_to_terminal()
         try:
             summary = self._solve_and_write()
         except WorkerLost:  # along with results that were not yet written
@@ -126,7 +128,7 @@ class Job:
 
     def _solve(self, source: Source, observed: Array | None) -> Viewable:
         running, fitting = self.running, self.fitting
-        shown = sys.stderr.isatty() and not running.quiet
+        shown = sys.stderr.isatty() and not (running.quiet or running.verbose)
         shared = _Shared(
             mask=observed, progress=shown, n_threads=running.threads, random_state=running.seed
         )

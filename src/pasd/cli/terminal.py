@@ -29,6 +29,13 @@ def escape_warnings_and_logs() -> None:
     logging.setLogRecordFactory(_EscapedRecord)
 
 
+def log_to_terminal() -> None:
+    """Show this package's DEBUG messages, and no other's."""
+    logger = logging.getLogger("pasd")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.DEBUG)
+
+
 class _EscapedRecord(logging.LogRecord):
     def getMessage(self) -> str:
         return escaped(super().getMessage())

@@ -6,15 +6,12 @@ format.
 """
 
 import inspect
-import sys
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 # For each module that is gone, the module that now has each of its names.
-_MOVED = {
+MOVED = {
     "cf": {"_read_region": "arrays.cf_dataset"},
     "deferred": {"_read_frames": "lazy_reading", "_unpack_chunk": "first_release"},
     "frames": {"_read_frames": "first_release"},
@@ -44,18 +41,6 @@ _RECORDS = {
 
 class Quantised:
     """Receives the fields that are now split between `Packed` and `Packing`."""
-
-
-def register_stand_ins() -> None:
-    for gone, homes in _MOVED.items():
-        module = sys.modules[f"pasd.io.{gone}"] = ModuleType(f"pasd.io.{gone}")
-        vars(module)["__getattr__"] = partial(_moved, homes)
-
-
-def _moved(homes: dict[str, str], name: str) -> Any:
-    if name not in homes:
-        raise AttributeError(name)
-    return getattr(_module(homes[name]), name)
 
 
 def _read_frames(*arguments: Any) -> Any:

@@ -5,6 +5,7 @@ The gains are those of Gavish and Donoho, "Optimal shrinkage of singular values"
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,3 +41,8 @@ def overlap_edge(first: int, second: int, dimensions: int) -> float:
     """Return the largest squared cosine between two random subspaces (Wachter 1980)."""
     a, b = first / dimensions, second / dimensions
     return 1.0 if a + b >= 1 else (math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a))) ** 2
+
+
+def tucker_parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """Return the dimension of the manifold of tensors that have these multilinear ranks."""
+    return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))

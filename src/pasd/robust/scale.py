@@ -31,19 +31,6 @@ def noise_level(residuals: Array) -> float:
     return level
 
 
-def interpolated_noise_level(residuals: Array, floor: float) -> float:
-    """The noise level under an ℓ₁ fit, whose residuals below `floor` are zero.
-
-    Such a fit passes through many noisy entries, so its zeros show that there is no noise only
-    when they are most of the entries.
-    """
-    moduli = np.abs(residuals)
-    missed = moduli[moduli > floor]
-    if 2 * missed.size <= moduli.size:
-        return noise_level(residuals)
-    return float(np.median(missed)) / (0.8326 if np.iscomplexobj(residuals) else 0.6745)
-
-
 def outlier_threshold(residuals: Array, level: float, entries: int) -> float:
     """The modulus above which few entries are Gaussian noise: the Benjamini–Hochberg rule.
 

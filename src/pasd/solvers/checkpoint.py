@@ -33,7 +33,7 @@ from pasd.solvers.snapshot import decode, encode
 
 # Raise it when a saved state would no longer mean the same: when the solvers' classes or fields,
 # the slabs' arrays, the settings or the scaling of the data change.
-STATE_VERSION = 1
+STATE_VERSION = 2
 _FILE, _SLABS = "checkpoint.npz", "checkpoint-slabs-"
 _OVERHEAD = 0.1  # the share of the time that saving may take
 

@@ -27,7 +27,8 @@ class Fit:
     `weights` are the λ_n of the convex problem that was solved, if one was.
     `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
     is true if a rank bound held structure back. A solver that models dense noise gives a
-    typical entry's deviation and `threshold` for outliers, and a `profile` if they vary.
+    typical entry's deviation and `threshold` for outliers, and a `profile` if they vary. Any other
+    gives its `parameters`, unless they are those of a Tucker tensor of its ranks.
     """
 
     split: Callable[[Slab], tuple[Array, Array]]
@@ -37,6 +38,7 @@ class Fit:
     noise: float | None = None
     threshold: float = 0.0
     profile: NoiseProfile | None = None
+    parameters: int | None = None
     converged: bool = True
     saturated: bool = False
     warnings: tuple[str, ...] = ()

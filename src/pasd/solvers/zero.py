@@ -16,7 +16,7 @@ class Zero:
         return Step(0.0, 0.0, self.ranks, done=True)
 
     def finish(self) -> Fit:
-        return Fit(_zeros, self.ranks, accuracy=0.0, weights=dict.fromkeys(self.ranks, 1.0))
+        return Fit(_zeros, self.ranks, 0.0, dict.fromkeys(self.ranks, 1.0), noise=0.0)
 
 
 def _zeros(slab: Slab) -> tuple[Array, Array]:

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from pasd.blocks.layout import Layout
-from pasd.blocks.threads import threaded_slabs
 from pasd.solvers.tucker.blocks import Factor, blocks_of
-from pasd.solvers.tucker.model import Tucker
-from pasd.solvers.tucker.regression import regress
+from pasd.solvers.tucker.least_squares import solve_block
+from pasd.solvers.tucker.tensor import Tucker
+from problems import problem_of
 
 SHAPE, RANKS = (5, 4, 6), (3, 2, 2)
 
@@ -28,14 +27,14 @@ def test_against_the_jacobian(modes, unit):
     core = draw(*(RANKS[n] if n in modes else side for n, side in enumerate(SHAPE)))
     model = Tucker(core, {n: draw(SHAPE[n], RANKS[n]) for n in modes})
     weights, tensor = rng.random(SHAPE), draw(*SHAPE)
-    np.testing.assert_allclose(dense(model.ordered()), model.full())
+    np.testing.assert_allclose(dense(model.hosvd()), model.full())
     for block in blocks_of(model):
         count, width = block.rows(model).shape
         steps = np.eye(count * width).reshape(-1, count, width)
         jacobian = np.array([dense(block.with_rows(model, step)).ravel() for step in steps])
         jacobian, part = jacobian.reshape(count, width, -1), block.on(model, slice(None))
 
-        np.testing.assert_allclose(block.pull(part, tensor), jacobian.conj() @ tensor.ravel())
+        np.testing.assert_allclose(block.adjoint(part, tensor), jacobian.conj() @ tensor.ravel())
         hessians = np.einsum("iaj,j,ibj->iab", jacobian.conj(), weights.ravel(), jacobian)
         np.testing.assert_allclose(block.hessians(part, weights), hessians)
         covariances = np.linalg.inv(hessians + np.eye(width))
@@ -44,19 +43,14 @@ def test_against_the_jacobian(modes, unit):
         np.testing.assert_allclose(found.ravel(), variances, atol=1e-12)
 
 
-def test_a_budget_fills_a_row_with_fewer_entries_than_its_rank_from_the_prior():
+def test_a_row_with_fewer_entries_than_its_rank_is_filled_from_the_prior():
     rng, shape, rank = np.random.default_rng(0), (200, 40), 20
     rows, basis = 3 + rng.normal(size=(200, rank)), rng.normal(size=(rank, 40))
     tensor, start = rows @ basis, rows.copy()
     tensor[0, 5:], start[0] = np.nan, 0
-
-    def trust(slab):
-        slab["weights"] = 1e4 * ~np.isnan(slab["data"])
-
-    with threaded_slabs(tensor, None, Layout(shape, (0, 1)), tensor.dtype, 1) as slabs:
-        slabs.sum(trust)
+    with problem_of(tensor, 1e4 * ~np.isnan(tensor)) as problem:
         model, scales = Tucker(basis, {0: start}), list(map(np.ones, shape))
-        found = regress(slabs, model, Factor(0), scales, 2**30)[0].factors[0][0]
+        found = solve_block(problem, model, Factor(0), scales)[0].factors[0][0]
     # The mean of a Gaussian, given five linear functions of it.
     mean, covariance, seen = start.mean(0), np.diag(start.var(0)), basis[:, :5]
     gain = np.linalg.solve(seen.T @ covariance @ seen, seen.T @ covariance)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from pasd.solvers.tucker.model import Tucker
 from pasd.solvers.tucker.pruning import without_a_small_component
+from pasd.solvers.tucker.tensor import Tucker
 
 
 @pytest.mark.parametrize("block", [False, True])
@@ -16,5 +16,5 @@ def test_uneven_noise_makes_no_component_a_suspect_and_hides_none(block):
     for factor in factors.values() if block else []:
         factor[:, 2] = np.arange(len(factor)) < 10
     scales = [np.ones(80), np.ones(70), np.exp(2 * rng.normal(size=60))]
-    white = Tucker(core, factors).over(scales).ordered()
+    white = Tucker(core, factors).whitened(scales)
     assert len(without_a_small_component(white, scales)) == block

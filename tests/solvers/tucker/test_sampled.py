@@ -6,11 +6,11 @@ import pytest
 
 import pasd
 from helpers import rse
-from pasd.blocks.layout import Layout
-from pasd.blocks.threads import ThreadedSlabs, threaded_slabs
-from pasd.solvers.problem import Settings, survey
-from pasd.solvers.tucker.sampled import extension, fit
-from pasd.solvers.tucker.subtensors import drawn_slices
+from pasd.blocks.threads import ThreadedSlabs
+from pasd.robust.sampling import sample_slices
+from pasd.solvers.tucker.sampled.fit import sampled_fit
+from pasd.solvers.tuning import Limits
+from problems import decompose_within, problem_of
 
 SHAPE, RANK, NOISE = (140, 128, 136), 3, 0.05
 
@@ -30,13 +30,13 @@ def parts():
 @pytest.fixture(scope="module")
 def unseen():
     """For each axis, the slices that the sample leaves out."""
-    chosen = drawn_slices(SHAPE, fit._SIZES[0], 0)
+    chosen = sample_slices(SHAPE, Limits().sample_sizes[0], 0)
     return [np.setdiff1d(range(side), own) for side, own in zip(SHAPE, chosen, strict=True)]
 
 
 def sampled(tensor):
-    with threaded_slabs(tensor, None, Layout(SHAPE, (0, 1, 2)), tensor.dtype, 1) as slabs:
-        return fit.sampled_fit(survey(slabs, Settings((0, 1, 2))))
+    with problem_of(tensor) as problem:
+        return sampled_fit(problem)
 
 
 @pytest.mark.parametrize("kind", ["double", "single", "complex", "gaps", "offset", "wild", "lazy"])
@@ -106,7 +106,7 @@ def test_the_check_catches_a_direction_too_faint_for_the_sample(parts, monkeypat
     tensor = truth + spikes + noise + 80 * NOISE * faint / np.linalg.norm(faint)
     assert sampled(tensor) is None
     monkeypatch.setattr("pasd.solvers.tucker.sampled.check._is_white", lambda *_: True)
-    assert sampled(tensor).model.core.shape == (RANK,) * 3
+    assert sampled(tensor).model.tensor.core.shape == (RANK,) * 3
 
 
 @pytest.mark.parametrize("kind", ["heavy tails", "follows the signal"])
@@ -117,15 +117,14 @@ def test_other_noise_gets_the_full_model(parts, kind):
     assert sampled(truth + other) is None
 
 
-def test_rare_structure_outside_the_sample_is_recovered(parts, monkeypatch):
-    monkeypatch.setattr(fit, "_SIZES", (2**13,))
-    monkeypatch.setattr(extension, "_MOST_SHARE", 1)
+def test_rare_structure_outside_the_sample_is_recovered(parts):
+    limits = {"sample_sizes": (2**13,), "most_fibres": 1}
     rng, shape = np.random.default_rng(4), (64, 60, 62)
     common, spikes = (part[:64, :60, :62] for part in parts[:2])
-    assert pasd.decompose(common + spikes).n_iter == 1
+    assert decompose_within(common + spikes, **limits).n_iter == 1
     rare = np.ones((64, 1))
-    rare[drawn_slices(shape, 2**13, 0)[0]] = 0
+    rare[sample_slices(shape, 2**13, 0)[0]] = 0
     truth = common + cp(rare, *(rng.normal(size=(side, 1)) for side in shape[1:]))
-    result = pasd.decompose(truth + spikes)
+    result = decompose_within(truth + spikes, **limits)
     assert result.ranks == (RANK + 1,) * 3
     assert rse(result.low_rank, truth) < 1e-6

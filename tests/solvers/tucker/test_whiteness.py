@@ -4,21 +4,18 @@ import numpy as np
 import pytest
 
 import pasd
-from pasd.blocks.layout import Layout
-from pasd.blocks.threads import threaded_slabs
-from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.whiteness import is_white
-from pasd.solvers.tucker.model import Tucker
+from pasd.solvers.tucker.tensor import Tucker
+from problems import problem_of
 
 
 def judged(errors):
     """Of a model of rank 2 that has these errors."""
-    rng, shape, modes = np.random.default_rng(1), errors.shape, tuple(range(errors.ndim))
+    rng, shape = np.random.default_rng(1), errors.shape
     factors = {n: rng.normal(size=(side, 2)) for n, side in enumerate(shape)}
     model = Tucker(rng.normal(size=[2] * errors.ndim), factors)
-    tensor = model.full() + errors
-    with threaded_slabs(tensor, None, Layout(shape, modes), tensor.dtype, 1) as slabs:
-        return is_white(survey(slabs, Settings(modes)), model, list(map(np.ones, shape)), 3.0)
+    with problem_of(model.full() + errors) as problem:
+        return is_white(problem, model, list(map(np.ones, shape)))
 
 
 @pytest.mark.parametrize("shape", [(60, 50, 40), (400, 300), (30, 2, 30, 3)])

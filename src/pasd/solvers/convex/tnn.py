@@ -69,6 +69,7 @@ class Tnn:
             split=_split,
             ranks=dict.fromkeys(modes, rank),
             accuracy=self.error / math.sqrt(self.problem.entries),
+            parameters=rank * (slabs.shape[0] + self.full_rank - rank) * slabs.shape[TUBES],
             converged=self.schedule.settled(),
             saturated=rank == self.bound < self.full_rank,
             weights=dict.fromkeys(modes, self.weight),

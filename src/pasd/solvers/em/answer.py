@@ -13,6 +13,7 @@ from pasd.solvers.problem import Problem
 def answer_by_noise(problem: Problem, fit: Candidate, rivals: list[Model]) -> Fit:
     """Describe a fit under the full model. `rivals` describe the data nearly as well."""
     model, noise = fit.model.astype(problem.slabs.dtype), fit.noise
+    saturated = is_saturated(problem, fit)
     return Fit(
         split=partial(split.by_noise, model=model, noise=noise),
         ranks=reported_ranks(problem, model),
@@ -20,8 +21,8 @@ def answer_by_noise(problem: Problem, fit: Candidate, rivals: list[Model]) -> Fi
         noise=0.0 if noise.is_exact else noise.typical,
         threshold=noise.threshold,
         profile=noise.profile(),
-        saturated=is_saturated(problem, fit),
-        warnings=tuple(diagnoses(problem, fit, rivals)),
+        saturated=saturated,
+        warnings=tuple(diagnoses(problem, fit, rivals, saturated)),
         low_rank=model.full_rows,
     )
 

@@ -38,11 +38,17 @@ class _Audit(NamedTuple):
     moments: list[tuple[float, complex, float]]
 
 
-def diagnoses(problem: Problem, fit: Candidate, rivals: list[Model]) -> Iterator[str]:
-    """Yield at most one warning about the gaps, and one about the split."""
+def diagnoses(
+    problem: Problem, fit: Candidate, rivals: list[Model], saturated: bool
+) -> Iterator[str]:
+    """Yield at most one warning about the gaps, and one about the split.
+
+    If the caller's bound holds the ranks back, that is the one diagnosis of the split.
+    """
     model = fit.model.astype(problem.slabs.dtype)
     audit = _Audit(*problem.slabs.sum(_audit, model, fit.noise, problem.contrast, problem.domain))
-    yield from filter(None, [_of_gaps(audit, problem), _of_split(audit, fit, rivals, problem)])
+    of_split = None if saturated else _of_split(audit, fit, rivals, problem)
+    yield from filter(None, [_of_gaps(audit, problem), of_split])
 
 
 def is_saturated(problem: Problem, fit: Candidate) -> bool:

@@ -60,7 +60,9 @@ def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
     data = values + _adaptive_length(flags) + _adaptive_length(ways) - saving
     alone = flags[0, 1] / max(flags[0].sum(), 1)
     clustered = int(max(flags[:, 1].sum() - alone * flags.sum(), 0))
-    return Score(data, model.length + noise.length, clustered, persistent, tuple(correlations.tolist()))
+    return Score(
+        data, model.length + noise.length, clustered, persistent, tuple(correlations.tolist())
+    )
 
 
 def _autoregressive_saving(correlation: float, count: float, noise: Noise) -> float:
@@ -114,11 +116,18 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
         variances[zeros] = (np.minimum(own, coarse) if coarse else 1) * np.maximum(own / size, 1)
         length += tails.dimension / 2 * np.log(variances[seen]).sum()
         length += tails.noise_cost(squares[good]).sum()
-        nonzeros += np.count_nonzero(good & ~zeros)
+        nonzeros += int(np.count_nonzero(good & ~zeros))
         flags += np.bincount(contexts[seen], minlength=len(flags))
 
     lagged = np.array([lagged_sums(fit, mode) for mode in range(data.ndim)])
-    return length, flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], lagged, nonzeros, by_fibre
+    return (
+        length,
+        flags.reshape(-1, 2),
+        ways.reshape(-1, len(costs))[1:],
+        lagged,
+        nonzeros,
+        by_fibre,
+    )
 
 
 def _contexts(damaged: Array, tied_at: Array, modes: int) -> Array:

@@ -14,13 +14,14 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs, joined
 from pasd.linalg.products import adjoint, as_double, cross_gram, fibres, gram, mode_product
 from pasd.linalg.spectral import orthonormal, spectrum
+from pasd.robust.rank import tucker_parameters
 from pasd.solvers.em.loop import whitened_residual
 from pasd.solvers.em.noise import Noise
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.blocks import Factor
 from pasd.solvers.tucker.large_core import projected
 from pasd.solvers.tucker.pruning import pruned
-from pasd.solvers.tucker.tensor import Tucker, parameters
+from pasd.solvers.tucker.tensor import Tucker
 from pasd.solvers.tuning import BYTES_PER_PARAMETER, OVERSAMPLING, POWER_STEPS
 
 
@@ -51,8 +52,8 @@ def grown(problem: Problem, model: Tucker, noise: Noise) -> Tucker | None:
 def _next_ranks(problem: Problem, model: Tucker) -> dict[int, int]:
     """Return a third more in each mode, within the caller's bounds and the memory."""
     wanted = {n: min(r + 1 + r // 3, problem.highest_rank(n)) for n, r in model.ranks.items()}
-    size = parameters(model.shape, [wanted.get(n, side) for n, side in enumerate(model.shape)])
-    fits = BYTES_PER_PARAMETER * size <= problem.slabs.room
+    sides = [wanted.get(n, side) for n, side in enumerate(model.shape)]
+    fits = BYTES_PER_PARAMETER * tucker_parameters(model.shape, sides) <= problem.slabs.room
     return wanted if fits or not model.core.size else model.ranks
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
+from pasd.robust.rank import tucker_parameters
+from pasd.solvers.em import split
 from pasd.solvers.em.noise import Noise
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker import pruning
@@ -15,7 +17,7 @@ from pasd.solvers.tucker.blocks import Block, Core, blocks_of
 from pasd.solvers.tucker.growth import grown
 from pasd.solvers.tucker.large_core import solve_core, step_core
 from pasd.solvers.tucker.least_squares import Posterior, fit_variances, forms_hessians, solve_block
-from pasd.solvers.tucker.tensor import Tucker, parameters
+from pasd.solvers.tucker.tensor import Tucker
 from pasd.solvers.tuning import COARSE_SHARE, HIGHEST_RIVAL, KEPT_HESSIANS
 
 
@@ -52,7 +54,8 @@ class TuckerModel(NamedTuple):
         return self.size > max(self.coarse_core, COARSE_SHARE * self.parameters)
 
     def parameters_at(self, shape: Sequence[int], ranks: Mapping[int, int]) -> int:
-        return parameters(shape, [min(ranks.get(n, side), side) for n, side in enumerate(shape)])
+        sides = [min(ranks.get(n, side), side) for n, side in enumerate(shape)]
+        return tucker_parameters(shape, sides)
 
     def astype(self, dtype: np.dtype) -> Self:
         return self._replace(tensor=self.tensor.astype(dtype))
@@ -116,3 +119,10 @@ class TuckerModel(NamedTuple):
             if exact and count > 1 and count * width**2 > share * problem.entries > least:
                 return solve_core(problem, tensor, scales)
         return solve_block(problem, tensor, block, scales)
+
+
+def by_noise(
+    slab: Slab, model: Tucker, noise: Noise, posteriors: list[Posterior]
+) -> tuple[Array, Array]:
+    """Split a slab of a lazy result that release 0.2 pickled."""
+    return split.by_noise(slab, TuckerModel(model, tuple(posteriors)), noise)

@@ -1,6 +1,5 @@
 """A tensor in Tucker form, some of whose modes may be free."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -17,6 +16,7 @@ from pasd.linalg.products import (
     squared,
 )
 from pasd.linalg.spectral import graded_spectrum
+from pasd.robust.rank import tucker_parameters
 
 
 class Tucker(NamedTuple):
@@ -46,7 +46,7 @@ class Tucker(NamedTuple):
 
     @property
     def parameters(self) -> int:
-        return parameters(self.shape, self.core.shape)
+        return tucker_parameters(self.shape, self.core.shape)
 
     def rows(self, rows: slice) -> "Tucker":
         """Return these rows along mode 0."""
@@ -113,8 +113,3 @@ def _core_product(core: Array, matrices: Mapping[int, Array]) -> Array:
     if core.real.dtype == np.float32:
         matrices = {n: matrix.astype(core.dtype) for n, matrix in matrices.items()}
     return multi_product(matrices, core)
-
-
-def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
-    """Return the dimension of the manifold of tensors that have these multilinear ranks."""
-    return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))

@@ -8,12 +8,11 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.layout import Layout
-from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.blocks.threads import ThreadedSlabs
 from pasd.linalg.sifting import remainder
 from pasd.results.decomposition import Decomposition, Iteration
-from pasd.robust.scale import ERROR_PEAK, interpolated_noise_level, outlier_threshold
+from pasd.solvers.convex.diagnostics import with_noise
 from pasd.solvers.loop import Fit
 from pasd.solvers.problem import Problem
 
@@ -33,20 +32,14 @@ def assemble(
     includes the fit, which is why no caller is left holding it."""
     fit, history, done = solve()
     slabs, unit = problem.slabs, problem.unit
-    if fit.noise is None:
-        residuals = np.concatenate(slabs.sum(_residuals_at, fit, problem.positions))
-        floor = ERROR_PEAK * fit.accuracy
-        level = interpolated_noise_level(residuals, floor)
-        threshold = max(outlier_threshold(residuals, level, problem.observed), floor)
-    else:
-        level, threshold = fit.noise, fit.threshold
+    fit = with_noise(problem, fit, done) if fit.noise is None else fit
     result = partial(
         Decomposition,
         method="tucker" if method == "auto" else method,
         modes=tuple(sorted(layout.axes[n] for n in fit.ranks)),
         ranks=ranks_by_axis(fit.ranks, layout),
-        noise_level=float(level * unit),
-        threshold=float(threshold * unit),
+        noise_level=float((fit.noise or 0) * unit),
+        threshold=float(fit.threshold * unit),
         converged=done and fit.converged,
         history=tuple(history),
         warnings=tuple(_warnings(fit, problem, done, history, max_iter)),
@@ -94,12 +87,6 @@ def _parts(slab: Slab, fit: Fit, unit: float) -> tuple[Array, Array, Array]:
     return low_rank, sparse, noise
 
 
-def _residuals_at(slab: Slab, fit: Fit, positions: Array) -> list[Array]:
-    chosen = positions_in(slab, positions)
-    residuals = slab["data"].ravel()[chosen] - fit.split(slab)[0].ravel()[chosen]
-    return [residuals[~np.isnan(residuals)]]
-
-
 def _observed(problem: Problem) -> Any:
     """None if there is no gap."""
     gaps = problem.observed < problem.entries
@@ -123,8 +110,8 @@ def _warnings(
         assert problem.axes
         ranks = ", ".join(f"{rank} along {problem.axes.name(n)}" for n, rank in fit.ranks.items())
         yield (
-            f"the rank bound was saturated (ranks {ranks}), so some structure may "
-            "have gone to the sparse part; raise `rank`, or leave it out to have it found"
+            f"the rank bound was saturated (ranks {ranks}), so any further structure is in "
+            "`noise` or `sparse`; raise `rank` if you want that in `low_rank` too"
         )
     elif done and not fit.converged:
         yield (

@@ -1,18 +1,16 @@
-"""Whether it worked, in plain words, from the summary of the run."""
+"""Whether it worked, in plain words, from the summary of the run.
+
+The diagnoses are the result's own warnings, so the command says what Python does.
+"""
 
 import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pasd.solvers.tucker.tensor import parameters
 from pasd.views.result_parts import Cut, Parts, crossed
 
 _EXACT = 1e-4  # a misfit below this share of the largest entry is numerical error
-_WEAK = 0.5  # of the variance
-_WORDY = 0.8  # a split that takes this many numbers for each entry would fit anything
-_MANY = 0.3  # of the entries; so many outliers in noisy data are more likely a poor fit
-_OTHER_AXES = "Check the axes, or choose the low-rank ones with --modes."
 
 
 class Verdict(NamedTuple):
@@ -42,7 +40,7 @@ def percent(share: float) -> str:
 def _on_decomposition(parts: Parts, summary: dict[str, Any], sample: Cut) -> Verdict:
     marked, missing = summary["marked_share"], summary["missing_share"]
     ranks, noise = summary["ranks"], summary["noise_level"]
-    doubts = [text for text in summary["warnings"] if "are never observed" not in text]  # a hint
+    warned = [text for text in summary["warnings"] if "are never observed" not in text]  # a hint
     if not summary["converged"]:
         advice = _remedy(summary) or "The run was stopped early."
         return Verdict("poor", "Not converged", f"do not rely on these parts. {advice}")
@@ -50,35 +48,22 @@ def _on_decomposition(parts: Parts, summary: dict[str, Any], sample: Cut) -> Ver
     error, spread = _error_and_spread(sample)
     if not all(ranks) and not (marked or noise or error):
         return Verdict("fair", "Nothing to split", "the data is zero. Check how it was read.")
-    if not all(ranks) or any("no low-rank structure" in w for w in doubts):
-        detail = "a low-rank model describes this data no better than a constant does."
-        return Verdict("poor", "No low-rank structure", f"{detail} {_OTHER_AXES}")
-    entries = math.prod(parts.shape) * summary.get("domain_share", 1)
-    if _parameters(parts, summary) / entries + marked > _WORDY * (1 - missing):
-        detail = (
-            f"{_ranks(parts)} and the outliers ({percent(marked)} of the entries) take about as "
-            "many numbers as the data itself, so the split shows little."
-        )
-        tried = summary["method"] == "tucker"
-        advice = _OTHER_AXES if tried else "Try --method tucker, or --modes."
-        return Verdict("poor", "No clear structure", f"{detail} {_remedy(summary) or advice}")
+    if diagnosis := next((text for text in warned if "no low-rank structure: " in text), None):
+        return Verdict("poor", "No low-rank structure", f"{diagnosis.partition(': ')[2]}.")
 
     outliers = "and there are no outliers"
     if marked:
         outliers = f"apart from the {percent(marked)} of the entries that are outliers"
-    if error < _EXACT and parts.split and parts.split.exact and not doubts:
+    if error < _EXACT and parts.split and parts.split.exact and not warned:
         detail = f"the data has {_ranks(parts)} to within numerical error, {outliers}."
         return Verdict("good", "Exact split", detail + _gaps(missing))
 
     explained = min(1 - (error / spread) ** 2, 1 - _EXACT) if error < spread else 0.0
     detail = f"a part of {_ranks(parts)} explains {percent(explained)} of the variance, {outliers}."
-    if doubts:
+    if len(warned) == 1 and "rank bound" in warned[0]:  # the caller may have meant it
+        return Verdict("fair", "Split at the given rank", f"{detail} {_remedy(summary)}")
+    if warned:
         return Verdict("poor", "Doubtful split", f"{detail} {_remedy(summary)}")
-    if explained < _WEAK:
-        return Verdict("poor", "Weak structure", f"{detail} {_OTHER_AXES}")
-    if marked > _MANY:
-        advice = "So many outliers may be real detail: look at them, and compare with pasd restore."
-        return Verdict("poor", "Doubtful split", f"{detail} {advice}")
     if noise:
         detail += f" The rest is noise or fine detail, of typical size {noise:.3g}."
     if parts.estimate.dtype.kind != "c":
@@ -123,13 +108,6 @@ def _on_foreground(summary: dict[str, Any]) -> Verdict:
         return Verdict("fair", "No motion found", detail)
     advice = "If objects are missed, lower --threshold; if scenery is marked, raise it."
     return Verdict("good", "Moving objects found", f"{detail} {advice}")
-
-
-def _parameters(parts: Parts, summary: dict[str, Any]) -> float:
-    if (rank := parts.tubal_rank) is None:
-        return parameters(parts.shape, summary["ranks"])
-    rows, columns = (parts.shape[axis] for axis in summary["modes"])
-    return float(rank * (rows + columns - rank) * math.prod(parts.shape) / (rows * columns))
 
 
 def _ranks(parts: Parts) -> str:

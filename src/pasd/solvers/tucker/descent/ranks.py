@@ -9,10 +9,10 @@ from pasd._types import Array
 from pasd.linalg.products import outer
 from pasd.linalg.sharing import mapped
 from pasd.linalg.tall import weighted_gram
+from pasd.robust.rank import tucker_parameters
 from pasd.solvers.problem import Problem
 from pasd.solvers.tucker.descent.residual import SliceSums
 from pasd.solvers.tucker.descent.tangent import Iterate, attainable
-from pasd.solvers.tucker.tensor import parameters
 from pasd.solvers.tuning import BYTES_PER_PARAMETER, MOST_PARAMETERS, OVERSAMPLING, WIDEST_CORE
 
 
@@ -48,7 +48,7 @@ def allowed_ranks(
     """Return ranks from 1 to the bounds, with no more parameters than data and memory allow."""
     kept = attainable([min(max(r, 1), bound) for r, bound in zip(ranks, bounds, strict=True)])
     most = min(MOST_PARAMETERS * problem.observed, problem.slabs.room / BYTES_PER_PARAMETER)
-    while max(kept) > 1 and parameters(shape, kept) > most:
+    while max(kept) > 1 and tucker_parameters(shape, kept) > most:
         kept[kept.index(max(kept))] -= 1
         kept = attainable(kept)
     return kept

@@ -111,7 +111,7 @@ def _plain_fit(part: Problem, descent: Descent, slack: float) -> Thresholded[Tuc
     even = all(np.ptp(logs) < 2 * SAME_VARIANCE for logs in (noise.signal, *noise.slices))
     gaussian = noise.tails.freedom >= LIGHT_TAILS and noise.typical > 3 * noise.floor
     bounded = any(ranks[n] >= bound for n, bound in part.settings.bounds.items())
-    if not (even and gaussian) or bounded or any(diagnoses(part, fit, [])):
+    if not (even and gaussian) or bounded or any(diagnoses(part, fit, [], False)):
         return None
     assert isinstance(fit.model, TuckerModel)
     return Thresholded(fit.model, noise.threshold, noise.floor, noise.typical)

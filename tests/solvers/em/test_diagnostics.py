@@ -5,8 +5,6 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import pasd
-from pasd.linalg.products import fibres
-from pasd.solvers.tucker.doubts import _lagged
 
 
 def warns(match):
@@ -71,11 +69,3 @@ def test_the_papers_schedule_says_when_the_units_are_too_small(easy, method):
     with warns("stopped at zero; scale the data up"):
         result = pasd.decompose(1e-7 * easy.tensor, method=method, schedule="paper")
     assert not result.low_rank.any()
-
-
-@pytest.mark.parametrize("mode", range(3))
-def test_lagged_sums_leave_out_the_pairs_that_span_two_fibres(mode):
-    errors = np.random.default_rng(0).normal(size=(4, 5, 6, 2)) @ [1, 1j]
-    along = np.moveaxis(errors, mode, 0)
-    expected = np.sum(along[:-1].conj() * along[1:]).real, np.sum(np.abs(along[1:]) ** 2)
-    assert _lagged(fibres(errors, mode)) == pytest.approx(expected)
