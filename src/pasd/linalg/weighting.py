@@ -195,7 +195,7 @@ def reweigh(
             log_variances += _rough_log(floored + spread) if seen else 0.0
             believed, inverse = _square(data[i, j]) <= law.ceiling, 1 / (variance + spread)
             # A little of the floor keeps the variance of exact data from falling for ever.
-            error = max(error + rounding / 100, law.least / 8)
+            error = max(error + rounding / 100, law.quantum**2 / 50)
             terms[1, j] = believed * variance * inverse
             terms[0, j] = terms[1, j] * min(error * inverse, ERROR_EDGES[-1])
             terms[2, j] = (data[i, j] == 0) & (variance > max(coarse, error))

@@ -110,7 +110,7 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
     for block in _flat_blocks(data, fit, seen, good, contexts, variances, squares):
         values, errors, seen, good, contexts, variances, squares = block
         np.subtract(values, errors, out=errors, where=good)
-        errors *= good / np.sqrt(variances * np.fmax(squares / 9, 1))  # Winsorised at 3
+        errors *= good / np.maximum(np.sqrt(variances), np.abs(errors) / 3)  # Winsorised
         # An exact zero has a probability and not a density, so a small variance earns it nothing.
         own = variances[zeros := values == 0]
         variances[zeros] = (np.minimum(own, coarse) if coarse else 1) * np.maximum(own / size, 1)

@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 
 def is_as_short(length: float, best: Candidate) -> bool:
     """Return whether this code is no longer than the best one, or not by enough to matter."""
-    return length - best.length <= TIE[0] * best.model.parameters + TIE[1]
+    return not length - best.length > TIE[0] * best.model.parameters + TIE[1]  # NaN ends a path
 
 
 class Proposal(NamedTuple):
