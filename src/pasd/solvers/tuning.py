@@ -82,7 +82,7 @@ STRONG_CORRELATION = 0.5  # of neighbouring errors; a quarter of their variance 
 MUCH_DAMAGE = 0.2  # of the entries, lying together: as likely to be a part that L has missed
 DISAGREEMENT = 10.0  # times the variance that a fit admits to, which is rough
 
-# The Tucker model: tucker/least_squares.py, tucker/proposals.py and tucker/model.py
+# The Tucker model: tucker/least_squares.py, tucker/growth.py, tucker/pruning.py and tucker/model.py
 CG_STEPS, CG_REDUCTION = 5, 0.2  # the weights change in the next sweep, so more would be wasted
 OVERSAMPLING, POWER_STEPS = 3, 3  # of subspace iteration (Halko, Martinsson and Tropp 2011)
 SMALL_COMPONENT = 0.35  # of the entries that one with Gaussian factors covers: it may be damage

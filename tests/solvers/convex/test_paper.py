@@ -52,6 +52,7 @@ def cvxpy_optimum(tensor, observed, weights):
     return cp.Problem(cp.Minimize(nuclear + misfit)).solve(solver=cp.CLARABEL)
 
 
+@pytest.mark.filterwarnings("ignore:this method finds no low-rank")  # in so small a tensor
 @pytest.mark.parametrize("method", ["pasd", "snn"])
 @pytest.mark.parametrize(
     ("missing", "weights"), [(0, None), (0.2, None), (0, {0: 1.5, 2: 2.5})], ids=str

@@ -50,6 +50,7 @@ def objective(tensor, low_rank, weight):
     return weight * norm + np.nansum(np.abs(tensor - low_rank))
 
 
+@pytest.mark.filterwarnings("ignore:this method finds no low-rank")
 @pytest.mark.parametrize(
     ("shape", "dtype", "weight"),
     [((9, 7, 4), float, None), ((5, 6, 7), float, 5.0), ((7, 8, 3), complex, None)],

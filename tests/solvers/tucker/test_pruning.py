@@ -1,9 +1,9 @@
-"""Which components are tried as damage."""
+"""Which terms are tried as damage."""
 
 import numpy as np
 import pytest
 
-from pasd.solvers.tucker.pruning import without_a_small_component
+from pasd.solvers.tucker.pruning import without_a_block
 from pasd.solvers.tucker.tensor import Tucker
 
 
@@ -17,4 +17,4 @@ def test_uneven_noise_makes_no_component_a_suspect_and_hides_none(block):
         factor[:, 2] = np.arange(len(factor)) < 10
     scales = [np.ones(80), np.ones(70), np.exp(2 * rng.normal(size=60))]
     white = Tucker(core, factors).whitened(scales)
-    assert len(without_a_small_component(white, scales)) == block
+    assert len(without_a_block(white, scales)) == block

@@ -51,8 +51,8 @@ class Path:
         """Converge first, then grow, and last let a start's fixed tails be learned."""
         fit, fixed = self.fit, self.fit.noise.tails.is_fixed
         hopeless = leader and fit.length - leader.length > HORIZON * fit.last_gain
-        unfinished = not (fit.converged or fixed or hopeless)
-        if unfinished or (fit.model.parameters and not fit.is_fitted):
+        is_new = fit.model.parameters and not fit.is_fitted
+        if not fit.converged and (is_new or not (fixed or hopeless)):
             return Proposal("fit", fit.model, fit.noise)
         if self.may_grow(problem, leader) and (larger := fit.model.grown(problem, fit.noise)):
             return Proposal("grow", larger, fit.noise)
@@ -69,7 +69,7 @@ class Path:
             return True
         self.gain = last.length - found.length
         self.added = found.model.parameters - last.model.parameters
-        if accepted := proposal.move == "fit" or self.gain > 0:
+        if accepted := self.gain > 0 or (proposal.move == "fit" and found.is_fitted):
             self.fit = found
         if is_as_short(last.length, found):
             # A fit that no longer gains has converged. If it had already, growth has failed.

@@ -18,7 +18,7 @@ from pasd.solvers.tucker.growth import grown
 from pasd.solvers.tucker.large_core import solve_core, step_core
 from pasd.solvers.tucker.least_squares import Posterior, fit_variances, forms_hessians, solve_block
 from pasd.solvers.tucker.tensor import Tucker
-from pasd.solvers.tuning import COARSE_SHARE, HIGHEST_RIVAL, KEPT_HESSIANS
+from pasd.solvers.tuning import COARSE_SHARE, KEPT_HESSIANS
 
 
 class TuckerModel(NamedTuple):
@@ -100,8 +100,6 @@ class TuckerModel(NamedTuple):
         smaller = {"drift": pruning.without_drift(white)}
         if not trusted:
             smaller["a block"] = pruning.without_a_block(white, scales)
-        if not trusted and max(self.ranks.values()) < HIGHEST_RIVAL:
-            smaller["a small component"] = pruning.without_a_small_component(white, scales)
         if not (trusted or self.is_coarse) and problem.observed < problem.entries:
             smaller["faint directions"] = pruning.without_faint_directions(white)
         for omitted, tensors in smaller.items():

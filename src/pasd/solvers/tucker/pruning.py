@@ -16,10 +16,9 @@ from pasd.linalg.products import (
     fibres,
     gram,
     multi_product,
-    outer,
     squared,
 )
-from pasd.linalg.spectral import orthonormal, spectrum
+from pasd.linalg.spectral import orthonormal
 from pasd.solvers.tucker.tensor import Tucker
 from pasd.solvers.tucker.validity import most_localised
 from pasd.solvers.tuning import SEPARATE_TERM, SMALL_COMPONENT, STEEP_FALL
@@ -50,28 +49,6 @@ def without_drift(white: Tucker) -> list[Tucker]:
         part = white.truncated(_best_ranks(white, energy))
         smallest = min(smallest, part, key=lambda tensor: tensor.parameters)
     return [smallest] if 2 * smallest.parameters <= white.parameters else []
-
-
-def without_a_small_component(white: Tucker, scales: list[Array]) -> list[Tucker]:
-    """Return, for each component that covers few entries, the model without it."""
-    ranks = white.ranks
-    mode = max(ranks, key=ranks.__getitem__)
-    models = []
-    for column in range(ranks[mode] if ranks[mode] > 1 else 0):
-        # Rotate each factor so that its first column is the one that goes with this direction.
-        part = white.core.take([column], mode)
-        rotations = {n: spectrum(gram(part, n))[1] for n in ranks}
-        rotations[mode] = np.roll(np.eye(ranks[mode]), -column, 1)
-        columns = {n: white.factors[n] @ rotations[n][:, 0] for n in ranks}
-        covered = math.prod(_participation(columns[n], scales[n]) for n in ranks)
-        if white.free:
-            units = outer([np.ones(1) if n in ranks else own for n, own in enumerate(scales)])
-            covered *= _participation(part, units)
-        if covered < SMALL_COMPONENT:
-            rest = {n: rotation[:, min(ranks[n] - 1, 1) :] for n, rotation in rotations.items()}
-            core = multi_product({n: adjoint(kept) for n, kept in rest.items()}, white.core)
-            models.append(Tucker(core, {n: white.factors[n] @ rest[n] for n in ranks}))
-    return models
 
 
 def without_a_block(white: Tucker, scales: list[Array]) -> list[Tucker]:
