@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pasd.linalg.products import cross_gram, mode_product
+from pasd.linalg.products import cross_gram, lagged_sums, mode_product
 
 SHAPES = [
     (7, 9, 11),
@@ -31,3 +31,11 @@ def test_products_along_a_middle_mode(shape, dtype):
     for other in tensor, tensor[::-1], product:
         expected = np.einsum("ijk,irk->jr", tensor, other.conj(), optimize=True)
         np.testing.assert_allclose(cross_gram(tensor, other, 1), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_lagged_sums_leave_out_the_pairs_that_span_two_fibres(mode):
+    errors = np.random.default_rng(0).normal(size=(4, 5, 6, 2)) @ [1, 1j]
+    along = np.moveaxis(errors, mode, 0)
+    expected = np.sum(along[:-1].conj() * along[1:]).real, np.sum(np.abs(along[1:]) ** 2)
+    assert lagged_sums(errors, mode) == pytest.approx(expected)

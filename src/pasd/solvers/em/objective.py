@@ -52,17 +52,16 @@ class Score(NamedTuple):
 def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
     """Return the description length of the data under this fit."""
     sums = slabs.sum(_code, model.astype(slabs.dtype), noise)
-    values, flags, ways, lagged, nonzeros, (seen, damaged, untied) = sums
-    persistent = int(np.sum((2 * damaged > seen) & (10 * untied > damaged + 10)))
+    (gross, flags, ways, (seen, damaged, untied)), (good, lagged, nonzeros) = sums
     # Errors far below a deviation, as in the exact parts of the data, show no correlation.
     correlations = lagged[:, 0] / (lagged[:, 1] + 0.01 * flags.sum())
-    saving = _autoregressive_saving(correlations.max(), nonzeros, noise)
-    data = values + _adaptive_length(flags) + _adaptive_length(ways) - saving
+    data = good + gross + _adaptive_length(flags) + _adaptive_length(ways)
+    data -= _autoregressive_saving(correlations.max(), nonzeros, noise)
+
     alone = flags[0, 1] / max(flags[0].sum(), 1)
     clustered = int(max(flags[:, 1].sum() - alone * flags.sum(), 0))
-    return Score(
-        data, model.length + noise.length, clustered, persistent, tuple(correlations.tolist())
-    )
+    persistent = int(np.sum((2 * damaged > seen) & (untied > 1 + damaged / 10)))
+    return Score(data, model.length + noise.length, clustered, persistent, tuple(correlations))
 
 
 def _autoregressive_saving(correlation: float, count: float, noise: Noise) -> float:
@@ -82,13 +81,20 @@ def _adaptive_length(counts: Array) -> float:
     return float(entropy + (counts.shape[1] - 1) / 2 * np.log1p(totals).sum())
 
 
-def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
-    """Return the nats of the values, the flags and ways counted by context, and lagged sums."""
-    data, tails = slab["data"], noise.tails
+def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, Any]:
+    data = slab["data"]
     fit = model.full_rows(slab.rows, slab.scratch.like(data, "Z0"))
     variances, squares = noise.standardised(slab, fit, on_grid=False)
-    seen, damaged = ~np.isnan(data), gross_errors(data, squares, tails.cut())
+    seen, damaged = ~np.isnan(data), gross_errors(data, squares, noise.tails.cut())
+    gross = _code_gross_errors(data, fit, variances, seen, damaged, noise)
+    return gross, _code_good_entries(data, fit, variances, squares, seen, damaged, noise)
 
+
+def _code_gross_errors(
+    data: Array, fit: Array, variances: Array, seen: Array, damaged: Array, noise: Noise
+) -> tuple[float, Array, Array, Array]:
+    """Return the nats of their values; the flags, and the ways to state them, counted by context;
+    and for each fibre along mode 0 the counts of its entries, its errors and its untied ones."""
     at = np.flatnonzero(damaged)
     links = [_Links.of(damaged, at, n) for n in range(min(data.ndim, _MOST_NEIGHBOURS))]
     values = data.ravel()[at]
@@ -96,38 +102,41 @@ def _code(slab: Slab, model: Model, noise: Noise) -> tuple[Any, ...]:
     errors = errors.view(float).clip(-LARGEST_ERROR, LARGEST_ERROR).view(errors.dtype)
     costs, tied, after_tied = _gross_costs(values, errors, variances.ravel()[at], links, noise)
 
+    blocks = _flat_blocks(_contexts(damaged, at[tied], len(links)), seen)
+    flags = np.sum([np.bincount(own[kept], minlength=4 << len(links)) for own, kept in blocks], 0)
     # The inside of a block is stated in one way, and errors that touch by chance in another.
     neighbours = np.bincount(np.concatenate([link.later for link in links]), minlength=len(at))
     choices = len(costs) * (neighbours + len(links) * after_tied) + costs.argmin(0)
     ways = np.bincount(choices, minlength=len(costs) * (2 * len(links) + 1))
-
     untied = np.bincount(at[~tied] % data[0].size, minlength=data[0].size)
     by_fibre = np.array([seen.sum(0).ravel(), damaged.sum(0).ravel(), untied], np.int32)
+    return costs.min(0).sum(), flags.reshape(-1, 2), ways.reshape(-1, len(costs))[1:], by_fibre
 
-    length, flags, nonzeros = costs.min(0).sum(), np.zeros(4 << len(links), int), 0
-    good, contexts = seen & ~damaged, _contexts(damaged, at[tied], len(links))
+
+def _code_good_entries(
+    data: Array,
+    fit: Array,
+    variances: Array,
+    squares: Array,
+    seen: Array,
+    damaged: Array,
+    noise: Noise,
+) -> tuple[float, Array, int]:
+    """Return their nats, with every entry's log deviation; their errors' `lagged_sums` along each
+    mode; and how many are not zero. Overwrites `fit` and `variances`."""
     coarse, size = (COARSE_GRID * noise.quantum) ** 2, noise.largest_size
-    for block in _flat_blocks(data, fit, seen, good, contexts, variances, squares):
-        values, errors, seen, good, contexts, variances, squares = block
+    length, nonzeros = 0.0, 0
+    for block in _flat_blocks(data, fit, variances, squares, seen, seen & ~damaged):
+        values, errors, variances, squares, seen, good = block
         np.subtract(values, errors, out=errors, where=good)
         errors *= good / np.maximum(np.sqrt(variances), np.abs(errors) / 3)  # Winsorised
         # An exact zero has a probability and not a density, so a small variance earns it nothing.
         own = variances[zeros := values == 0]
         variances[zeros] = (np.minimum(own, coarse) if coarse else 1) * np.maximum(own / size, 1)
-        length += tails.dimension / 2 * np.log(variances[seen]).sum()
-        length += tails.noise_cost(squares[good]).sum()
+        length += noise.tails.dimension / 2 * np.log(variances[seen]).sum()
+        length += noise.tails.noise_cost(squares[good]).sum()
         nonzeros += int(np.count_nonzero(good & ~zeros))
-        flags += np.bincount(contexts[seen], minlength=len(flags))
-
-    lagged = np.array([lagged_sums(fit, mode) for mode in range(data.ndim)])
-    return (
-        length,
-        flags.reshape(-1, 2),
-        ways.reshape(-1, len(costs))[1:],
-        lagged,
-        nonzeros,
-        by_fibre,
-    )
+    return length, np.array([lagged_sums(fit, mode) for mode in range(data.ndim)]), nonzeros
 
 
 def _contexts(damaged: Array, tied_at: Array, modes: int) -> Array:
