@@ -262,6 +262,6 @@ def data_length(T, L, noise):
     u, ρ = np.where(good, np.clip(r / np.sqrt(v), -3, 3), 0), 0.0
     for mode in range(T.ndim):
         x = np.moveaxis(u, mode, 0)
-        ρ = max(ρ, np.sum(x[1:] * x[:-1]) / (np.sum(x[1:] ** 2) + seen.sum() / 100))
+        ρ = max(ρ, np.sum(x[1:] * x[:-1]) / max(np.sum(x[1:] ** 2), seen.sum() / 10))
     n, innovation = np.sum(good & (T != 0)), max(1 - ρ**2, min(floor / typical, 1) ** 2, 0.002)
     return nats - max(-n * math.log(innovation) - math.log1p(n), 0) / 2

@@ -54,7 +54,7 @@ def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
     sums = slabs.sum(_code, model.astype(slabs.dtype), noise)
     (gross, flags, ways, (seen, damaged, untied)), (good, lagged, nonzeros) = sums
     # Errors far below a deviation, as in the exact parts of the data, show no correlation.
-    correlations = lagged[:, 0] / (lagged[:, 1] + 0.01 * flags.sum())
+    correlations = lagged[:, 0] / np.maximum(lagged[:, 1], 0.1 * flags.sum())
     data = good + gross + _adaptive_length(flags) + _adaptive_length(ways)
     data -= _autoregressive_saving(correlations.max(), nonzeros, noise)
 

@@ -37,7 +37,7 @@ def factors_cost(white: Tucker, weight: float) -> float:
 def without_drift(white: Tucker) -> list[Tucker]:
     """Return the part that would pay if the noise were a random walk along some mode.
 
-    Differences along that mode whiten such noise. The list is empty unless this halves the model.
+    Differences along that mode whiten such noise. The list is empty unless a quarter of L goes.
     """
     smallest = white
     for n in range(white.core.ndim):
@@ -48,7 +48,7 @@ def without_drift(white: Tucker) -> list[Tucker]:
             energy = _energy(white._replace(core=np.diff(white.core, axis=n)), 1 / 2)
         part = white.truncated(_best_ranks(white, energy))
         smallest = min(smallest, part, key=lambda tensor: tensor.parameters)
-    return [smallest] if 2 * smallest.parameters <= white.parameters else []
+    return [smallest] if smallest.parameters <= 0.75 * white.parameters else []
 
 
 def without_a_block(white: Tucker, scales: list[Array]) -> list[Tucker]:
