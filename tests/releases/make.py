@@ -21,6 +21,7 @@ from pathlib import Path
 
 import av
 import cloudpickle
+import dask.array as da
 import h5py
 import nibabel
 import numpy as np
@@ -121,6 +122,21 @@ def results():
     facts["transform"] = model.transform(new)
     facts["inverse_transform"] = model.inverse_transform(facts["transform"])
     Path("estimator.pickle").write_bytes(pickle.dumps(facts, 4))
+
+
+def lazy_results():
+    """NAME.pickle has a lazy result's pickle, and the values of its parts.
+
+    0.1 could pickle none, and those of the other verbs last only as long as their process.
+    """
+    tensor = pasd.synthetic((8, 9, 10), 1, 0.03).tensor
+    tensor[0, 0, 0] = np.nan
+    noisy = tensor + np.random.default_rng(0).normal(0, [0.001] * 9 + [0.03], tensor.shape)
+    jobs = {"exact": (tensor, "auto"), "noisy": (noisy, "auto"), "convex": (noisy, "pasd")}
+    for name, (values, method) in () if FIRST else jobs.items():
+        result = pasd.decompose(da.from_array(values, 4), method=method)
+        parts = {k: v.compute() for k, v in vars(result).items() if isinstance(v, da.Array)}
+        Path(f"{name}.pickle").write_bytes(pickle.dumps((pickled(result), parts), 4))
 
 
 def checkpoints():
@@ -251,7 +267,7 @@ def sources():
 home = Path(__file__).absolute().with_name(sys.argv[1])
 home.mkdir()
 platform.node = lambda: "another machine"
-for make in (results, checkpoints, folders, sources):
+for make in (results, lazy_results, checkpoints, folders, sources):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         ROOTS = [f"{root}/" for root in (Path.cwd(), Path(pasd.__file__).parents[1], sys.prefix)]
         make()
