@@ -13,6 +13,11 @@ _FALSE_SHARE = 0.005  # of the flagged entries, at most this share is expected t
 _LOG_VARIANCE = 3.0  # n times the variance of log v from n errors; 2 if they are Gaussian
 
 
+def mad_deviation(errors: Array, axis: int | None = None) -> Array:
+    """Return the deviation of centred Gaussian errors, from their median absolute value (MAD)."""
+    return np.asarray(np.median(np.abs(errors), axis) / NormalDist().inv_cdf(0.75))
+
+
 def noise_level(residuals: Array) -> float:
     """The deviation of the Gaussian peak around zero, even if most entries lie outside it.
 
