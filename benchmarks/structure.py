@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorly
+from scipy.signal import lfilter
 
 import pasd
 from common import rse, table, timed
@@ -21,7 +22,8 @@ from common import rse, table, timed
 class Scene(NamedTuple):
     """The truth is the sum of the factors' outer products, in this `shape` if one is given.
 
-    `deviation` None means counts. `wrong` replaces the `damaged` entries.
+    `deviation` None means counts. `wrong` replaces the `damaged` entries. `carried` is the
+    correlation of neighbouring errors along the last axis.
     """
 
     factors: list
@@ -30,6 +32,7 @@ class Scene(NamedTuple):
     damaged: object = False
     wrong: object = 0.0
     shape: tuple | None = None
+    carried: float = 0.0
 
 
 def grid(length):
@@ -138,6 +141,81 @@ def a_survey_of_few_questions(rng):
     return Scene(factors, 0.2, rng.random((300, 14)) < 0.1, rng.random((300, 14)) < 0.01, 99.0)
 
 
+def product(factors):
+    return tensorly.cp_to_tensor((None, factors))
+
+
+def inverters_that_trip_at_noon(rng):
+    sun = np.maximum(np.sin(np.pi * (2 * grid(36) - 0.5)), 0) ** [1, 2.5]
+    factors = [rng.uniform(3, 9, (14, 2)), rng.beta(4, 2, (45, 2)), sun]
+    truth = product(factors)
+    tripped = (rng.random((14, 45, 1)) < 0.03) & (abs(np.arange(36) - 18) < 4)
+    return Scene(factors, 0.03 * truth, False, tripped, 0.0)
+
+
+def tills_with_typing_errors(rng):
+    opening = np.arange(70)[:, None] % 7 < [6, 5]
+    factors = [rng.lognormal(3, 1, (18, 2)), rng.gamma(3, 1, (12, 2)), opening * (2 + grid(70))]
+    truth = product(factors)
+    typos = (rng.random(truth.shape) < 0.01) & (truth > 0)
+    return Scene(factors, 0.1 * truth, False, typos, 10 * truth)
+
+
+def strain_gauges_that_drift(rng):
+    factors = [rng.normal(size=(12, 3)), rng.normal(size=(15, 3)), waves(rng, 200, 3, 150)]
+    return Scene(factors, 0.08, False, rng.random((12, 15, 200)) < 0.01, 12.0, carried=0.7)
+
+
+def calls_with_an_outage(rng):
+    daily = 1.2 + waves(rng, 168, 2, 50)
+    factors = [rng.uniform(3, 6, (10, 2)), rng.uniform(2, 5, (8, 2)), daily]
+    down = runs(rng, (10, 8, 168), 0.01, 8) & (product(factors) > 20)
+    return Scene(factors, None, False, down, 0.0)
+
+
+def spike_counts_over_trials(rng):
+    factors = [
+        rng.gamma(1, 2, (50, 3)),
+        0.2 + lines(rng, 40, 3, 0.06),
+        rng.uniform(0.3, 1, (30, 3)),
+    ]
+    return Scene(factors, None, rng.random((50, 1, 30)) < 0.15)
+
+
+def raman_maps_with_cosmic_rays(rng):
+    factors = [rng.dirichlet(np.ones(4), 500), 0.05 + lines(rng, 150, 4, 0.01)]
+    rays = rng.random((20, 25, 150)) < 0.003
+    return Scene(factors, 0.01, False, rays, rng.uniform(2, 30, rays.shape), (20, 25, 150))
+
+
+def ratings_mostly_missing(rng):
+    factors = [rng.normal(size=(length, 2)) for length in (70, 50, 8)]
+    return Scene(factors, 0.15, rng.random((70, 50, 8)) < 0.85, rng.random((70, 50, 8)) < 0.02, 20)
+
+
+def faces_behind_scarves(rng):
+    lights, person, row = rng.random((30, 3)), np.arange(30)[:, None, None], np.arange(20)[:, None]
+    scarves = (person % 6 == 0) & (row > 14) & np.ones(18, bool)
+    cloth = rng.uniform(3, 5, scarves.shape)
+    return Scene(
+        [lights, rng.uniform(0.1, 0.6, (360, 3))], 0.02, False, scarves, cloth, (30, 20, 18)
+    )
+
+
+def an_assay_with_a_bad_plate(rng):
+    factors = [rng.normal(size=(length, 2)) for length in (24, 8, 12, 6)]
+    splashed = (np.arange(24) == 7)[:, None, None, None] & (rng.random((8, 12, 6)) < 0.35)
+    return Scene(factors, 0.05, False, splashed, rng.uniform(15, 25, splashed.shape))
+
+
+def buoys_that_freeze_and_vanish(rng):
+    factors = [rng.normal(size=(40, 4)), waves(rng, 500, 4, 120)]
+    gauges = 0.1 * rng.lognormal(0, 0.7, (40, 1))
+    return Scene(
+        factors, gauges, runs(rng, (40, 500), 0.15, 50), runs(rng, (40, 500), 0.02, 20), -99
+    )
+
+
 FAMILIES = (
     eeg_with_electrode_pops,
     chromatograms_with_dropouts,
@@ -153,6 +231,16 @@ FAMILIES = (
     four_axes_with_lost_planes,
     a_saturated_patch,
     a_survey_of_few_questions,
+    inverters_that_trip_at_noon,
+    tills_with_typing_errors,
+    strain_gauges_that_drift,
+    calls_with_an_outage,
+    spike_counts_over_trials,
+    raman_maps_with_cosmic_rays,
+    ratings_mostly_missing,
+    faces_behind_scarves,
+    an_assay_with_a_bad_plate,
+    buoys_that_freeze_and_vanish,
 )
 
 
@@ -164,19 +252,21 @@ def oracle(tensor, weights, factors):
         roots, values = (tensorly.unfold(a.reshape(shape), mode) for a in (weights**0.5, tensor))
         rows = zip(roots, roots * values, strict=True)
         factors[mode] = np.array([np.linalg.lstsq(w[:, None] * basis, y)[0] for w, y in rows])
-    return tensorly.cp_to_tensor((None, factors)).reshape(tensor.shape)
+    return product(factors).reshape(tensor.shape)
 
 
 def trial(family, rng):
     """Whether the split is right, whether it warned, and its seconds."""
     scene = family(rng)
-    truth = tensorly.cp_to_tensor((None, scene.factors))
+    truth = product(scene.factors)
     truth = truth.reshape(scene.shape or truth.shape)
     if scene.deviation is None:
         tensor, variance = rng.poisson(truth).astype(float), truth + 0.2
     else:
-        tensor = truth + scene.deviation * rng.normal(size=truth.shape)
-        variance = np.square(scene.deviation) + 1e-30
+        innovations = rng.normal(0, (1 - scene.carried**2) ** 0.5, truth.shape)
+        tensor = truth + scene.deviation * lfilter([1], [1, -scene.carried], innovations)
+        variance = np.square(scene.deviation)
+        variance = np.maximum(variance, 1e-4 * np.mean(variance) * (variance == 0) + 1e-30)
     seen = ~np.broadcast_to(scene.gaps, truth.shape)
     damaged = seen & scene.damaged
     limit = max(3 * rse(oracle(tensor, (seen & ~damaged) / variance, scene.factors), truth), 1e-4)
