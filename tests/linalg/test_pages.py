@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from pasd.linalg.pages import set_aside, stacked, transient
+from pasd.linalg.pages import concatenate_freeing, empty_off_heap, moved_off_heap
 
 
 @pytest.mark.parametrize("huge_pages", [True, False])
@@ -15,8 +15,8 @@ def test_they_behave_as_numpy_arrays(rows, huge_pages, monkeypatch):
     if not huge_pages:
         monkeypatch.delattr(mmap, "MADV_HUGEPAGE", raising=False)
     parts = np.random.default_rng(0).normal(size=(3, rows, 1001)).astype(np.complex64)
-    whole = stacked([piece for part in parts for piece in set_aside(part)])
+    whole = concatenate_freeing([piece for part in parts for piece in moved_off_heap(part)])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(whole)), np.concatenate(parts))
-    empty = transient((rows, 1001), np.complex64)
+    empty = empty_off_heap((rows, 1001), np.complex64)
     assert (empty.shape, empty.dtype) == (parts[0].shape, parts.dtype)
     assert empty.flags.carray

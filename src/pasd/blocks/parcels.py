@@ -7,7 +7,7 @@ import numpy as np
 from distributed.protocol import to_serialize
 
 from pasd._types import Array
-from pasd.linalg.pages import stacked
+from pasd.linalg.pages import concatenate_freeing
 
 _LARGE = 2**16  # bytes
 
@@ -40,4 +40,5 @@ class Parcel(NamedTuple):
     def opened(self) -> Any:
         """Frames may arrive unaligned, read-only or shared with the sender, so they are copied."""
         head, *buffers = self.frames
-        return pickle.loads(head.data, buffers=[stacked([buffer]) for buffer in buffers])
+        copies = [concatenate_freeing([buffer]) for buffer in buffers]
+        return pickle.loads(head.data, buffers=copies)

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.blocks.blas import single_threaded_blas
-from pasd.linalg.pages import stacked, transient
+from pasd.linalg.pages import concatenate_freeing, empty_off_heap
 from pasd.linalg.sharing import even_slices
 
 _SLAB_BYTES = 2**20  # a slab's arrays fit in cache together
@@ -36,7 +36,7 @@ class Scratch:
         dtype = array.dtype if dtype is None else np.dtype(dtype)
         size = array.size * dtype.itemsize
         if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = transient([size], np.uint8)
+            self._buffers[name] = empty_off_heap([size], np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(array.shape)
 
     def clear(self) -> None:
@@ -129,7 +129,7 @@ def add_all(parts: Iterable[Any]) -> Any:
 
 def joined(total: Any) -> Array:
     """Return what `sum` gave as one array: the slabs' rows if that was a list, else their sum."""
-    return stacked(total) if isinstance(total, list) else total
+    return concatenate_freeing(total) if isinstance(total, list) else total
 
 
 def cut_rows(shape: tuple[int, ...], itemsize: int, workers: int) -> list[list[slice]]:

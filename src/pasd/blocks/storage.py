@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from pasd._disk.atomic import save_array
 from pasd._disk.scratch import ScratchFolder
 from pasd._types import Array
-from pasd.linalg.pages import transient
+from pasd.linalg.pages import empty_off_heap
 
 _MOST_SENT = 2**26  # bytes of state that may travel inside a Dask graph
 
@@ -99,7 +99,7 @@ class Store:
         with self._lock:
             if self.used + size <= self._budget:
                 self.used += size
-                return transient(shape, dtype)
+                return empty_off_heap(shape, dtype)
         name = uuid.uuid4().hex
         self.folder.reserve(name, shape, dtype)
         return name

@@ -15,9 +15,9 @@ from pasd.blocks.blas import limit_this_thread, single_threaded_blas
 from pasd.blocks.layout import Layout
 from pasd.blocks.resources import available_memory, return_freed_memory
 from pasd.blocks.slabs import Scratch, Slab, add_all, as_data, cut_rows, divided, is_data
-from pasd.linalg.pages import transient
+from pasd.linalg.pages import empty_off_heap
+from pasd.linalg.residuals import remainder
 from pasd.linalg.sharing import even_slices, sharing
-from pasd.linalg.sifting import remainder
 
 _LARGE = 2**23  # bytes; below this, fresh pages for the next call cost more than they save
 
@@ -77,7 +77,7 @@ class ThreadedSlabs:
     def allocate(self, *names: str, dtype: DTypeLike | None = None) -> None:
         for name in names:
             # One allocation gets huge pages, and goes back to the system when it is released.
-            whole = transient(self.shape, dtype or self.dtype)
+            whole = empty_off_heap(self.shape, dtype or self.dtype)
             for slab in self._slabs:
                 slab[name] = whole[slab.rows]
 
@@ -145,7 +145,7 @@ class ThreadedSlabs:
         return self._unit != 1 or not is_data(*self._inward(slice(None)), self.dtype)
 
     def _load(self) -> None:
-        copy = transient(self.shape, self.dtype) if self._copies else None
+        copy = empty_off_heap(self.shape, self.dtype) if self._copies else None
 
         def hold(slab: Slab) -> None:
             slab["data"] = self._read(slab.rows, None if copy is None else copy[slab.rows])

@@ -1,4 +1,4 @@
-"""How the entrywise kernels are compiled, and their machine code kept.
+"""Compilation of the Numba kernels, and the cache of their machine code.
 
 Numba's own cache fails the call if its disk is full, and runs damaged code. It has no public way
 to change that, so its classes are extended here; should they change, kernels go uncached.
@@ -33,7 +33,7 @@ def kernel(function: Function) -> Function:
 
 
 class _Cache(caching.FunctionCache):
-    """A cache that cannot be written only costs the next process its time."""
+    """Numba's cache, but a failed write is ignored: the next process just compiles again."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -45,7 +45,7 @@ class _Cache(caching.FunctionCache):
 
 
 class _CheckedFiles:
-    """A kernel's cache files. Any fault in them is a miss."""
+    """A kernel's cache files, with checksums. A damaged or stale one counts as a cache miss."""
 
     def __init__(self, cache: Any) -> None:
         stamp = cache._impl.locator.get_source_stamp()

@@ -11,7 +11,7 @@ from pasd.linalg.spectral import orthonormal
 
 
 def unfolding_svd(tensor: Array, mode: int) -> tuple[Array, Array]:
-    """Singular values of an unfolding and its left vectors, without squaring the condition."""
+    """Return an unfolding's singular values and left vectors, without forming its Gram matrix."""
     transposed: Any = unfold(tensor, mode).T
     if len(transposed) > transposed.shape[1]:
         transposed = np.linalg.qr(transposed, mode="r")
@@ -20,13 +20,16 @@ def unfolding_svd(tensor: Array, mode: int) -> tuple[Array, Array]:
 
 
 def truncated_hosvd(tensor: Array, ranks: Mapping[int, int]) -> tuple[Array, list[Array]]:
-    """Truncate one mode after another. A mode with no rank gets the identity as its factor."""
+    """Return the core and the factors of the sequentially truncated HOSVD.
+
+    A mode that is not in `ranks` gets the identity as its factor.
+    """
     core, factors = tensor, []
     for mode, size in enumerate(tensor.shape):
         if mode in ranks:
             factor = unfolding_svd(core, mode)[1][:, : ranks[mode]]
-            if lacking := ranks[mode] - factor.shape[1]:  # the other ranks cannot support so many
-                factor = orthonormal(np.hstack([factor, np.eye(size, lacking)]))
+            if shortfall := ranks[mode] - factor.shape[1]:  # the other ranks cannot support so many
+                factor = orthonormal(np.hstack([factor, np.eye(size, shortfall)]))
             factors.append(factor.astype(tensor.dtype))
             core = mode_product(adjoint(factors[-1]), core, mode)
         else:

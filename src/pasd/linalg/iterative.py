@@ -1,6 +1,6 @@
 """Preconditioned conjugate gradients (Hestenes and Stiefel 1952), for many systems at once.
 
-SciPy's solves one, and cannot end on the gain of a step.
+SciPy's solver takes one system, and cannot stop on the decrease of the objective.
 """
 
 from collections.abc import Callable
@@ -21,10 +21,10 @@ def conjugate_gradients(
     reduction: float = 0.0,
     least_gain: float = 0.0,
 ) -> Array:
-    """Solve a positive definite system for each index of the first axis. Overwrites `right`.
+    """Solve a positive definite Ax = b for each index of the first axis. Overwrites b, `right`.
 
-    It ends after so many `steps`, when the squared preconditioned residual has fallen to the share
-    `reduction`, or when a step gains less than `least_gain` in the quadratic form.
+    Stop after `steps` iterations, when rᴴM⁻¹r has fallen to `reduction` times its first value, or
+    when a step lowers xᴴAx − 2 Re bᴴx by at most `least_gain`. Both are summed over the systems.
     """
 
     def dot(a: Array, b: Array) -> Array:
@@ -35,20 +35,20 @@ def conjugate_gradients(
         return np.asarray(np.divide(a, b, out=np.zeros_like(a), where=b > 0))
 
     solution, residual, direction = np.zeros_like(right), right, preconditioner(right)
-    size = first = dot(residual, direction)
+    energy = first = dot(residual, direction)
     for _ in range(steps):
         image = matrix(direction)
-        length = ratio(size, dot(direction, image))
-        solution += length * direction
-        if np.sum(length * size) <= least_gain:
+        alpha = ratio(energy, dot(direction, image))
+        solution += alpha * direction
+        if np.sum(alpha * energy) <= least_gain:
             break
-        residual -= np.multiply(length, image, out=image)
+        residual -= np.multiply(alpha, image, out=image)
         del image  # each array may be large
-        search = preconditioner(residual)
-        size, before = dot(residual, search), size
-        if size.sum() < reduction * first.sum():
+        preconditioned = preconditioner(residual)
+        energy, before = dot(residual, preconditioned), energy
+        if energy.sum() < reduction * first.sum():
             break
-        direction *= ratio(size, before)
-        direction += search
-        del search
+        direction *= ratio(energy, before)
+        direction += preconditioned
+        del preconditioned
     return solution

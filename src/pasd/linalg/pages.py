@@ -18,8 +18,8 @@ from pasd._types import Array
 _SMALL, _HUGE_PAGE, _HEAP_LIMIT = 2**19, 2**21, 2**25
 
 
-def transient(shape: Sequence[int], dtype: DTypeLike, least: int = _HUGE_PAGE) -> Array:
-    """Like `np.empty`, which it is for fewer bytes than `least`."""
+def empty_off_heap(shape: Sequence[int], dtype: DTypeLike, least: int = _HUGE_PAGE) -> Array:
+    """Return `np.empty`, in a memory mapping of its own if it has from `least` bytes to 32 MB."""
     count = math.prod(shape)
     size = count * np.dtype(dtype).itemsize
     if least <= size <= _HEAP_LIMIT:
@@ -32,16 +32,19 @@ def transient(shape: Sequence[int], dtype: DTypeLike, least: int = _HUGE_PAGE) -
     return np.empty(shape, dtype)
 
 
-def set_aside(part: Array) -> list[Array]:
-    """A slab's rows of a larger array, for `stacked`. A thread's parts would fill its heap."""
+def moved_off_heap(part: Array) -> list[Array]:
+    """Return a slab's rows of a larger array as a list, for `concatenate_freeing`.
+
+    Parts of middling size are copied off the heap, since together they would fill the thread's.
+    """
     if _SMALL <= part.nbytes < _HUGE_PAGE:
-        return [np.positive(part, out=transient(part.shape, part.dtype, _SMALL))]
+        return [np.positive(part, out=empty_off_heap(part.shape, part.dtype, _SMALL))]
     return [part]
 
 
-def stacked(parts: list[Array]) -> Array:
-    """Like `np.concatenate`, but empties the list, so that each part goes once it is copied."""
-    whole = transient((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+def concatenate_freeing(parts: list[Array]) -> Array:
+    """Concatenate the parts and empty the list, so that each part is freed once it is copied."""
+    whole = empty_off_heap((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
     stop = len(whole)
     while parts:
         start = stop - len(parts[-1])

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from pasd._types import Array
-from pasd.linalg.pages import transient
+from pasd.linalg.pages import empty_off_heap
 from pasd.linalg.sharing import in_parts
 
 Result = TypeVar("Result")
@@ -21,23 +21,23 @@ _CACHED, _DEEP = 2**17, 256  # entries of a block, and columns that repay adding
 
 
 def adjoint(matrix: Array) -> Array:
-    """The conjugate transpose; a view when the matrix is real."""
+    """Return the conjugate transpose, which is a view if the matrix is real."""
     return matrix.conj().swapaxes(-1, -2)
 
 
 def as_double(array: Array) -> Array:
-    """The array in double precision; itself if it already is."""
+    """Return the array in double precision, without a copy if it already is."""
     return array.astype(np.result_type(array, np.float64), copy=False)
 
 
 def squared(array: Array) -> Array:
-    """The squared moduli."""
+    """Return the squared moduli."""
     squares: Array = array.real**2 + array.imag**2 if array.dtype.kind == "c" else array * array
     return squares
 
 
 def broadcast_along(values: Array, mode: int, order: int) -> Array:
-    """A vector, shaped to broadcast along one mode of a tensor."""
+    """Reshape a vector to broadcast along one mode of a tensor of this order."""
     return values.reshape([-1 if n == mode else 1 for n in range(order)])
 
 
@@ -48,7 +48,7 @@ def outer(vectors: Sequence[Array]) -> Array:
 
 
 def is_wide(factor: Array) -> bool:
-    """Whether a tensor is not much larger before the product with this factor's adjoint."""
+    """Return whether the product with this factor's adjoint keeps over a quarter of a tensor."""
     return bool(factor.shape[1] > len(factor) // 4)
 
 
@@ -59,16 +59,17 @@ def fibres(tensor: Array, mode: int) -> Array:
 
 
 def slice_sums(by_row: Array, by_column: Array, shape: Sequence[int]) -> list[Array]:
-    """Return sums by slice of each mode, from those of the matrix whose columns are the last mode.
+    """Return the sums over each slice of each mode, from the row and column sums of a matrix.
 
-    The first axis of each array counts the kinds of sum.
+    The matrix is the tensor with its last mode as columns. Each array's first axis lists the
+    quantities that were summed.
     """
     by_row, axes = by_row.reshape(len(by_row), *shape[:-1]), set(range(1, len(shape)))
     return [*(by_row.sum(tuple(axes - {axis})) for axis in sorted(axes)), by_column]
 
 
 def lagged_sums(tensor: Array, mode: int) -> tuple[float, float]:
-    """Return the sums of the products of neighbours along a mode, and of the later ones' squares.
+    """Return Re Σ x̄_i x_(i+1) and Σ |x_(i+1)|², over all pairs of neighbours along a mode.
 
     Summing over the flat array, and taking off the pairs that span two fibres, needs no copy.
     """
@@ -83,22 +84,23 @@ def lagged_sums(tensor: Array, mode: int) -> tuple[float, float]:
 
 
 def unfold(tensor: Array, mode: int) -> Array:
-    """The unfolding as a matrix. This copies, so it is for small tensors and one-off use."""
+    """Return the mode's unfolding. This copies, so it is for small tensors and one-off use."""
     view = fibres(tensor, mode)
     return view.swapaxes(0, 1).reshape(view.shape[1], view.shape[0] * view.shape[2])
 
 
 def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
-    """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
+    """Return fold(matrix @ unfold(tensor)), in the contiguous array `out` if one is given."""
     if out is None:
-        out = for_product(matrix, tensor, mode)
+        out = empty_product(matrix, tensor, mode)
     views = fibres(tensor, mode), fibres(out, mode)
-    _by_fibres(partial(_multiply, matrix), *views)
+    _map_over_fibres(partial(_multiply, matrix), *views)
     return out
 
 
 def _multiply(matrix: Array, source: Array, product: Array) -> None:
-    if _is_large_and_plain(matrix, source, product):
+    """Set product[s] = matrix @ source[s] for each s, by the quickest route for these shapes."""
+    if _suits_tiled_kernel(matrix, source, product):
         from pasd.linalg import tiling
 
         if tiling.outruns_blas():
@@ -108,8 +110,8 @@ def _multiply(matrix: Array, source: Array, product: Array) -> None:
         np.matmul(source[:, :, 0], matrix.T, out=product[:, :, 0])
     elif len(source) > _MANY and max(source[0].size, product[0].size) <= _FEW:
         # One product of whole rows, in place of many that are too small for BLAS.
-        spread = np.kron(matrix, np.eye(source.shape[2], dtype=matrix.dtype))
-        product[...] = (source.reshape(len(source), -1) @ spread.T).reshape(product.shape)
+        kronecker = np.kron(matrix, np.eye(source.shape[2], dtype=matrix.dtype))
+        product[...] = (source.reshape(len(source), -1) @ kronecker.T).reshape(product.shape)
     elif source.shape[2] <= _SHORT and min(len(source), *matrix.shape) > _FEW:
         for k in range(source.shape[2]):
             product[:, :, k] = np.ascontiguousarray(source[:, :, k]) @ matrix.T
@@ -117,7 +119,7 @@ def _multiply(matrix: Array, source: Array, product: Array) -> None:
         np.matmul(matrix, source, out=product)
 
 
-def _is_large_and_plain(matrix: Array, source: Array, product: Array) -> bool:
+def _suits_tiled_kernel(matrix: Array, source: Array, product: Array) -> bool:
     return (
         source.size * len(matrix) >= _LARGE
         and max(matrix.shape) <= _DEEP
@@ -128,8 +130,10 @@ def _is_large_and_plain(matrix: Array, source: Array, product: Array) -> bool:
     )
 
 
-def _by_fibres(function: Callable[[Array, Array], Result], a: Array, b: Array) -> list[Result]:
-    """The function of two views by `fibres`, a share of the fibres for each thread."""
+def _map_over_fibres(
+    function: Callable[[Array, Array], Result], a: Array, b: Array
+) -> list[Result]:
+    """Divide the fibres of two `fibres` views among threads, and return each thread's result."""
     before = (slice(None),) * (0 if len(a) > 1 else 2)
     return in_parts(
         lambda part: function(a[*before, part], b[*before, part]),
@@ -139,32 +143,34 @@ def _by_fibres(function: Callable[[Array, Array], Result], a: Array, b: Array) -
 
 
 def multi_product(
-    matrices: Mapping[int, Array], tensor: Array, empty: Callable[..., Array] = transient
+    matrices: Mapping[int, Array], tensor: Array, empty: Callable[..., Array] = empty_off_heap
 ) -> Array:
-    """One mode product per entry of `matrices`, those that shrink the tensor most first."""
+    """Multiply each mode by its matrix, starting with those that shrink the tensor most."""
     for mode in sorted(matrices, key=lambda n: len(matrices[n]) / max(tensor.shape[n], 1)):
-        out = for_product(matrices[mode], tensor, mode, empty)
+        out = empty_product(matrices[mode], tensor, mode, empty)
         tensor = mode_product(matrices[mode], tensor, mode, out)
     return tensor
 
 
-def for_product(
-    matrix: Array, tensor: Array, mode: int, empty: Callable[..., Array] = transient
+def empty_product(
+    matrix: Array, tensor: Array, mode: int, empty: Callable[..., Array] = empty_off_heap
 ) -> Array:
-    """An uninitialised array of the mode product's shape and type."""
+    """Return an uninitialised array of the mode product's shape and type."""
     shape = (*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])
     return empty(shape, np.result_type(matrix, tensor))
 
 
 def cross_gram(left: Array, right: Array, mode: int) -> Array:
-    """unfold(left) @ unfold(right)ᴴ."""
+    """Return unfold(left) @ unfold(right)ᴴ."""
     if mode == 0 and len(left) > _MANY * math.prod(left.shape[1:]):
         # The product is as long as the tensor, so threads share its rows, and not its terms.
         return mode_product(unfold(right, 0).conj(), unfold(left, 0), 1)
-    return reduce(np.add, _by_fibres(_contract, fibres(left, mode), fibres(right, mode).conj()))
+    terms = _map_over_fibres(_contract, fibres(left, mode), fibres(right, mode).conj())
+    return reduce(np.add, terms)
 
 
 def _contract(a: Array, b: Array) -> Array:
+    """Return Σ_s a[s] @ b[s]ᵀ, by the quickest route for these shapes."""
     product: Array
     if a.shape[2] == 1:  # `dot`, as `matmul` holds the GIL when its result is small
         product = np.dot(a[:, :, 0].T, b[:, :, 0])
@@ -181,20 +187,20 @@ def _contract(a: Array, b: Array) -> Array:
 
 
 def _unfolded_product(a: Array, b: Array) -> Array:
-    """Of two views by `fibres`. If they are one, BLAS is shown that, and halves its work."""
-    left = _side_by_side(a)
-    right = left if a.__array_interface__ == b.__array_interface__ else _side_by_side(b)
+    """Return Σ_s a[s] @ b[s]ᵀ as one product. If a is b, BLAS sees that and halves its work."""
+    left = _permuted_unfolding(a)
+    right = left if a.__array_interface__ == b.__array_interface__ else _permuted_unfolding(b)
     product: Array = np.dot(left, right.T)
     return product
 
 
-def _side_by_side(view: Array) -> Array:
-    """The unfolding, with its columns in the order that is quickest to copy."""
+def _permuted_unfolding(view: Array) -> Array:
+    """Return the unfolding of a `fibres` view, with its columns in the order quickest to copy."""
     order = (1, 0, 2) if view.shape[2] > _SHORT else (1, 2, 0)
     return view.transpose(order).reshape(view.shape[1], len(view) * view.shape[2])
 
 
 def gram(tensor: Array, mode: int) -> Array:
-    """unfold(tensor) @ unfold(tensor)ᴴ, in double precision since it squares the condition."""
+    """Return unfold(tensor) @ unfold(tensor)ᴴ, in double precision as it squares the condition."""
     tensor = as_double(tensor)
     return cross_gram(tensor, tensor, mode)

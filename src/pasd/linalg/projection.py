@@ -1,14 +1,15 @@
 """Coordinates in a known subspace, for samples with gross errors and missing entries.
 
-Each sample x is a robust regression on the rows of an orthonormal basis B:
+Each sample x is regressed on the rows of an orthonormal basis B by an M-estimator:
 
-    minimise over c   Σ_j ρ((x − c B)_j / s),   over the observed j,
+    minimise over c   Σ_j ρ((x − c B)_j / s),   over the observed j.
 
-by reweighted least squares, where s follows the sample's own median residual. Huber's ρ is convex
-and so needs no start; Geman and McClure's then lets go of the errors; Tukey's gives them no weight
-at all, and the good entries nearly equal ones. Until that last stage an entry of great leverage
-counts for less, since an error there could outvote the rest. Samples share array operations and
-nothing else.
+It is solved by iteratively reweighted least squares (IRLS), where the scale s follows the sample's
+median absolute residual. There are three stages. Huber's ρ is convex, and so needs no start. Geman
+and McClure's redescends, so gross errors lose their influence. Tukey's biweight gives them no
+weight at all, and the good entries nearly equal ones. The first two stages also downweight entries
+of high leverage, where one error could determine the fit. Samples are solved in batches, but do not
+affect each other.
 """
 
 from collections.abc import Callable
@@ -20,19 +21,22 @@ from pasd._types import Array
 
 _BATCH_ENTRIES = 2**19  # of the weighted copies of the basis, one for each sample of a batch
 _RESOLUTION = 1e-13  # residuals below this share of the fit are rounding errors
-_DAMPING = 1e-9  # keeps a direction that no entry sees where it is; steps damped so add no bias
+_DAMPING = 1e-9  # holds unobserved directions still; it damps only steps, so it adds no bias
 
 
 class Stage(NamedTuple):
-    """`weight` takes residuals in units of s. In one iteration s falls by at most `fall`, lest
-    entries that any c fits, such as a zero background, pass for the only good ones. A sample is
-    done once s has stopped falling and its fit moves by less than `tol` · s."""
+    """A run of IRLS with one weight function, which takes absolute residuals in units of s.
+
+    An iteration multiplies s by at least `least_ratio`, lest entries that any c fits, such as a
+    zero background, pass for the only good ones. A sample has converged once that limit no longer
+    binds and its fit moves by less than `tol` · s.
+    """
 
     weight: Callable[[Array], Array]
-    fall: float
+    least_ratio: float
     tol: float
     max_iter: int
-    caps_leverage: bool = True
+    uses_leverage: bool = True
 
 
 def _huber(u: Array) -> Array:
@@ -49,64 +53,68 @@ def _tukey(u: Array) -> Array:
 
 
 _STAGES = (
-    Stage(_huber, fall=0.6, tol=0.1, max_iter=15),
-    Stage(_geman_mcclure, fall=0.1, tol=0.05, max_iter=30),
-    Stage(_tukey, fall=0.1, tol=1e-3, max_iter=30, caps_leverage=False),
+    Stage(_huber, least_ratio=0.6, tol=0.1, max_iter=15),
+    Stage(_geman_mcclure, least_ratio=0.1, tol=0.05, max_iter=30),
+    Stage(_tukey, least_ratio=0.1, tol=1e-3, max_iter=30, uses_leverage=False),
 )
 
 
 def robust_coordinates(samples: Array, basis: Array) -> Array:
-    """The c of each row of `samples`, in double precision. NaN marks a missing entry.
+    """Return the c of each row of `samples`, in double precision. NaN marks a missing entry.
 
-    Where the observed entries do not determine c, it is the shortest that fits them.
+    Where the observed entries do not determine c, it is the solution of least norm.
     """
     leverage = np.sum(basis**2, axis=0)
     seen = leverage > _RESOLUTION * leverage.max()  # the other entries say nothing about c
     basis = np.ascontiguousarray(basis[:, seen], float)
-    # The lower limit keeps a faint background, which is mostly noise, from getting an equal vote.
-    usual = max(np.median(leverage[seen]), 0.02 * np.mean(leverage[seen]))
-    caps = np.minimum(np.sqrt(usual / leverage[seen]), 1)
+    # The lower limit denies a faint background, which is mostly noise, as much weight as the rest.
+    typical = max(np.median(leverage[seen]), 0.02 * np.mean(leverage[seen]))
+    leverage_weights = np.minimum(np.sqrt(typical / leverage[seen]), 1)
     size = max(_BATCH_ENTRIES // basis.size, 1)
     batches = (samples[start : start + size, seen] for start in range(0, len(samples), size))
     with np.errstate(over="ignore"):  # a residual of infinitely many s just has no weight
-        return np.concatenate([_regress(batch, basis, caps) for batch in batches])
+        return np.concatenate([_regress(batch, basis, leverage_weights) for batch in batches])
 
 
-def _regress(samples: Array, basis: Array, caps: Array) -> Array:
+def _regress(samples: Array, basis: Array, leverage_weights: Array) -> Array:
     observed = ~np.isnan(samples)
     values = np.where(observed, samples, 0).astype(float, order="C")
     coordinates, fits = np.zeros((len(values), len(basis))), np.zeros_like(values)
-    scales = _median(np.abs(values), values != 0, spent=0)
+    scales = _row_medians(np.abs(values), values != 0, skipped=0)
     for stage in _STAGES:
         active = np.flatnonzero(scales)
-        trust = observed * (caps if stage.caps_leverage else 1.0)
+        prior_weights = observed * (leverage_weights if stage.uses_leverage else 1.0)
         for _ in range(stage.max_iter):
             if not len(active):
                 break
             residuals, known = values[active] - fits[active], observed[active]
             distances = np.abs(residuals)
             floor = np.maximum(_RESOLUTION * np.abs(fits[active]).max(1), np.finfo(float).tiny)
-            wanted = np.maximum(_median(distances, known, spent=len(basis)), floor)
-            scales[active] = scale = np.maximum(wanted, stage.fall * scales[active])
+            estimate = np.maximum(_row_medians(distances, known, skipped=len(basis)), floor)
+            scales[active] = scale = np.maximum(estimate, stage.least_ratio * scales[active])
 
-            weights = trust[active] * stage.weight(distances / scale[:, None])
+            weights = prior_weights[active] * stage.weight(distances / scale[:, None])
             step = _weighted_fit(residuals, weights, basis)
             move = (step[:, None] @ basis)[:, 0]
             coordinates[active] += step
             fits[active] += move
-            active = active[(scale > wanted) | (np.abs(move).max(1) > stage.tol * scale + floor)]
+            active = active[(scale > estimate) | (np.abs(move).max(1) > stage.tol * scale + floor)]
     return coordinates
 
 
-def _median(distances: Array, known: Array, spent: int) -> Array:
-    """Of each row's known entries, less the `spent` smallest, which any fit can make zero."""
+def _row_medians(distances: Array, known: Array, skipped: int) -> Array:
+    """Return the median of each row's known entries, without the `skipped` smallest.
+
+    A fit of k parameters can make any k residuals zero, so those say nothing of the scale.
+    """
     counts = known.sum(1)
     ordered = np.sort(np.where(known, distances, np.inf), axis=1)
-    middle = np.minimum((counts + spent - 1) // 2, counts - 1)
+    middle = np.minimum((counts + skipped - 1) // 2, counts - 1)
     return np.where(counts > 0, ordered[np.arange(len(ordered)), middle], 0)
 
 
 def _weighted_fit(targets: Array, weights: Array, basis: Array) -> Array:
+    """Solve the damped normal equations of weighted least squares, for each row of `targets`."""
     normal = (weights[:, None] * basis) @ basis.T
     trace = np.trace(normal, axis1=1, axis2=2)
     normal += np.where(trace > 0, _DAMPING * trace, 1)[:, None, None] * np.eye(len(basis))

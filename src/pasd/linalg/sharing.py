@@ -1,4 +1,4 @@
-"""Large products outside the slabs, shared among threads, since BLAS is held to one."""
+"""Threading for large products outside the slabs, since BLAS is limited to one thread."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +15,7 @@ _helpers: ContextVar[tuple[Executor, int] | None] = ContextVar("helpers", defaul
 
 @contextmanager
 def sharing(pool: Executor, threads: int) -> Iterator[None]:
-    """Within this, the calling thread is one of `threads`, and the pool has the others."""
+    """Let `in_parts` and `mapped` use `threads` threads: the calling one, and the pool's."""
     token = _helpers.set((pool, threads))
     try:
         yield
@@ -24,12 +24,16 @@ def sharing(pool: Executor, threads: int) -> Iterator[None]:
 
 
 def even_slices(length: int, count: int) -> list[slice]:
+    """Return `count` consecutive slices of nearly equal length that cover range(length)."""
     edges = [length * k // count for k in range(count + 1)]
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
 def in_parts(function: Callable[[slice], Result], length: int, work: int) -> list[Result]:
-    """The function of each part of range(length), in order."""
+    """Split range(length) into a slice for each thread, and return the results in order.
+
+    `work` is the total number of multiplications. Small work stays on the calling thread.
+    """
     helpers = _helpers.get()
     if helpers is None or (count := min(helpers[1], length, work // _LEAST_WORK)) < 2:
         return [function(slice(None))]
@@ -40,7 +44,7 @@ def in_parts(function: Callable[[slice], Result], length: int, work: int) -> lis
 
 
 def mapped(function: Callable[..., Result], *arguments: Iterable[Any], work: int) -> list[Result]:
-    """As `map`, for calls that are independent, and take this many multiplications in all."""
+    """Return `map` as a list, on threads. The calls take `work` multiplications in all."""
     calls = list(zip(*arguments, strict=True))
     parts = in_parts(lambda part: [function(*call) for call in calls[part]], len(calls), work)
     return [result for part in parts for result in part]

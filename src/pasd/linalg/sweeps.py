@@ -16,7 +16,7 @@ from pasd.linalg.compiling import kernel
 
 
 def _square(value: Any) -> Any:
-    """|value|², without a square root. Compiled code only."""
+    """Return |value|², without a square root. For compiled code only."""
 
 
 @overload(_square, strict=False)
@@ -26,22 +26,22 @@ def _typed_square(value: Any) -> Callable[[Any], Any]:
     return lambda value: value * value
 
 
-def _with_length(value: Any, length: Any) -> Any:
-    """The number of the given modulus that points the way `value` does. Compiled code only."""
+def _with_modulus(value: Any, modulus: Any) -> Any:
+    """Return the number with this modulus and the sign or phase of `value`. Compiled code only."""
 
 
-@overload(_with_length, strict=False)
-def _typed_with_length(value: Any, length: Any) -> Callable[[Any, Any], Any]:
+@overload(_with_modulus, strict=False)
+def _typed_with_modulus(value: Any, modulus: Any) -> Callable[[Any, Any], Any]:
     if isinstance(value, types.Complex):
-        return lambda value, length: value * (length / abs(value))
-    return lambda value, length: np.copysign(length, value)
+        return lambda value, modulus: value * (modulus / abs(value))
+    return lambda value, modulus: np.copysign(modulus, value)
 
 
 @kernel
-def _towards(start: Any, goal: Any, reach: Any) -> Any:
-    """Move from `start` to `goal`, by at most `reach`; stay if the goal is missing."""
+def _move_towards(start: Any, goal: Any, limit: Any) -> Any:
+    """Move from `start` to `goal`, by at most `limit`; stay if the goal is missing."""
     gap = goal - start
-    moved = goal if abs(gap) <= reach else start + _with_length(gap, reach)
+    moved = goal if abs(gap) <= limit else start + _with_modulus(gap, limit)
     return moved if gap == gap else start
 
 
@@ -54,13 +54,13 @@ def admm_sweep(
     threshold: Any,
     decay: Any,
     tolerance: Any,
-    excess: Any,
+    relaxation: Any,
 ) -> tuple[float, float, float, float, float]:
-    """The E step and the multiplier step of Algorithm 1, in place.
+    """Update E and the multipliers of PASD's Algorithm 1, in place.
 
     With T = data, X = clean = T − E, G_n = targets[n] = X + Y_n/μ and Z_n = fits[n]:
 
-        D_n  = G_n − Z_n − excess · (Z_n − X)        over-relaxation; Algorithm 1 has none
+        D_n  = G_n − Z_n − relaxation · (Z_n − X)    Algorithm 1 has no relaxation
         M    = X − mean D_n
         X'   = M + clip(T − M, threshold)            that is, T − soft(T − M)
         G_n' = X' + decay · (D_n + X' − X)           decay = μ/μ'
@@ -71,67 +71,68 @@ def admm_sweep(
     """
     real = type(threshold)
     share = real(1 / len(targets))
-    residual = moved = size = multipliers = violations = real(0)
+    residual = change = size = multipliers = violations = real(0)
     for i in range(len(data)):  # the inner loops have a fixed length and unroll
-        total = targets[0][i] - fits[0][i] - excess * (fits[0][i] - clean[i])
+        total = targets[0][i] - fits[0][i] - relaxation * (fits[0][i] - clean[i])
         for n in range(1, len(targets)):
-            total += targets[n][i] - fits[n][i] - excess * (fits[n][i] - clean[i])
+            total += targets[n][i] - fits[n][i] - relaxation * (fits[n][i] - clean[i])
         before = clean[i]
-        updated = _towards(before - share * total, data[i], threshold)
+        updated = _move_towards(before - share * total, data[i], threshold)
         step = updated - before
         clean[i] = updated
-        moved += _square(step)
+        change += _square(step)
         size += _square(updated)
         for n in range(len(targets)):
-            multiplier = targets[n][i] - fits[n][i] - excess * (fits[n][i] - before) + step
+            multiplier = targets[n][i] - fits[n][i] - relaxation * (fits[n][i] - before) + step
             misfit = _square(updated - fits[n][i])
             targets[n][i] = updated + decay * multiplier
             residual += misfit
             multipliers += _square(multiplier)
             violations += real(misfit >= tolerance * tolerance)
-    return residual, moved, size, multipliers, violations
+    return residual, change, size, multipliers, violations
 
 
 @kernel
 def shrink_towards(values: Array, data: Array, threshold: Any) -> None:
-    """values ← data − soft(data − values, threshold), leaving them where data is missing."""
+    """Set values to data − soft(data − values, threshold), except where data is missing."""
     for i in range(len(values)):
-        values[i] = _towards(values[i], data[i], threshold)
+        values[i] = _move_towards(values[i], data[i], threshold)
 
 
 @kernel
-def differences(data: Array, rounded: Array, clean: Array, out: Array) -> None:
-    """out ← data − clean, and exactly zero where `clean` is only the data rounded."""
+def subtract_unrounded(data: Array, rounded: Array, clean: Array, out: Array) -> None:
+    """Set `out` to data − clean, but to exactly 0 where `clean` equals the `rounded` data."""
     for i in range(len(out)):
         out[i] = 0 if clean[i] == rounded[i] else data[i] - clean[i]
 
 
 @kernel
 def clip_sweep(
-    data: Array, fit: Array, row_weights: Array, column_weights: Array, reach: Any
+    data: Array, fit: Array, row_weights: Array, column_weights: Array, rejection: Any
 ) -> tuple[Array, Array]:
-    """Replace the matrix `fit` by its residual, weighted by row and by column and clipped at 1.
+    """Replace the matrix `fit` by Huber's ψ of its residual, weighted by row and by column.
 
-    Missing entries, and residuals beyond `reach`, give zero. Returns four sums for each row and for
-    each column: the squared result, the entries inside the clip, those among them whose data is not
-    zero, and the latter's squared result.
+    That is, the weighted residual is clipped at modulus 1. Missing entries, and residuals beyond
+    the `rejection` point, give 0. Returns four sums for each row and for each column: Σ |ψ|², the
+    count of unclipped entries, the count of those whose data is not zero, and Σ |ψ|² over the last.
     """
-    real = type(reach)
+    real = type(rejection)
     by_row = np.empty((4, data.shape[0]), row_weights.dtype)
     by_column = np.zeros((4, data.shape[1]), row_weights.dtype)
     for i in range(data.shape[0]):
-        energy = inside = counted = spread = real(0)
+        energy = inside = nonzero = nonzero_energy = real(0)
         for j in range(data.shape[1]):
             residual = (data[i, j] - fit[i, j]) * (row_weights[i] * column_weights[j])
             modulus = abs(residual)
-            clipped = residual if modulus <= 1 else _with_length(residual, real(1))
-            clipped = clipped if modulus <= reach else real(0)
+            clipped = residual if modulus <= 1 else _with_modulus(residual, real(1))
+            clipped = clipped if modulus <= rejection else real(0)
             fit[i, j] = clipped
-            square, counts = _square(clipped), real((modulus <= 1) & (data[i, j] != 0))
-            terms = square, real(modulus <= 1), counts, counts * square
+            square, is_nonzero = _square(clipped), real((modulus <= 1) & (data[i, j] != 0))
+            terms = square, real(modulus <= 1), is_nonzero, is_nonzero * square
             energy, inside = energy + terms[0], inside + terms[1]
-            counted, spread = counted + terms[2], spread + terms[3]
+            nonzero, nonzero_energy = nonzero + terms[2], nonzero_energy + terms[3]
             for k in range(4):
                 by_column[k, j] += terms[k]
-        by_row[0, i], by_row[1, i], by_row[2, i], by_row[3, i] = energy, inside, counted, spread
+        by_row[0, i], by_row[1, i] = energy, inside
+        by_row[2, i], by_row[3, i] = nonzero, nonzero_energy
     return by_row, by_column

@@ -1,4 +1,4 @@
-"""The products of `products.py` for a side of a dozen or so, by the kernels of `tiles.py`.
+"""The products of `products.py` for matrices with a short side, by the kernels of `tiles.py`.
 
 Those need the 32 registers and the masks of AVX-512. Other processors, complex numbers, wide
 factors and small arrays go to BLAS.
@@ -15,29 +15,29 @@ _LARGE = 2**16  # entries; fewer do not repay compiling or loading a kernel
 
 
 def mode_product(matrix: Array, tensor: Array, mode: int, out: Array | None = None) -> Array:
-    """fold(matrix @ unfold(tensor)), into the contiguous array `out` if one is given."""
+    """Return fold(matrix @ unfold(tensor)), in the contiguous array `out` if one is given."""
     source = fibres(tensor, mode)
     (before, depth, after), rows = source.shape, len(matrix)
-    if not _suits(matrix, tensor, rows, depth, before, after):
+    if not _suits_kernels(matrix, tensor, rows, depth, before, after):
         return products.mode_product(matrix, tensor, mode, out)
     if out is None:
-        out = products.for_product(matrix, tensor, mode)
+        out = products.empty_product(matrix, tensor, mode)
     tiling.multiply_fibres(matrix, source, out)
     return out
 
 
 def cross_gram(left: Array, right: Array, mode: int) -> Array:
-    """unfold(left) @ unfold(right)ᴴ."""
+    """Return unfold(left) @ unfold(right)ᴴ."""
     (before, rows, after), others = fibres(left, mode).shape, right.shape[mode]
-    if not _suits(left, right, rows, others, before, after):
+    if not _suits_kernels(left, right, rows, others, before, after):
         return products.cross_gram(left, right, mode)
     return _cross_gram(left, right, mode, left.dtype)
 
 
 def gram(tensor: Array, mode: int) -> Array:
-    """unfold(tensor) @ unfold(tensor)ᴴ, in double precision since it squares the condition."""
+    """Return unfold(tensor) @ unfold(tensor)ᴴ, in double precision as it squares the condition."""
     before, rows, after = fibres(tensor, mode).shape
-    if after == 1 or not _suits(tensor, tensor, rows, rows, 8 * before, after):
+    if after == 1 or not _suits_kernels(tensor, tensor, rows, rows, 8 * before, after):
         return products.gram(tensor, mode)
     return _cross_gram(tensor, tensor, mode, np.dtype(np.float64))
 
@@ -53,7 +53,7 @@ def _cross_gram(left: Array, right: Array, mode: int, dtype: np.dtype) -> Array:
     return out
 
 
-def _suits(a: Array, b: Array, rows: int, others: int, before: int, after: int) -> bool:
+def _suits_kernels(a: Array, b: Array, rows: int, others: int, before: int, after: int) -> bool:
     return (
         a.dtype == b.dtype
         and a.dtype.kind == "f"

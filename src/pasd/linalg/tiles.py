@@ -1,12 +1,12 @@
-"""Matrix products whose partial sums stay in vector registers.
+"""Register-blocked matrix products: their partial sums stay in vector registers.
 
-BLAS copies both operands into panels first, and with a side of a dozen that copy costs more than
-the product. These kernels read the operands where they lie. Numba has no vector type, so their
-innermost loops are written in LLVM's own terms, and in this file so that the cache sees changes.
+BLAS packs both operands into panels first, and with a side of a dozen that copy costs more than the
+product. These kernels read the operands in place. Numba has no vector type, so their innermost
+loops (the microkernels) are written in LLVM IR, and in this file so that the cache sees changes.
 
-A matrix is a flat array with a `Place` in it. A `Tile` of r tuples of length v only tells the
-compiler to keep r × v vectors of sums. One that overhangs an edge repeats its last row, and masks
-its last columns.
+A stack of matrices is a flat array with `Strides`. A `Tile` is r tuples of length v, whose type
+tells the compiler to keep r × v vectors of sums; its values are unused. A tile that overhangs an
+edge repeats its last row, and masks its last columns.
 """
 
 import itertools
@@ -21,24 +21,27 @@ from pasd.linalg.compiling import kernel
 
 VECTOR_BYTES = 64
 _BLOCK = 24  # rows that are read or written side by side; more would defeat the prefetcher
-_AHEAD = 1024  # bytes
+_PREFETCH_BYTES = 1024
 _RUN = 1024  # entries of a row that are multiplied before the lanes of their sums are added up
 
 _intrinsic: Any = extending.intrinsic  # its callers leave out the first argument
 
-Place = tuple[int, int, int]  # the steps from matrix to matrix, row to row and column to column
+Strides = tuple[int, int, int]  # in entries: between matrices, between rows and between columns
 Tile = tuple[tuple[int, ...], ...]
 
 
 @kernel
 def multiply(
-    a: Array, at: Place, b: Array, bt: Place, c: Array, ct: Place, sides: Any, tile: Tile
+    a: Array, at: Strides, b: Array, bt: Strides, c: Array, ct: Strides, sides: Any, tile: Tile
 ) -> None:
-    """C_s = A_s B_s. The rows of B and C are contiguous. `sides` is (s, rows, depth, columns)."""
+    """Set C_s = A_s B_s for each s. `sides` is (count of s, rows, depth, columns).
+
+    `at`, `bt` and `ct` are the strides of A, B and C. The rows of B and C are contiguous.
+    """
     count, rows, depth, columns = sides
     width = len(tile[0]) * VECTOR_BYTES // c.itemsize
     # What is needed soon lies further along a long row, and otherwise a block of rows below.
-    ahead = _AHEAD // c.itemsize if columns > _RUN else _BLOCK * columns
+    ahead = _PREFETCH_BYTES // c.itemsize if columns > _RUN else _BLOCK * columns
     deep = _BLOCK if columns > width or at[2] > 1 else 5 * _BLOCK  # a thin B is in cache anyway
     for s in range(count):
         for top in range(0, rows, _BLOCK):
@@ -56,7 +59,7 @@ def multiply(
 
 @kernel
 def add_inner_products(a: Array, b: Array, c: Array, sides: Any, tile: Tile) -> None:
-    """C += Σ_s A_s B_sᵀ, all contiguous. `sides` is (s, rows of A, rows of B, columns)."""
+    """Add Σ_s A_s B_sᵀ to C, all contiguous. `sides` is (count of s, A's rows, B's, columns)."""
     count, rows, others, columns = sides
     together = max(_RUN // columns, 1)
     for s in range(0, count, together):
@@ -74,11 +77,13 @@ def add_inner_products(a: Array, b: Array, c: Array, sides: Any, tile: Tile) -> 
 
 @_intrinsic
 def _outer_products(typing: Any, a: Any, b: Any, c: Any, sides: Any, tile: Any) -> Any:
-    """A tile of C takes a column of A times a row of B, `depth` times. It starts from zero unless
-    some of the depth is `done`."""
+    """Add `depth` products of a column of A and a row of B to a tile of C.
+
+    The tile starts from zero unless some of the depth is already `done`.
+    """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        code = _Code(context, builder, signature, values)
+        code = _VectorBuilder(context, builder, signature, values)
         a, b, c = code.operands
         rows, depth, columns, done, ahead = code.sides
         starts = [_index(v * code.lanes) for v in range(tile[0].count)]
@@ -93,7 +98,7 @@ def _outer_products(typing: Any, a: Any, b: Any, c: Any, sides: Any, tile: Any) 
                 for j in starts:
                     code.prefetch(b(loop.index, j), ahead)
             for i in lines:
-                factor = code.spread(builder.load(a(i, loop.index)))
+                factor = code.broadcast(builder.load(a(i, loop.index)))
                 for j in starts:
                     code.add_product(sums[i, j], factor, row[j])
         # Adding the earlier blocks last keeps rounding errors from piling up.
@@ -110,10 +115,10 @@ def _outer_products(typing: Any, a: Any, b: Any, c: Any, sides: Any, tile: Any) 
 
 @_intrinsic
 def _inner_products(typing: Any, a: Any, b: Any, c: Any, sides: Any, tile: Any) -> Any:
-    """A tile of C takes the products of some rows of A with some of B, in `count` matrices."""
+    """Add to a tile of C the inner products of rows of A and B, summed over `count` matrices."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        code = _Code(context, builder, signature, values)
+        code = _VectorBuilder(context, builder, signature, values)
         a, b, c = code.operands
         rows, others, count, columns = code.sides
         left, right = code.clamped(tile.count, rows), code.clamped(tile[0].count, others)
@@ -142,8 +147,8 @@ def _index(number: int) -> Any:
     return cgutils.intp_t(number)
 
 
-class _Code:
-    """Writes instructions on vectors of C's type. An operand maps two indices to an address."""
+class _VectorBuilder:
+    """Emits LLVM IR on vectors of C's type. An operand maps two indices to an address."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
         self._builder = builder
@@ -154,19 +159,19 @@ class _Code:
         self.zeros = ir.VectorType(context.get_value_type(dtype), self.lanes)(None)
 
     def clamped(self, count: int, limit: Any) -> list[Any]:
-        """0, 1, … up to `count` numbers, of which none passes `limit` − 1."""
+        """Return the indices 0, …, `count` − 1, each capped at `limit` − 1."""
         last = self._builder.sub(limit, _index(1))
         return [self._call(f"smin.i{last.type.width}", _index(n), last) for n in range(count)]
 
     def mask(self, start: Any, end: Any) -> Any:
-        """The lanes that lie before `end`, of a vector at `start`."""
+        """Return the mask of the lanes that lie before `end`, for a vector at `start`."""
         left = self._builder.sub(end, start)
         left = self._call(f"smin.i{left.type.width}", left, _index(self.lanes))
         numbers = ir.VectorType(cgutils.int32_t, self.lanes)(list(range(self.lanes)))
-        left = self.spread(self._builder.trunc(left, cgutils.int32_t))
+        left = self.broadcast(self._builder.trunc(left, cgutils.int32_t))
         return self._builder.icmp_signed("<", numbers, left)
 
-    def spread(self, scalar: Any) -> Any:
+    def broadcast(self, scalar: Any) -> Any:
         empty = ir.VectorType(scalar.type, self.lanes)(None)
         first = self._builder.insert_element(empty, scalar, _index(0))
         return self._builder.shuffle_vector(
@@ -186,7 +191,7 @@ class _Code:
         self._call(f"masked.store.{self._name(vector.type)}.p0", *arguments, result=ir.VoidType())
 
     def prefetch(self, address: Any, ahead: Any) -> None:
-        """Only a hint, so it may point past the end of an array."""
+        """Prefetch `ahead` entries past the address. It is a hint, so it may leave the array."""
         address = self._builder.bitcast(self._builder.gep(address, [ahead]), cgutils.voidptr_t)
         for_reading_into_second_level = map(cgutils.int32_t, (0, 2, 1))
         self._call("prefetch.p0", address, *for_reading_into_second_level, result=ir.VoidType())

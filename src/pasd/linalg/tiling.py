@@ -1,4 +1,4 @@
-"""Whole products from the kernels of `tiles.py`, and whether this machine suits them."""
+"""Calls of the kernels of `tiles.py` on whole arrays, and whether this processor suits them."""
 
 from functools import cache
 
@@ -14,7 +14,7 @@ _HALF_WIDTH = {"Haswell", "Zen"}  # OpenBLAS's kernels for AVX2
 
 
 def multiply_fibres(matrix: Array, source: Array, out: Array) -> None:
-    """out[s] = matrix @ source[s], where `out` is contiguous."""
+    """Set out[s] = matrix @ source[s] for each s. `out` must be contiguous."""
     (before, depth, after), rows = source.shape, len(matrix)
     if after == 1:
         multiply(source, (0, depth, 1), matrix.T, out, (1, before, depth, rows))
@@ -22,12 +22,15 @@ def multiply_fibres(matrix: Array, source: Array, out: Array) -> None:
         multiply(matrix, (0, depth, 1), source, out, (before, rows, depth, after))
 
 
-def multiply(a: Array, place: tiles.Place, b: Array, out: Array, sides: tuple[int, ...]) -> None:
+def multiply(
+    a: Array, strides: tiles.Strides, b: Array, out: Array, sides: tuple[int, ...]
+) -> None:
+    """Call `tiles.multiply` with a tile that suits the width of `out`. `strides` are A's."""
     _, rows, depth, columns = sides
     vectors = -(-columns * out.itemsize // tiles.VECTOR_BYTES)
     tile = _COLUMN if vectors == 1 else _TALL if vectors == 2 else SQUARE
     of_b, of_out = (depth * columns, columns, 1), (rows * columns, columns, 1)
-    tiles.multiply(a.ravel(), place, b.ravel(), of_b, out.ravel(), of_out, sides, tile)
+    tiles.multiply(a.ravel(), strides, b.ravel(), of_b, out.ravel(), of_out, sides, tile)
 
 
 @cache
@@ -38,6 +41,6 @@ def has_avx512() -> bool:
 
 @cache
 def outruns_blas() -> bool:
-    """Whether BLAS uses only half of each vector, as on a processor that it does not know."""
+    """Return whether OpenBLAS runs AVX2 kernels on an AVX-512 processor, as on a new model."""
     kinds = {library.get("architecture") for library in threadpool_info()}
     return has_avx512() and bool(kinds & _HALF_WIDTH)

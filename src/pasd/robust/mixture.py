@@ -1,7 +1,8 @@
 """The mixture of good errors, which follow Student's t, and gross ones.
 
-The functions on `odds` are for data scaled to the range 1, over which gross errors are uniform.
-They take single precision and 3 or 5 degrees of freedom, so that their kernels vectorise.
+`freedom` is the t's degrees of freedom, ν, and `variance` is its squared scale. `odds` is the prior
+odds of a gross error. The functions that take it are for data scaled to the range 1, over which
+gross errors are uniform. The kernels take single precision and ν = 3 or 5, so that they vectorise.
 """
 
 import math
@@ -17,14 +18,14 @@ _ONE = np.float32(1)  # in a kernel, a plain number means double precision
 
 
 def student_peak(freedom: Any) -> Any:
-    """The density of Student's t at 0."""
+    """Return the density of Student's t at 0, for the scale 1."""
     from scipy.special import beta
 
     return 1 / (np.sqrt(freedom) * beta(0.5, freedom / 2))
 
 
 def student_density(error: Array, variance: Any, freedom: Any, peak: Any = None) -> Array:
-    """`variance` is the squared scale. The `peak` may be given, as it is the costly part."""
+    """Return Student's density at each error. `peak` saves computing `student_peak` again."""
     shape = (1 + error**2 / (freedom * variance)) ** (-(freedom + 1) / 2)
     return np.asarray((student_peak(freedom) if peak is None else peak) * shape / np.sqrt(variance))
 
@@ -32,7 +33,7 @@ def student_density(error: Array, variance: Any, freedom: Any, peak: Any = None)
 def student_cost(squares: Array, variance: Any, freedom: float, dimension: int = 1) -> Array:
     """Return −log of Student's density at errors of these squared moduli; ν = ∞ is Gaussian.
 
-    `variance` is the squared scale, and `dimension` is 2 for complex errors.
+    `dimension` is 2 for complex errors.
     """
     k = dimension
     if freedom == math.inf:
@@ -58,7 +59,7 @@ def student_scale(freedom: Any) -> Any:
 def good_probability(
     error: Array, variance: Array, odds: float, suspect: Array, freedom: int
 ) -> Array:
-    """The posterior probability that each entry is good, from the odds against a `suspect`."""
+    """Return the posterior probability that each entry is good; 1 where it is not `suspect`."""
     good = np.empty_like(error)
     flat = error.ravel(), variance.ravel(), suspect.ravel()
     _posterior(*flat, np.float32(odds / student_peak(freedom)), np.float32(freedom), good.ravel())
@@ -76,12 +77,12 @@ def _posterior(
 
 
 def log_likelihood(error: Array, variance: Array, odds: float, freedom: int) -> float:
-    """Of the mixture, but for a constant."""
+    """Return the mixture's log-likelihood, without the term −n log(1 + odds)."""
     return float(np.log(odds + student_density(error.astype(float), variance, freedom)).sum())
 
 
 def weighted_sizes(error: Array, variance: Array, good: Array, freedom: int) -> Array:
-    """good · |error| · √`student_weight`, to which one bad entry can add only so much."""
+    """Return good · |error| · √`student_weight`, which is bounded however large the error is."""
     sizes = np.empty_like(error)
     _sizes(error.ravel(), variance.ravel(), good.ravel(), np.float32(freedom), sizes.ravel())
     return sizes

@@ -1,4 +1,4 @@
-"""How far real values reach, among garbage of any size, and on what grid they lie."""
+"""The range of the valid values among gross errors of any size, and the grid they lie on."""
 
 import itertools
 import math
@@ -17,23 +17,24 @@ _MOST_STEPS = 2**20  # between neighbouring levels: any float is a whole multipl
 
 
 def binary_unit(values: Array) -> float:
-    """A power of two near the median size, which rescales exactly and keeps sums finite."""
+    """Return a power of two near the median nonzero modulus. Dividing by it is exact."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     median = np.quantile(sizes, 0.5, method="lower") if sizes.size else 1
     return float(np.ldexp(1.0, int(np.frexp(median)[1]) - 1))
 
 
 def headroom(values: Array) -> float:
-    """What to divide by, so that sums and differences of a few finite values are finite too."""
+    """Return a divisor, 1 or 16, after which sums of a few of the values cannot overflow."""
     if values.dtype.kind != "f" or values.dtype.itemsize < 8:
         return 1.0
     return 16.0 if np.any(np.abs(values) > np.finfo(float).max / 16) else 1.0
 
 
 def wild(values: Array) -> Array:
-    """The values that are far beyond all real ones. NaN marks gaps; the last axis has neighbours.
+    """Return a mask of the values that are infinite, or far outside the range of the valid ones.
 
-    Zero is never wild, as it may mean that something was off.
+    Far is 100 times as far from the median as that range extends. NaN marks gaps, and neighbours
+    lie along the last axis. Zero is never flagged, as it may mean that a device was switched off.
     """
     finite = np.isfinite(values)
     if not finite.any():
@@ -51,9 +52,9 @@ def wild(values: Array) -> Array:
 
 
 def _supported_reach(distances: Array) -> float:
-    """The end of the last few octaves in which most distances have a neighbour of like size.
+    """Return the largest distance up to the last octaves in which most have a similar neighbour.
 
-    A real extreme, as of a flood or a star, has such neighbours, and garbage has none.
+    A valid extreme, as of a flood or a star, has neighbours of like size, and a gross error none.
     """
     ratios = distances[..., 1:] / distances[..., :-1]
     alike = (ratios < _ALIKE) & (ratios > 1 / _ALIKE) & (ratios != 1)  # a code repeats itself
@@ -69,7 +70,7 @@ def _supported_reach(distances: Array) -> float:
 
 
 def largest_connected(moduli: Array) -> float:
-    """Return the largest that is reached from the least with no tenfold step, as a peak is."""
+    """Return the last of the sorted moduli before the first tenfold jump. A peak has none."""
     rising = np.sort(moduli)
     steps = np.flatnonzero(rising[1:] / 10 > rising[:-1])
     return float(rising[steps[0] if steps.size else -1])
@@ -80,8 +81,8 @@ def largest_supported(patches: Array) -> float:
 
     By size alone, errors of every size look like the flank of a peak. But a peak is locally of rank
     one, so that ad ≈ bc in a 2 × 2 block [[a, b], [c, d]]. An entry is supported if that holds
-    within tenfold for one of its four blocks. The cut is the one that best parts the supported
-    entries from the others.
+    within tenfold for one of its four blocks. The result is the threshold that best separates the
+    supported entries from the others.
     """
     patches = patches[..., np.argsort(-patches[1, 1])]
     supported, observed = np.zeros((2, patches.shape[-1]), bool)

@@ -19,9 +19,10 @@ def mad_deviation(errors: Array, axis: int | None = None) -> Array:
 
 
 def noise_level(residuals: Array) -> float:
-    """The deviation of the Gaussian peak around zero, even if most entries lie outside it.
+    """Return the deviation of the Gaussian peak around zero, even if most entries lie outside it.
 
-    It starts low and climbs to the first scale that explains the entries within its own reach.
+    This is sigma clipping at 2.5 deviations, corrected for the truncation. It starts from the lower
+    quartile of the moduli, so that it finds a small fixed point and not the outliers' scale.
     """
     moduli = np.sort(np.abs(residuals).astype(float))
     if not moduli.size:
@@ -37,10 +38,10 @@ def noise_level(residuals: Array) -> float:
 
 
 def outlier_threshold(residuals: Array, level: float, entries: int) -> float:
-    """The modulus above which few entries are Gaussian noise: the Benjamini–Hochberg rule.
+    """Return the modulus above which few entries are noise, by the Benjamini–Hochberg rule.
 
-    `residuals` is a sample of the `entries`. If it shows no outliers, noise alone is unlikely to
-    exceed the threshold anywhere.
+    The noise is Gaussian with deviation `level`, and `residuals` is a sample of the `entries`. If
+    it shows no outliers, noise alone is unlikely to exceed the threshold anywhere.
     """
     moduli = np.abs(residuals)
     threshold, share = math.inf, 1 / entries
@@ -60,8 +61,8 @@ def pooled_log_variances(
     """Return the groups' corrected log variances, and the nats that it takes to state them.
 
     `sums` has each group's sum of squared errors over its variance, and its count. The correction
-    is the logarithm of their ratio, within `limits`. The results are drawn towards a line in the
-    covariate by as much of their spread as chance explains (Fay and Herriot 1979).
+    is the logarithm of their ratio, within `limits`. The results are shrunk towards a regression
+    on the covariate, by empirical Bayes (Fay and Herriot 1979).
     """
     energy, count = sums + 1e-9
     raw = logs + np.log(energy / count).clip(*limits)

@@ -26,9 +26,9 @@ class Fit:
     `ranks` has the low-rank modes, and `accuracy` is the size of an entry's numerical error.
     `weights` are the λ_n of the convex problem that was solved, if one was.
     `converged` is false if the solver stopped at an iterate that it does not trust, and `saturated`
-    is true if a rank bound held structure back. A solver that models dense noise gives a
-    typical entry's deviation and `threshold` for outliers, and a `profile` if they vary. Any other
-    gives its `parameters`, unless they are those of a Tucker tensor of its ranks.
+    is true if a rank was limited by its bound. A solver that models dense noise gives a typical
+    entry's standard deviation, `noise`, its `threshold` for outliers, and a `profile` if they vary.
+    Any other gives its number of `parameters`, unless that is a Tucker tensor's of its ranks.
     """
 
     split: Callable[[Slab], tuple[Array, Array]]

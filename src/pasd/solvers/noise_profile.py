@@ -13,8 +13,11 @@ from pasd.linalg.products import broadcast_along
 
 
 class NoiseProfile(NamedTuple):
-    """The deviation at an entry is  Π_n scales[n][i_n] · gains[k],  where k is the number of
-    `edges` that  |L| / Π_n sizes[n][i_n]  has reached."""
+    """The noise's standard deviation, as a function of an entry's slices and of |L| there.
+
+    At the entry (i_1, …, i_N) it is  Π_n scales[n][i_n] · gains[k],  where k is the number of
+    `edges` that are at most  |L| / Π_n sizes[n][i_n].
+    """
 
     scales: list[Array]
     sizes: list[Array]
@@ -22,7 +25,7 @@ class NoiseProfile(NamedTuple):
     gains: Array
 
     def outward(self, layout: Layout, unit: float) -> "NoiseProfile":
-        """In the caller's axes and units."""
+        """Return the profile in the caller's axes and units."""
 
         def by_axis(by_mode: list[Array]) -> list[Array]:
             first, *others = by_mode
@@ -32,7 +35,7 @@ class NoiseProfile(NamedTuple):
         return self._replace(scales=by_axis(self.scales), sizes=by_axis(self.sizes))
 
     def of(self, low_rank: Any) -> Any:
-        """The deviation at each entry; lazy if `low_rank` is."""
+        """Return the standard deviation at each entry, as a lazy array if `low_rank` is one."""
         signal, order = abs(low_rank), low_rank.ndim
         dtype = signal.dtype
         for axis, sizes in enumerate(self.sizes):
@@ -53,6 +56,7 @@ class NoiseProfile(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], shape: tuple[int, ...]) -> Self:
+        """Invert `as_arrays`. Raises ValueError if the arrays do not suit this shape."""
         scales, sizes, edges, gains = (arrays[f"noise_{name}"] for name in cls._fields)
         shapes = scales.shape, sizes.shape, gains.shape
         real = all(part.dtype.kind == "f" for part in (scales, sizes, edges, gains))

@@ -45,10 +45,11 @@ class Settings:
 class Problem:
     """A tensor ready to be solved.
 
-    `unit` is the power of two by which the caller's values were divided. `typical` is the median
-    modulus of the nonzero entries after that, and 0 if there are none; the endless tails of clean
-    peaks do not pull it far below `top`, the largest modulus that is not a gross error. `sample`
-    holds the observed entries among those at the flat `positions`.
+    `unit` is the power of two by which the caller's values were divided. After that, `top` is the
+    largest modulus that is not a gross error, and `typical` is the median modulus of the nonzero
+    entries, or 0 if there are none. It is at least 10⁻⁶ · `top`, since the tails of noiseless peaks
+    can make the median arbitrarily small. `sample` holds the observed entries among those at the
+    flat `positions`.
     """
 
     slabs: Slabs
@@ -72,17 +73,17 @@ class Problem:
 
     @property
     def fits_single_precision(self) -> bool:
-        """False if huge errors kept the values from being rescaled."""
+        """Whether a typical entry is safe in single precision. Huge errors may bar rescaling it."""
         return self.typical >= 2.0**-_SAFE_EXPONENT
 
     @property
     def ceiling(self) -> float:
-        """Solvers start from data cut at this modulus, so that no wild entry sets their scale."""
+        """The modulus at which solvers clip their start, so that no gross error sets the scale."""
         return _CEILING * self.typical
 
     @property
     def contrast(self) -> float:
-        """The values' spread over their size, at most 1. It is small if there is an offset."""
+        """The median absolute deviation over the median modulus, at most 1. Offsets lower it."""
         values = self.sample[self.sample != 0]
         distances = np.abs(values - np.median(values.real)) if values.size else values
         if not distances.any():
@@ -95,16 +96,16 @@ class Problem:
         return grid_step(self.sample.real * self.unit) / self.unit
 
     def make_room_for(self, core: int, bases: Iterable[Array] = ()) -> None:
-        """Have the slabs spare memory, if a solver is to hold copies of a large core or basis.
+        """Have the slabs free memory, if a solver is to hold copies of a large core or basis.
 
-        The room is kept when a smaller model follows, as the large one may still be held.
+        The memory stays free when a smaller model follows, as the large one may still be held.
         """
         longest = _LONG_BASIS * self.entries * np.finfo(self.slabs.dtype).bits / 64
         if self.is_large(core) or any(is_tall(basis) and basis.size > longest for basis in bases):
             self.slabs.make_room(True)
 
     def is_large(self, core: int) -> bool:
-        """Return whether a core of so many entries is a good part of the tensor."""
+        """Return whether a core of so many entries is large, both in itself and for this tensor."""
         return core > max(self.entries * _LARGE_SHARE, _SMALL_CORE)
 
     def highest_rank(self, mode: int) -> int:
@@ -114,20 +115,20 @@ class Problem:
         return min(shape[mode], *(bounds.get(n, shape[mode]) for n in modes))
 
     def rng(self, *key: int) -> np.random.Generator:
-        """The generator for one draw. No state is carried from one draw to the next."""
+        """Return the generator for the draw with this key. Draws share no state."""
         return np.random.default_rng([self.settings.seed, *key])
 
     def unfolding(self, mode: int) -> tuple[int, int]:
-        """The shape (I_n, J_n) of an unfolding."""
+        """Return the shape (I_n, J_n) of an unfolding."""
         return self.slabs.shape[mode], self.entries // self.slabs.shape[mode]
 
     def tolerance(self, default: float) -> float:
-        """The caller's relative tolerance, or the default if the precision can reach it."""
+        """Return the caller's relative tolerance, or else the default but at least 16 ε."""
         return self.settings.tol or max(default, 16 * self.epsilon)
 
 
 def survey(slabs: Slabs, settings: Settings, rescale: bool = True) -> Problem:
-    """Check the values, and rescale them if their squares would overflow or underflow."""
+    """Check and sample the values, and rescale them if squares would overflow or underflow."""
     positions = sample_positions(slabs.shape, _SAMPLE, settings.seed)
     missing, infinite, samples = slabs.sum(_inspect, positions)
     observed = math.prod(slabs.shape) - missing
@@ -175,7 +176,7 @@ def _patches(shape: tuple[int, ...], positions: Array) -> Array:
 
 
 def _unit(slabs: Slabs, exponent: int) -> float:
-    """2^exponent, or the nearest power of two by which the largest entry can be divided."""
+    """Return 2^exponent, or the nearest power of two by which the largest entry can be divided."""
     limits = np.finfo(slabs.dtype)
     least = math.frexp(max(slabs.sum(_peak)))[1] - limits.maxexp if exponent < 0 else exponent
     if least - exponent > limits.maxexp // 8:  # as `_SAFE_EXPONENT` is of single precision
@@ -187,7 +188,7 @@ def _unit(slabs: Slabs, exponent: int) -> float:
 
 
 def require_finite(infinite: int) -> None:
-    """Takes the count, as each verb finds it in its own pass over the values."""
+    """Raise if the count of infinite entries is not zero. Each verb counts in its own pass."""
     if infinite:
         raise ValueError(
             f"the tensor has {infinite:,} infinite entries; "
@@ -204,6 +205,7 @@ def require_observed(observed: int) -> None:
 
 
 def _inspect(slab: Slab, positions: Array) -> tuple[int, int, list[Array]]:
+    """Return the slab's counts of missing and infinite entries, and its values at `positions`."""
     data = slab["data"]
     odd = data.size - np.count_nonzero(np.isfinite(data))
     infinite = np.count_nonzero(np.isinf(data)) if odd else 0

@@ -1,4 +1,4 @@
-"""A solver as JSON and arrays, and back, without pickle.
+"""Conversion of a solver's state to JSON and arrays, and back, without pickle.
 
 Only this package's own classes and functions are looked up, and none of them is called.
 """
@@ -16,7 +16,10 @@ _HOME = "pasd.solvers."
 
 
 def encode(value: Any, arrays: dict[str, Array]) -> Any:
-    """What JSON can hold, with the arrays moved to `arrays`. The problem is left out."""
+    """Return the value in a form that JSON can hold, and move its arrays to `arrays`.
+
+    A `Problem` is replaced by a marker.
+    """
 
     def each(items: Any) -> list[Any]:
         return [encode(item, arrays) for item in items]
@@ -45,6 +48,7 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
 
 
 def decode(value: Any, arrays: dict[str, Array], problem: Problem) -> Any:
+    """Rebuild a value from the output of `encode`, with `problem` in place of the marker."""
     inner = partial(decode, arrays=arrays, problem=problem)
     match value:
         case list():
@@ -75,6 +79,7 @@ def _name(definition: Any) -> str:
 
 
 def _found(name: str) -> Any:
+    """Return the class or function of this name, provided that it is defined under `solvers/`."""
     module, attribute = name.split(":")
     definition = getattr(import_module(_HOME + module), attribute)
     if definition.__module__ != _HOME + module:

@@ -15,8 +15,8 @@ from pasd.solvers.loop import Fit
 from pasd.solvers.problem import Problem
 from pasd.solvers.tuning import STRONG_CORRELATION
 
-_WEAK = 0.6  # the residual's deviation over the data's; a convex fit to pure noise leaves more
-_COLOURS = 4  # along so short an axis, even a good fit's errors go together
+_NO_STRUCTURE = 0.6  # the residual's deviation over the data's; a fit to pure noise leaves more
+_COLOURS = 4  # along so short an axis, even a good fit's errors are correlated
 _REMEDY = "try method='auto', or other `modes` or `weights`"
 
 
@@ -41,6 +41,7 @@ def with_noise(problem: Problem, fit: Fit, done: bool) -> Fit:
 
 
 def _warning(problem: Problem, fit: Fit, level: float) -> str | None:
+    """Return a warning if the residual is correlated, or nearly as large as the data's spread."""
     slabs, sample = problem.slabs, problem.sample
     agreement = slabs.sum(_sign_agreement, fit).max() / problem.observed
     # Sheppard's formula gives the correlation of Gaussian errors from that of their signs.
@@ -50,7 +51,7 @@ def _warning(problem: Problem, fit: Fit, level: float) -> str | None:
             f"{correlation:.2f}), so `low_rank` lacks much of the data; {_REMEDY}"
         )
     distances = sample - np.median(sample.real)
-    if level > _WEAK * noise_level(distances[distances != 0]):
+    if level > _NO_STRUCTURE * noise_level(distances[distances != 0]):
         return (
             "this method finds no low-rank structure: its errors are nearly as large as the "
             f"data's own spread; {_REMEDY}"

@@ -26,16 +26,16 @@ _CHECK_EVERY = 10
 
 @dataclass
 class Balanced(Schedule):
-    """μ keeps the primal and dual residuals within a factor of 3."""
+    """Residual balancing: μ keeps the primal and dual residuals within a factor of 3."""
 
     def record(self, residuals: Residuals) -> bool:
-        lagging, leading = residuals.primal, residuals.dual
-        self.rho = 1.3 if lagging > 3 * leading else 1 / 1.3 if leading > 3 * lagging else 1.0
+        primal, dual = residuals.primal, residuals.dual
+        self.rho = 1.3 if primal > 3 * dual else 1 / 1.3 if dual > 3 * primal else 1.0
         return super().record(residuals)
 
 
 def objective(data: Array, low_rank: Array, weights: dict[int, float]) -> float:
-    """The objective at X = low_rank: an upper bound on the optimum."""
+    """Return the objective at X = low_rank, which is an upper bound on the optimum."""
     total = np.nansum(np.abs(data - low_rank))
     for axis, weight in weights.items():
         total += weight * unfolding_svd(low_rank, axis)[0].sum()
@@ -43,7 +43,7 @@ def objective(data: Array, low_rank: Array, weights: dict[int, float]) -> float:
 
 
 def lower_bound(problem: Problem, goal: float, max_iter: int) -> float:
-    """The best dual value found, stopping once it reaches `goal`. Slabs must be in memory."""
+    """Return the best dual value found, stopping at `goal`. The slabs must be in memory."""
     if not problem.typical:
         return 0.0
     solver = Pasd(problem, problem.settings.weights, full_ranks(problem), Balanced(1e-10))
@@ -51,7 +51,7 @@ def lower_bound(problem: Problem, goal: float, max_iter: int) -> float:
 
 
 def best_dual(solver: Solver, dual_value: Callable[[], float], goal: float, max_iter: int) -> float:
-    """Step the solver, and keep the best of the values that its multipliers give."""
+    """Step the solver until `dual_value` reaches `goal`, and return its largest value."""
     best = 0.0
     for iteration in range(1, max_iter + 1):
         last = solver.step().done or iteration == max_iter
@@ -63,19 +63,20 @@ def best_dual(solver: Solver, dual_value: Callable[[], float], goal: float, max_
 
 
 def _dual_value(solver: Pasd) -> float:
-    """Scale the solver's multipliers until they are feasible."""
+    """Return the dual objective at the solver's multipliers, scaled to be feasible."""
     value, peaks, parts = solver.problem.slabs.sum(_multipliers, solver)
-    excess = max(peaks)
+    infeasibility = max(peaks)
     for mode, weight in solver.weights.items():
         multiplier = np.concatenate(parts[mode])
         rows, columns = solver.problem.unfolding(mode)
         # Only mode 0 can be tall, and then the Gram matrix of its transpose is the small one.
         small = gram(multiplier.reshape(rows, -1), 1) if rows > columns else gram(multiplier, mode)
-        excess = max(excess, spectrum(small)[0][0] / weight)
-    return float(value / excess) if excess else 0.0
+        infeasibility = max(infeasibility, spectrum(small)[0][0] / weight)
+    return float(value / infeasibility) if infeasibility else 0.0
 
 
 def _multipliers(slab: Slab, solver: Pasd) -> tuple[float, list[float], dict[int, list[Array]]]:
+    """Return the slab's Re⟨ΣY_n, T⟩, its largest |ΣY_n| and its Y_n, each divided by μ."""
     parts = {space.mode: slab[space.target] - slab[solver.clean] for space in solver.subspaces}
     missing = np.isnan(slab["data"])
     total = np.sum(list(parts.values()), axis=0)

@@ -13,33 +13,34 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import adjoint, as_double
+from pasd.linalg.spectral import spectrum
 
 TUBES = 1
 BATCH = 2**15  # entries of the small slices that go to LAPACK together
 
 
 def tubal_layout(shape: tuple[int, ...], sides: Collection[int]) -> Layout:
-    """For slices that span the two axes in `sides`. They are laid out tall."""
+    """Return the layout (rows, tubes, columns) for slices on the axes `sides`, laid out tall."""
     rows, columns = sorted(sorted(sides), key=lambda axis: -shape[axis])
     tubes = max(set(range(len(shape))) - set(sides), key=lambda axis: shape[axis])
     return Layout(shape, (rows, tubes, columns))
 
 
 def slice_spectra(tensor: Array) -> Array:
-    """The singular values at every frequency, a row for each."""
+    """Return the singular values at every frequency, a row for each."""
     slices = np.fft.fft(tensor, axis=TUBES).swapaxes(0, TUBES)
     values: Array = np.linalg.svd(slices, compute_uv=False)
     return values
 
 
 def thresholded(slabs: Slabs, name: str, level: float, rank: int) -> tuple[Array, Array]:
-    """The SVT of each slice of the named array's transform, cut at `rank`; and their spectra."""
+    """Return the SVT of each Fourier slice of the named array, cut at `rank`, and the spectra."""
     slices, values = slabs.sum(_threshold, slabs.sum(_transform, name), level, rank)
     return np.concatenate(slices), np.concatenate(values)
 
 
 def rows_of(slices: Array, slab: Slab) -> Array:
-    """The slab's part of the tensor whose transform has these slices."""
+    """Return the slab's part of the tensor whose transform has these slices."""
     from scipy import fft
 
     inverse = fft.ifft if slab["data"].dtype.kind == "c" else fft.irfft
@@ -48,7 +49,7 @@ def rows_of(slices: Array, slab: Slab) -> Array:
 
 
 def _transform(slab: Slab, name: str) -> list[Array]:
-    """Real data needs only half of the frequencies, as the rest are their conjugates."""
+    """Transform the slab's tubes. Real data needs half of the frequencies, by symmetry."""
     from scipy import fft  # NumPy 1 would widen single precision
 
     forward = fft.fft if slab[name].dtype.kind == "c" else fft.rfft
@@ -58,7 +59,7 @@ def _transform(slab: Slab, name: str) -> list[Array]:
 def _threshold(
     slab: Slab, pieces: list[Array], level: float, rank: int
 ) -> tuple[list[Array], list[Array]]:
-    """Each slab takes the share of the frequencies that it has of the rows."""
+    """Threshold the slices of some frequencies: the same share as the slab has of the rows."""
     (count, _, columns), rows = pieces[0].shape, sum(piece.shape[1] for piece in pieces)
     first, end = (round(count * row / rows) for row in (slab.rows.start, slab.rows.stop))
     step = max(BATCH // (rows * columns), 1)
@@ -72,11 +73,10 @@ def _threshold(
 
 
 def _svt(matrices: Array, level: float, rank: int) -> tuple[Array, Array]:
-    """Of a stack of tall matrices, through their Gram matrices."""
+    """Return the SVTs and spectra of a stack of tall matrices, through their Gram matrices."""
     matrices = as_double(matrices)
-    energies, vectors = np.linalg.eigh(adjoint(matrices) @ matrices)
-    values = np.sqrt(np.maximum(energies[:, ::-1], 0))
+    values, vectors = spectrum(adjoint(matrices) @ matrices)
     kept = min(rank, int(np.sum(values > level, axis=1).max()))
-    vectors = vectors[:, :, ::-1][:, :, :kept].copy()
+    vectors = vectors[:, :, :kept].copy()
     gains = 1 - level / np.maximum(values[:, None, :kept], level)
     return (matrices @ vectors * gains) @ adjoint(vectors), values

@@ -29,7 +29,7 @@ def horpca(problem: Problem) -> Pasd:
 
 
 def _moments(slab: Slab, ceiling: float, centre: complex) -> Array:
-    """Wild entries are left out."""
+    """Return the sum and the sum of squares about `centre`, of the entries up to `ceiling`."""
     data = slab["data"]
     centred = as_double(data[np.abs(data) <= ceiling]) - centre
     return np.array([centred.sum(), np.sum(np.abs(centred) ** 2)])

@@ -6,17 +6,20 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.spectral import orthonormal
 from pasd.linalg.sweeps import shrink_towards
-from pasd.solvers.convex.subspace import Subspace, cross_all, measure_all
+from pasd.solvers.convex.subspace import Subspace, cross_all, project_all
 from pasd.solvers.problem import Problem
 
 
 def least_penalty(subspaces: list[Subspace], weights: dict[int, float]) -> float:
-    """Below this μ every SVT is zero, and an iteration does nothing."""
+    """Return the μ below which every SVT is zero, so that an iteration does nothing."""
     return 1 / max(float(space.values[0]) / weights[space.mode] for space in subspaces)
 
 
 def random_basis(problem: Problem, mode: int, width: int, dtype: np.dtype) -> Array | None:
-    """As many random orthonormal columns as are of use; None if they would span the mode."""
+    """Return up to `width` random orthonormal columns, or None if they would span the mode.
+
+    There are no more of them than the unfolding has columns.
+    """
     rows, columns = problem.unfolding(mode)
     if min(width, columns) >= rows:
         return None
@@ -24,16 +27,16 @@ def random_basis(problem: Problem, mode: int, width: int, dtype: np.dtype) -> Ar
     return orthonormal(draw).astype(dtype)
 
 
-def align(problem: Problem, subspaces: list[Subspace]) -> None:
-    """Turn random bases towards the leading singular vectors, by one power step."""
+def first_power_step(problem: Problem, subspaces: list[Subspace]) -> None:
+    """Move random bases towards the leading singular vectors, by one subspace iteration."""
     if subspaces := [space for space in subspaces if space.basis is not None]:
-        measure_all(problem.slabs, subspaces)
+        project_all(problem.slabs, subspaces)
         for space, cross in zip(subspaces, problem.slabs.sum(cross_all, subspaces), strict=True):
-            space.follow(cross)
+            space.power_step(cross)
 
 
-def fill(slab: Slab, source: str, names: list[str], ceiling: float) -> None:
-    """Set the named arrays to the data, with zero for what is missing and cut at `ceiling`."""
+def fill_clipped(slab: Slab, source: str, names: list[str], ceiling: float) -> None:
+    """Set the named arrays to `source`, clipped at the modulus `ceiling` and zero at gaps."""
     first, *others = (slab[name] for name in names)
     first[...] = 0
     shrink_towards(first.ravel(), slab[source].ravel(), first.real.dtype.type(ceiling))

@@ -3,7 +3,7 @@
     minimise    Σ_n λ_n ‖V_n‖_* + ‖E‖₁
     subject to  T = fold_n(U_n V_n) + E  and  U_nᴴ U_n = I,  for each low-rank mode n.
 
-As printed, an iteration is two passes over the slabs. The first projects G_n = T − E + Y_n/μ on
+In the paper, an iteration is two passes over the slabs. The first projects G_n = T − E + Y_n/μ on
 U_n. The second forms the Z_n = U_n V_n, updates E and the multipliers, and gathers the next U_n,
 all while the slab is in cache. While the U_n turn only a little, the adaptive schedule has the
 second pass project the new G_n on the old U_n, and skips the next first pass.
@@ -22,28 +22,33 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.spectral import orthonormal
 from pasd.linalg.sweeps import admm_sweep
-from pasd.solvers.convex.initialisation import align, fill, least_penalty, random_basis
-from pasd.solvers.convex.precision import (
-    HANDOVER,
-    ROUNDED,
-    early_dtype,
-    errors,
-    patience,
-    round_data,
-    widen,
+from pasd.solvers.convex.initialisation import (
+    fill_clipped,
+    first_power_step,
+    least_penalty,
+    random_basis,
 )
-from pasd.solvers.convex.schedules import Adaptive, Entrywise, Relaxed, Residuals, Schedule
-from pasd.solvers.convex.subspace import Subspace, mean_fit, measure_all
+from pasd.solvers.convex.precision import (
+    PROMOTION_RESIDUAL,
+    ROUNDED,
+    extra_single_steps,
+    initial_dtype,
+    promote,
+    round_data,
+    sparse_part,
+)
+from pasd.solvers.convex.schedules import Adaptive, Entrywise, Relaxed, Schedule, relative_residuals
+from pasd.solvers.convex.subspace import Subspace, mean_fit, project_all
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.problem import Problem
 
 FIRST_WIDTH = 12  # columns of a U_n whose rank bound is to be found
 _LONG = 32  # an axis of this length has room to be low-rank
-_STEADY = 0.2  # the most that a U_n may turn in a step, and its projection still serve
+_STEADY = 0.2  # the largest `Subspace.drift` at which the projection on the old U_n is reused
 
 
 class Pasd:
-    """The ADMM of Algorithm 1. A mode with no entry in `bounds` finds its own."""
+    """The ADMM of Algorithm 1. A mode with no entry in `bounds` adapts the width of its U_n."""
 
     def __init__(
         self,
@@ -53,24 +58,23 @@ class Pasd:
         schedule: Schedule,
         name: str = "",
     ) -> None:
-        self.problem, self.weights, self.bounds, self.schedule = (
-            problem,
-            weights,
-            dict(bounds),
-            schedule,
-        )
-        as_printed = isinstance(schedule, Entrywise)
-        # The modes that take the Procrustes step. With no rank to save, U_n just spans G_n.
-        self.rotating = [n for n in bounds if as_printed and bounds[n] < min(problem.unfolding(n))]
+        self.problem, self.weights, self.schedule = problem, weights, schedule
+        self.bounds = dict(bounds)
+        is_paper = isinstance(schedule, Entrywise)
+        # At full rank U_n just spans G_n, and needs no Procrustes step.
+        self.procrustes_modes = [
+            n for n in bounds if is_paper and bounds[n] < min(problem.unfolding(n))
+        ]
         self.clean = f"{name}T-E"
-        self.dtype = early_dtype(problem) if isinstance(schedule, Adaptive) else problem.slabs.dtype
+        adaptive = isinstance(schedule, Adaptive)
+        self.dtype = initial_dtype(problem) if adaptive else problem.slabs.dtype
         self.subspaces = [Subspace(n, f"{name}G{n}", self._first_basis(n)) for n in weights]
         self.iteration = 0
         self.ranks: dict[int, int] = {}
         self.error = 0.0
-        self.patience = patience(schedule.tol)
+        self.extra_steps = extra_single_steps(schedule.tol)
         self.steady = False  # whether the last step hardly turned the U_n
-        self.ahead = False  # whether its pass projected the new G_n
+        self.projected_ahead = False  # whether its pass projected the new G_n
 
         slabs, targets = problem.slabs, [space.target for space in self.subspaces]
         if self.source == ROUNDED:
@@ -78,9 +82,10 @@ class Pasd:
             slabs.sum(round_data)
         slabs.allocate(self.clean, *targets, dtype=self.dtype)
         # The paper starts from T itself, which is safe only within the threshold of its first step.
-        ceiling = max(problem.ceiling, 1 / schedule.mu) if as_printed else problem.ceiling
-        slabs.sum(fill, self.source, [self.clean, *targets], ceiling)
-        align(problem, [space for space in self.subspaces if space.mode not in self.rotating])
+        ceiling = max(problem.ceiling, 1 / schedule.mu) if is_paper else problem.ceiling
+        slabs.sum(fill_clipped, self.source, [self.clean, *targets], ceiling)
+        random = [space for space in self.subspaces if space.mode not in self.procrustes_modes]
+        first_power_step(problem, random)
 
     @property
     def source(self) -> str:
@@ -91,44 +96,37 @@ class Pasd:
         slabs, schedule, count = self.problem.slabs, self.schedule, len(self.subspaces)
         self.iteration += 1
 
-        self._threshold()
+        self._prepare_svts()
         rho = schedule.ratio()
-        scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol, schedule.excess
+        scalars = 1 / (schedule.mu * count), 1 / rho, schedule.tol, schedule.relaxation
         sums, crosses, projections = slabs.sum(
             _update, self.subspaces, self.source, self.clean, scalars, self.steady
         )
         schedule.mu *= rho
         formers = [space.basis for space in self.subspaces]
-        growing = [self._turn(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
-        self.ahead = self.steady
+        growing = [self._update_basis(*pair) for pair in zip(self.subspaces, crosses, strict=True)]
+        self.projected_ahead = self.steady
         self.steady = isinstance(schedule, Adaptive) and all(
             map(_is_steady, self.subspaces, formers)
         )
-        if self.ahead and self.steady:
+        if self.projected_ahead and self.steady:
             for space, total, former in zip(self.subspaces, projections, formers, strict=True):
-                space.measure(total, former)
-            self.steady = self._shrink() == self.ranks
+                space.set_projection(total, former)
+            self.steady = self._set_thresholds() == self.ranks
 
-        misfit, moved, size, multipliers, violations = sums
-        size = max(size, self.problem.typical**2)  # X tends to zero if T is purely sparse
-        residuals = Residuals(
-            primal=math.sqrt(misfit / count / size),
-            change=math.sqrt(moved / size),
-            dual=math.sqrt(count * moved / multipliers) if multipliers else 0.0,
-            violations=int(violations),
-            saturated=all(self._at_bound(self.ranks)),
-        )
-        self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * math.sqrt(size)
+        saturated = all(self._at_bound(self.ranks))
+        residuals, norm = relative_residuals(sums, count, self.problem.typical, saturated)
+        self.error = max(residuals.primal, residuals.change, self.problem.epsilon) * norm
         done = schedule.record(residuals) and not any(growing)
-        if self.source == ROUNDED and residuals.primal < HANDOVER and not done:
-            self.patience -= 1
-            if self.patience < 0:
-                self._widen()
+        if self.source == ROUNDED and residuals.primal < PROMOTION_RESIDUAL and not done:
+            self.extra_steps -= 1
+            if self.extra_steps < 0:
+                self._promote()
         return Step(residuals.primal, residuals.change, dict(self.ranks), done)
 
     def finish(self) -> Fit:
-        if self.ahead:  # the projections that gave the last Z_n are gone
-            self._threshold()
+        if self.projected_ahead:  # the projections that gave the last Z_n are gone
+            self._prepare_svts()
         spent = [space.target for space in self.subspaces] + [ROUNDED] * (self.source == ROUNDED)
         self.problem.slabs.release(*spent)
         ranks = {space.mode: space.rank_above(self.error) for space in self.subspaces}
@@ -137,36 +135,38 @@ class Pasd:
             ranks=ranks,
             accuracy=self.error / math.sqrt(self.problem.entries),
             weights=self.weights,
-            converged=self.schedule.settled(),
+            converged=self.schedule.converged(),
             saturated=any(self._at_bound(ranks)),
             warnings=self.schedule.warnings(self.problem.typical),
         )
 
-    def _threshold(self) -> None:
-        """Make the next Z_n, unless the last pass has."""
-        if self.ahead and self.steady:
+    def _prepare_svts(self) -> None:
+        """Project the G_n and set the SVTs that give the next Z_n, unless the last step has."""
+        if self.projected_ahead and self.steady:
             return
-        measure_all(self.problem.slabs, self.subspaces)
+        project_all(self.problem.slabs, self.subspaces)
         if not self.schedule.mu:
             self.schedule.mu = self.schedule.start * least_penalty(self.subspaces, self.weights)
-        self.ranks = self._shrink()
+        self.ranks = self._set_thresholds()
 
-    def _shrink(self) -> dict[int, int]:
-        """Set each SVT's threshold; return the ranks."""
+    def _set_thresholds(self) -> dict[int, int]:
+        """Set each SVT's threshold to λ_n/μ, and return the ranks."""
         return {
             space.mode: space.threshold(self.weights[space.mode] / self.schedule.mu, self.dtype)
             for space in self.subspaces
         }
 
-    def _widen(self) -> None:
+    def _promote(self) -> None:
+        """Continue in the data's precision."""
         self.steady = False
-        widen(self.problem.slabs, self.clean, [space.target for space in self.subspaces])
+        promote(self.problem.slabs, self.clean, [space.target for space in self.subspaces])
         self.dtype = self.problem.slabs.dtype
         for space in self.subspaces:
             if space.basis is not None:
                 space.basis = orthonormal(space.basis)
 
     def _at_bound(self, ranks: dict[int, int]) -> list[bool]:
+        """Return for each mode whether its rank has reached a bound that is below full rank."""
         return [
             rank == self.bounds.get(n) and rank < min(self.problem.unfolding(n))
             for n, rank in ranks.items()
@@ -174,24 +174,27 @@ class Pasd:
 
     def _first_basis(self, mode: int) -> Array | None:
         width = self.bounds.get(mode, FIRST_WIDTH)
-        if mode in self.rotating:
+        if mode in self.procrustes_modes:
             return np.eye(self.problem.slabs.shape[mode], width, dtype=self.problem.slabs.dtype)
         return random_basis(self.problem, mode, width, self.dtype)
 
-    def _turn(self, space: Subspace, cross: Any) -> bool:
-        """Update U_n; return whether it had too few columns."""
-        if space.mode in self.rotating:
-            space.rotate(cross)
+    def _update_basis(self, space: Subspace, cross: Any) -> bool:
+        """Update U_n, and return whether it had too few columns."""
+        if space.mode in self.procrustes_modes:
+            space.procrustes_step(cross)
             return False
         rank, width = self.ranks[space.mode], len(space.values)
         wanted = width if space.mode in self.bounds else self._width_for(space.mode, rank, width)
-        space.follow(cross)
+        space.power_step(cross)
         if wanted != width:
             space.resize(wanted, self.problem.rng(space.mode, self.iteration))
         return rank == width < wanted
 
     def _width_for(self, mode: int, rank: int, width: int) -> int:
-        """Double a full U_n, and otherwise keep a few spare columns. Memory may set a bound."""
+        """Return U_n's next width: double if the rank fills it, or else a few above the rank.
+
+        If memory does not allow mode 0 to grow, its present width becomes its bound.
+        """
         wanted, spare = width, max(2, rank // 5)
         if rank == width:
             wanted = 2 * width
@@ -220,11 +223,11 @@ def chosen_schedule(problem: Problem) -> Schedule:
 
 
 def chosen_weights(problem: Problem) -> dict[int, float]:
-    """The paper's weights, but with less say for short axes unless its schedule is asked for.
+    """Return the λ_n: the paper's, but lower on short axes unless its schedule is asked for.
 
     λ_n = √max(I_n, J_n) would suit mode n alone, and the paper gives each a share of 1/N. But a
     short axis, such as colour, cannot have a rank far below its length, and its norm then only
-    pulls good entries into E. So the shares fall with the length, and still add up to one.
+    moves good entries into E. So the shares fall with the length, and still add up to one.
     """
     weights, shape = paper_weights(problem), problem.slabs.shape
     if problem.settings.weights or problem.settings.schedule == "paper":
@@ -235,7 +238,7 @@ def chosen_weights(problem: Problem) -> dict[int, float]:
 
 
 def paper_weights(problem: Problem) -> dict[int, float]:
-    """The caller's weights, or λ_n = √max(I_n, J_n) / N."""
+    """Return the caller's weights, or λ_n = √max(I_n, J_n) / N."""
     modes = problem.settings.modes
     defaults = {n: math.sqrt(max(problem.unfolding(n))) / len(modes) for n in modes}
     return problem.settings.weights or defaults
@@ -253,6 +256,7 @@ def _update(
     scalars: tuple[float, ...],
     projects: bool,
 ) -> tuple[tuple[float, ...], tuple[Any, ...], tuple[Any, ...]]:
+    """Run the second pass on a slab. Return the sweep's sums, the crosses and the projections."""
     data = slab[source]
     fits = [space.expand(slab, slab.scratch.like(data, f"Z{space.mode}")) for space in subspaces]
     sums = admm_sweep(
@@ -272,6 +276,7 @@ def _update(
 
 
 def _is_steady(space: Subspace, former: Array | None) -> bool:
+    """Return whether U_n is so near the `former` one that a projection on that can be reused."""
     if space.basis is None or former is None:
         # A second projection of the whole of mode 0 would take as much memory as the tensor.
         return space.basis is former and space.mode != 0
@@ -279,4 +284,5 @@ def _is_steady(space: Subspace, former: Array | None) -> bool:
 
 
 def _split(slab: Slab, subspaces: list[Subspace], clean: str) -> tuple[Array, Array]:
-    return mean_fit(slab, subspaces).astype(slab["data"].dtype, copy=False), errors(slab, clean)
+    low_rank = mean_fit(slab, subspaces).astype(slab["data"].dtype, copy=False)
+    return low_rank, sparse_part(slab, clean)

@@ -15,9 +15,14 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.sweeps import shrink_towards
-from pasd.solvers.convex.initialisation import align, fill, least_penalty, random_basis
+from pasd.solvers.convex.initialisation import (
+    fill_clipped,
+    first_power_step,
+    least_penalty,
+    random_basis,
+)
 from pasd.solvers.convex.pasd import paper_weights
-from pasd.solvers.convex.subspace import Subspace, cross_all, mean_fit, mean_of, measure_all
+from pasd.solvers.convex.subspace import Subspace, cross_all, mean_fit, mean_of, project_all
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.problem import Problem
 
@@ -33,13 +38,13 @@ class Rstd:
         self.iteration = 0
         names = [name for space in self.subspaces for name in (space.target, _clean(space))]
         problem.slabs.allocate(*names)
-        problem.slabs.sum(fill, "data", names, problem.ceiling)
-        align(problem, self.subspaces)
+        problem.slabs.sum(fill_clipped, "data", names, problem.ceiling)
+        first_power_step(problem, self.subspaces)
 
     def step(self) -> Step:
         slabs, count = self.problem.slabs, len(self.subspaces)
         self.iteration += 1
-        measure_all(slabs, self.subspaces)
+        project_all(slabs, self.subspaces)
         self.mu = self.mu or least_penalty(self.subspaces, self.weights)
         ranks = {
             space.mode: space.threshold(self.weights[space.mode] / (2 * self.mu), slabs.dtype)
@@ -47,15 +52,15 @@ class Rstd:
         }
         sums, crosses = slabs.sum(_descend, self.subspaces, 1 / (2 * self.mu * count))
         for space, cross in zip(self.subspaces, crosses, strict=True):
-            space.follow(cross)
+            space.power_step(cross)
 
-        misfit, moved, size = map(math.sqrt, sums / count)
+        misfit, change, size = map(math.sqrt, sums / count)
         size = max(size, self.problem.typical)
-        # As for the adaptive ADMM schedule, patience wears off so that every run ends.
-        self.mu *= 1.2 if moved < misfit * 0.03 * 1.005**self.iteration else 1.0
-        self.error = max(misfit, moved, self.problem.epsilon * size)
+        # The test for a slowed descent loosens with each iteration, so that every run ends.
+        self.mu *= 1.2 if change < misfit * 0.03 * 1.005**self.iteration else 1.0
+        self.error = max(misfit, change, self.problem.epsilon * size)
         done = self.error < self.problem.tolerance(1e-6) * size
-        return Step(misfit / size, moved / size, ranks, done)
+        return Step(misfit / size, change / size, ranks, done)
 
     def finish(self) -> Fit:
         self.problem.slabs.release(*(space.target for space in self.subspaces))
@@ -68,6 +73,7 @@ class Rstd:
 
 
 def _clean(space: Subspace) -> str:
+    """Return the name of the slabs' array T − N_n."""
     return f"T-N{space.mode}"
 
 

@@ -1,6 +1,7 @@
-"""How the ADMM penalty μ moves, and when to stop."""
+"""Rules for updating the ADMM penalty μ, and for stopping."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,12 +16,23 @@ class Residuals(NamedTuple):
     saturated: bool  # whether every Z_n is at its rank bound
 
 
+def relative_residuals(
+    sums: Sequence[float], norms: int, typical: float, saturated: bool
+) -> tuple[Residuals, float]:
+    """Return the residuals and ‖X‖, from the sums of an `admm_sweep` over so many norms."""
+    misfit, change, size, multipliers, violations = sums
+    size = max(size, typical**2)  # X tends to zero if T is purely sparse
+    primal, step = math.sqrt(misfit / norms / size), math.sqrt(change / size)
+    dual = math.sqrt(norms * change / multipliers) if multipliers else 0.0
+    return Residuals(primal, step, dual, int(violations), saturated), math.sqrt(size)
+
+
 @dataclass
 class Schedule:
     """μ grows by a fixed ratio up to a limit, until both relative residuals are below `tol`.
 
     With `mu` unset, it starts at `start` times the least value at which some SVT is not zero.
-    `excess` is the over-relaxation: how far the E step looks beyond the Z_n.
+    The update of E is over-relaxed by the factor 1 + `relaxation`.
     """
 
     tol: float
@@ -28,22 +40,22 @@ class Schedule:
     start: float = 1.0
     rho: float = 1.0
     mu_max: float = math.inf
-    excess: float = 0.0
+    relaxation: float = 0.0
 
     def ratio(self) -> float:
-        """The factor between this iteration's penalty and the next one's."""
+        """Return the next iteration's penalty divided by this one's."""
         return min(self.rho, self.mu_max / self.mu)
 
     def record(self, residuals: Residuals) -> bool:
-        """Take note of an iteration; return whether to stop."""
+        """Record an iteration's residuals, and return whether to stop."""
         return max(residuals.primal, residuals.change) < self.tol
 
-    def settled(self) -> bool:
-        """Whether a stop means that the iterate is near a solution, and not merely feasible."""
+    def converged(self) -> bool:
+        """Return whether the last iterate is near a solution, and not merely feasible."""
         return True
 
     def warnings(self, typical: float) -> tuple[str, ...]:
-        """Warnings, given the modulus of a typical entry."""
+        """Return the warnings about the stopping rule, given the modulus of a typical entry."""
         return ()
 
 
@@ -66,34 +78,36 @@ class Entrywise(Schedule):
 
 @dataclass
 class Adaptive(Schedule):
-    """μ follows the balance of the residuals, and may fall.
+    """μ follows the balance of the residuals, and may fall. It is multiplied by
 
-    A growing μ makes any iterate feasible, right or wrong. While the iterate is improving, each
-    step of E is about as long as the primal residual, and the dual residual falls like its cube
-    root. Once μ has outrun the iterate, both lag. So μ grows fast in the first case and falls
-    in the second. On data with no exact split that balance would last for thousands of
-    iterations, for no visible gain, so the least ratio allowed rises steadily and forces an end.
-    It rises sooner while the rank bounds are saturated, as the convex optimum is then out of reach.
+        ρ = max(min(change_gain · (primal / change)², dual_gain · primal^0.3 / dual, 2), least_rho).
+
+    A growing μ makes any iterate feasible, right or wrong. While the iterate is improving, the
+    change of E is about as large as the primal residual, and the dual residual falls like its cube
+    root, so ρ is large. Once μ is too large for the iterate, both exceed those values, and μ falls.
+    On data with no exact split that balance would last for thousands of iterations, for no visible
+    gain, so `least_rho` rises steadily and forces an end. It rises faster while the rank bounds are
+    saturated, as the convex optimum cannot then be attained.
     """
 
     rho: float = 1.3
-    least: float = 0.8
-    balance: float = 1.35
-    caution: float = 0.104
+    least_rho: float = 0.8
+    change_gain: float = 1.35
+    dual_gain: float = 0.104
     duals: list[float] = field(default_factory=list)
 
     def record(self, residuals: Residuals) -> bool:
         self.duals.append(residuals.dual)
-        self.least = min(self.least + (0.02 if residuals.saturated else 0.0025), 1.2)
-        if len(self.duals) >= 3:  # the first steps of E only take up the largest outliers
-            balance = self.balance * (residuals.primal / max(residuals.change, 1e-30)) ** 2
-            caution = self.caution * residuals.primal**0.3 / max(residuals.dual, 1e-30)
-            self.rho = max(min(balance, caution, 2.0), self.least)
+        self.least_rho = min(self.least_rho + (0.02 if residuals.saturated else 0.0025), 1.2)
+        if len(self.duals) >= 3:  # the first updates of E only take up the largest outliers
+            by_change = self.change_gain * (residuals.primal / max(residuals.change, 1e-30)) ** 2
+            by_dual = self.dual_gain * residuals.primal**0.3 / max(residuals.dual, 1e-30)
+            self.rho = max(min(by_change, by_dual, 2.0), self.least_rho)
         return super().record(residuals)
 
-    def settled(self) -> bool:
+    def converged(self) -> bool:
         # The last few values only: by then μ is large enough to magnify rounding errors.
-        return min(self.duals[-10:]) < 0.05 * (1 + self.excess)
+        return min(self.duals[-10:]) < 0.05 * (1 + self.relaxation)
 
 
 @dataclass
@@ -104,7 +118,7 @@ class Relaxed(Adaptive):
     how fast μ may grow. A longer step does little at the same μ, but it lets μ grow faster.
     """
 
-    excess: float = 0.3
+    relaxation: float = 0.3
     rho: float = 1.8
-    balance: float = 5.0
-    caution: float = 0.2
+    change_gain: float = 5.0
+    dual_gain: float = 0.2

@@ -37,17 +37,17 @@ class Svt:
         self.factors: list[Array] = []  # applied in turn along `axis`
         self.source: Array = np.empty(0)  # across slabs, what the last factor is applied to
 
-    def measure(self, slab: Slab) -> Array | list[Array]:
-        """The slab's term of the Gram matrix, or its rows if that needs them all."""
+    def gram_term(self, slab: Slab) -> Array | list[Array]:
+        """Return the slab's term of the Gram matrix, or its rows if that needs them all."""
         target = self._view(slab[self.target])
         return [target] if self.across_slabs else gram(target, self.axis)
 
-    def threshold(self, measured: Any, level: float, dtype: np.dtype) -> None:
-        """Take the sum of `measure` over the slabs."""
+    def threshold(self, total: Any, level: float, dtype: np.dtype) -> None:
+        """Set the SVT's `factors`, from the sum of `gram_term` over the slabs."""
         if self.across_slabs:
-            self.source = np.concatenate(measured)
-            measured = gram(self.source, 0)
-        values, vectors = spectrum(measured)
+            self.source = np.concatenate(total)
+            total = gram(self.source, 0)
+        values, vectors = spectrum(total)
         # Values that rounding made zero would be cut at any μ, and the residual would stall.
         values = np.maximum(values, _RESOLVED * values[0])
         kept = values > level
@@ -58,7 +58,7 @@ class Svt:
             self.source = mode_product(self.factors[0], self.source, 0)
 
     def expand(self, slab: Slab) -> Array:
-        """The slab's part of J_n."""
+        """Return the slab's part of J_n."""
         source, last = self._view(slab[self.target]), self.factors[-1]
         out = slab.scratch.like(source, f"Z{self.mode}")
         if self.across_slabs:
@@ -72,7 +72,7 @@ class Svt:
 
 
 class Consensus:
-    """`weight` is λ, and `entry_weights` is W with the slabs' axes. No entry may be NaN."""
+    """The ADMM. `weight` is λ, and `entry_weights` is W with the slabs' axes. T has no NaN."""
 
     def __init__(
         self, slabs: Slabs, weight: float, entry_weights: Array, schedule: Schedule
@@ -81,31 +81,31 @@ class Consensus:
         self.svts = [Svt(mode, slabs.shape) for mode in range(len(slabs.shape))]
         names = ["D", "E", "A", *(svt.target for svt in self.svts)]
         slabs.allocate(*names)
-        slabs.sum(_start, names, entry_weights)
+        slabs.sum(_initialise, names, entry_weights)
 
     def step(self) -> tuple[float, float]:
         """Run one iteration; return ‖T − D − E‖ and the largest ‖D − J_n‖."""
         slabs, schedule = self.slabs, self.schedule
-        for svt, measured in zip(self.svts, slabs.sum(_measure, self.svts), strict=True):
-            svt.threshold(measured, self.weight / schedule.mu, slabs.dtype)
+        for svt, total in zip(self.svts, slabs.sum(_gram_terms, self.svts), strict=True):
+            svt.threshold(total, self.weight / schedule.mu, slabs.dtype)
         rho = schedule.ratio()
         misfit, *disagreements = np.sqrt(slabs.sum(_update, self.svts, 1 / schedule.mu, 1 / rho))
         schedule.mu *= rho
         return float(misfit), float(max(disagreements))
 
     def parts(self) -> list[Array]:
-        """D and E, with the caller's axes."""
+        """Return D and E, with the caller's axes."""
         return self.slabs.collect(lambda slab: (slab["D"], slab["E"]), [self.slabs.dtype] * 2)
 
 
-def _start(slab: Slab, names: list[str], entry_weights: Array) -> None:
+def _initialise(slab: Slab, names: list[str], entry_weights: Array) -> None:
     slab["W"] = np.array(entry_weights[slab.rows], slab["data"].real.dtype, order="C")
     for name in names:
         slab[name][...] = 0
 
 
-def _measure(slab: Slab, svts: list[Svt]) -> tuple[Array | list[Array], ...]:
-    return tuple(svt.measure(slab) for svt in svts)
+def _gram_terms(slab: Slab, svts: list[Svt]) -> tuple[Array | list[Array], ...]:
+    return tuple(svt.gram_term(slab) for svt in svts)
 
 
 def _update(slab: Slab, svts: list[Svt], threshold: float, decay: float) -> Array:
@@ -129,7 +129,7 @@ def _sweep(
     threshold: Any,
     decay: Any,
 ) -> Array:
-    """The steps of D, E and the multipliers, in place. Returns ‖T − D − E‖² and the ‖D − J_n‖²."""
+    """Update D, E and the multipliers in place. Return ‖T − D − E‖² and the ‖D − J_n‖²."""
     (data, weights), (low, sparse, dual) = given, state
     share = type(threshold)(1 / (len(targets) + 1))
     squares = np.zeros(len(targets) + 1)
@@ -141,8 +141,8 @@ def _sweep(
         low[i] = share * total
     square = 0.0
     for i in range(len(data)):
-        gap, reach = data[i] - low[i] + dual[i], threshold * weights[i]
-        kept = gap if abs(gap) <= reach else reach * (gap / abs(gap))
+        gap, limit = data[i] - low[i] + dual[i], threshold * weights[i]
+        kept = gap if abs(gap) <= limit else limit * (gap / abs(gap))
         square += abs(kept - dual[i]) ** 2
         sparse[i], dual[i] = gap - kept, decay * kept
     squares[0] = square

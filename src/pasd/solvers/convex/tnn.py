@@ -16,14 +16,14 @@ from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.sweeps import admm_sweep
 from pasd.solvers.convex.fourier_slices import TUBES, rows_of, thresholded
-from pasd.solvers.convex.initialisation import fill
-from pasd.solvers.convex.schedules import Adaptive, Residuals, Schedule
+from pasd.solvers.convex.initialisation import fill_clipped
+from pasd.solvers.convex.schedules import Adaptive, Schedule, relative_residuals
 from pasd.solvers.loop import Fit, Step
 from pasd.solvers.problem import Problem
 
 
 class Tnn:
-    """The slabs have the `tubal_layout`. Both sides of the slices report the tubal rank."""
+    """The ADMM, on slabs in the `tubal_layout`. Both axes of the slices report the tubal rank."""
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         slabs, settings = problem.slabs, problem.settings
@@ -35,7 +35,7 @@ class Tnn:
         self.error = 0.0
 
         slabs.allocate("L", "X", "G")
-        slabs.sum(fill, "data", ["X", "G"], problem.ceiling)
+        slabs.sum(fill_clipped, "data", ["X", "G"], problem.ceiling)
         largest = float(thresholded(slabs, "G", level=1.0, rank=0)[1].max())
         schedule.mu = schedule.start * self.weight / largest
 
@@ -44,20 +44,14 @@ class Tnn:
         level, rho = self.weight / schedule.mu, schedule.ratio()
         slices, spectra = thresholded(problem.slabs, "G", level, self.bound)
         self.values = spectra.max(axis=0)[: self.bound] - level
-        scalars = 1 / schedule.mu, 1 / rho, schedule.tol, schedule.excess
-        misfit, moved, size, multipliers, violations = problem.slabs.sum(_update, slices, scalars)
+        scalars = 1 / schedule.mu, 1 / rho, schedule.tol, schedule.relaxation
+        sums = problem.slabs.sum(_update, slices, scalars)
         schedule.mu *= rho
 
         rank = self._rank_above(0.0)
-        size = max(size, problem.typical**2)  # X tends to zero if T is purely sparse
-        residuals = Residuals(
-            primal=math.sqrt(misfit / size),
-            change=math.sqrt(moved / size),
-            dual=math.sqrt(moved / multipliers) if multipliers else 0.0,
-            violations=int(violations),
-            saturated=rank == self.bound < self.full_rank,
-        )
-        self.error = max(residuals.primal, residuals.change, problem.epsilon) * math.sqrt(size)
+        saturated = rank == self.bound < self.full_rank
+        residuals, norm = relative_residuals(sums, 1, problem.typical, saturated)
+        self.error = max(residuals.primal, residuals.change, problem.epsilon) * norm
         ranks = dict.fromkeys(problem.settings.modes, rank)
         return Step(residuals.primal, residuals.change, ranks, schedule.record(residuals))
 
@@ -70,7 +64,7 @@ class Tnn:
             ranks=dict.fromkeys(modes, rank),
             accuracy=self.error / math.sqrt(self.problem.entries),
             parameters=rank * (slabs.shape[0] + self.full_rank - rank) * slabs.shape[TUBES],
-            converged=self.schedule.settled(),
+            converged=self.schedule.converged(),
             saturated=rank == self.bound < self.full_rank,
             weights=dict.fromkeys(modes, self.weight),
         )

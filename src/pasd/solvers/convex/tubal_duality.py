@@ -15,14 +15,14 @@ from pasd.solvers.problem import Problem
 
 
 def objective(data: Array, low_rank: Array, weights: dict[int, float]) -> float:
-    """The objective at X = low_rank. `weights` has w for both axes that the slices span."""
+    """Return the objective at X = low_rank. `weights` has w for both axes of the slices."""
     spectra = slice_spectra(tubal_layout(data.shape, weights).inward(low_rank))
     norm = spectra.sum(axis=1).mean()
     return float(max(weights.values()) * norm + np.nansum(np.abs(data - low_rank)))
 
 
 def lower_bound(problem: Problem, goal: float, max_iter: int) -> float:
-    """The best dual value found, stopping once it reaches `goal`. Slabs must be in memory."""
+    """Return the best dual value found, stopping at `goal`. The slabs must be in memory."""
     if not problem.typical:
         return 0.0
     solver = Tnn(problem, Balanced(1e-10))
@@ -30,11 +30,11 @@ def lower_bound(problem: Problem, goal: float, max_iter: int) -> float:
 
 
 def _dual_value(solver: Tnn) -> float:
-    """Scale the solver's multiplier until it is feasible."""
+    """Return the dual objective at the solver's multiplier, scaled to be feasible."""
     value, parts = solver.problem.slabs.sum(_multiplier)
     multiplier = np.concatenate(parts)
-    excess = max(np.abs(multiplier).max(), slice_spectra(multiplier).max() / solver.weight)
-    return float(value / excess) if excess else 0.0
+    infeasibility = max(np.abs(multiplier).max(), slice_spectra(multiplier).max() / solver.weight)
+    return float(value / infeasibility) if infeasibility else 0.0
 
 
 def _multiplier(slab: Slab) -> tuple[float, list[Array]]:

@@ -5,7 +5,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.products import fibres
-from pasd.linalg.sifting import hard_threshold
+from pasd.linalg.residuals import hard_threshold
 from pasd.linalg.weighting import flag_stuck_runs, studentise
 from pasd.solvers.em.model import Model
 from pasd.solvers.em.noise import Noise

@@ -13,7 +13,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs, joined
-from pasd.linalg.pages import set_aside, transient
+from pasd.linalg.pages import empty_off_heap, moved_off_heap
 from pasd.linalg.products import adjoint, as_double, is_wide, multi_product, squared
 from pasd.linalg.weighting import weighted_energy
 from pasd.solvers.problem import Problem
@@ -68,7 +68,7 @@ def solve_core(problem: Problem, model: Tucker, scales: list[Array]) -> tuple[Tu
     centre, variance = np.concatenate(priors, axis=1)
 
     gaps = problem.observed < problem.entries
-    marginals = transient(rows.shape, diagonal.dtype) if gaps else None
+    marginals = empty_off_heap(rows.shape, diagonal.dtype) if gaps else None
     slices = np.arange(len(rows)).reshape(model.shape[model.free[0]], -1)
     most = max(limits.hessian_batch * problem.entries, limits.cached)
     batches = min(math.ceil(rows.size * rows.shape[1] / most), len(slices))
@@ -129,7 +129,7 @@ def _project(
 ) -> Array | list[Array]:
     if 0 in matrices:
         return multi_product(matrices | {0: matrices[0][:, slab.rows]}, tensor(slab))
-    return set_aside(multi_product(matrices, tensor(slab)))
+    return moved_off_heap(multi_product(matrices, tensor(slab)))
 
 
 def _residual(slab: Slab, model: Tucker) -> Array:

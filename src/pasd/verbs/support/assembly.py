@@ -10,7 +10,7 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.blocks.threads import ThreadedSlabs
-from pasd.linalg.sifting import remainder
+from pasd.linalg.residuals import remainder
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.convex.diagnostics import with_noise
 from pasd.solvers.loop import Fit

@@ -8,7 +8,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.sampling import positions_in
 from pasd.blocks.slabs import Slab
-from pasd.linalg.pages import set_aside, stacked
+from pasd.linalg.pages import concatenate_freeing, moved_off_heap
 from pasd.linalg.products import (
     adjoint,
     as_double,
@@ -57,7 +57,7 @@ def clipped_residual(
     gradients, (first, *others), values, errors = slabs.sum(_clip, *arguments, problem.positions)
     for n in gradients:
         if isinstance(gradients[n], list):
-            gradients[n] = stacked(gradients[n])
+            gradients[n] = concatenate_freeing(gradients[n])
             if n:
                 gradients[n] = mode_product(adjoint(bases[0]), gradients[n], 0)
     sums = [SliceSums(*as_double(mode)) for mode in (np.hstack(first), *others)]
@@ -94,7 +94,9 @@ def _gradients(clipped: Array, bases: list[Array], rows: slice) -> dict[int, Any
         gradients[0] = mode_product(matrices[1], gradients[1], 1)
     else:
         gradients = _all_but_one(clipped, matrices, wanted)
-    return {n: set_aside(gradients[n]) if waits or n == 0 else gradients[n] for n in sorted(wanted)}
+    return {
+        n: moved_off_heap(gradients[n]) if waits or n == 0 else gradients[n] for n in sorted(wanted)
+    }
 
 
 def _all_but_one(tensor: Array, matrices: dict[int, Array], wanted: set[int]) -> dict[int, Array]:

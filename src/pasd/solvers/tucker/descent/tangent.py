@@ -13,7 +13,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg import tall
-from pasd.linalg.pages import transient
+from pasd.linalg.pages import empty_off_heap
 from pasd.linalg.products import adjoint, as_double, cross_gram, mode_product, multi_product
 from pasd.linalg.sharing import mapped
 from pasd.linalg.spectral import graded_spectrum
@@ -139,7 +139,7 @@ def _power_step(
     cross *= steps[:, None]
     tall.add_product(cross, basis, gram - adjoint(basis) @ cross)
     new = tall.qr(cross)[0]
-    overlap, outside = adjoint(new) @ basis, transient(new.shape[::-1], like)
+    overlap, outside = adjoint(new) @ basis, empty_off_heap(new.shape[::-1], like)
     for k in tall.row_blocks(new):
         outside[:, k] = (adjoint(new[k]) - overlap @ adjoint(basis[k])) * steps[k]
     return new, overlap.astype(like), outside
@@ -151,7 +151,7 @@ def _extended(basis: Array, width: int, rng: np.random.Generator) -> Array:
     fresh = rng.standard_normal((height, width - known)).astype(basis.dtype, copy=False)
     for _ in range(2):  # once leaves rounding errors inside the basis
         tall.add_product(fresh, basis, -(adjoint(basis) @ fresh))
-    out = transient((height, width), basis.dtype)
+    out = empty_off_heap((height, width), basis.dtype)
     return np.concatenate([basis, tall.qr(fresh)[0]], axis=1, out=out)
 
 

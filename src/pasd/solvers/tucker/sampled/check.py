@@ -15,7 +15,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab, Slabs
 from pasd.linalg.products import as_double, cross_gram, slice_sums
-from pasd.linalg.sifting import sift
+from pasd.linalg.residuals import split_residuals
 from pasd.solvers.tucker.tensor import Tucker
 from pasd.solvers.tucker.validity import is_scattered, join_counts, neighbour_pairs
 from pasd.solvers.tuning import CHANCE, REDUNDANCY, SAME_VARIANCE
@@ -65,7 +65,7 @@ def _sift(slab: Slab, model: Tucker, threshold: float, mode: int | None) -> tupl
     errors = model.full_rows(slab.rows, slab.scratch.like(data, "Z0"))
     outliers = slab.scratch.like(data, "flags", bool)
     given, fit, flags = (array.reshape(-1, data.shape[-1]) for array in (data, errors, outliers))
-    by_row, by_column = sift(given, fit, threshold, flags)
+    by_row, by_column = split_residuals(given, fit, threshold, flags)
     first, *others = slice_sums(by_row, by_column, data.shape)
 
     counts = join_counts(outliers)

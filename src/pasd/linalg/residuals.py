@@ -1,4 +1,4 @@
-"""Fused entrywise sweeps that part the errors of a finished fit into noise and outliers."""
+"""Fused entrywise sweeps that split the residuals of a finished fit into noise and outliers."""
 
 import numpy as np
 
@@ -9,10 +9,13 @@ _BLOCK = 1024  # entries that stay in the nearest cache
 
 
 @kernel
-def sift(data: Array, fit: Array, threshold: float, outliers: Array) -> tuple[Array, Array]:
-    """Replace the matrix `fit` by its errors over `threshold`, or 0 at gaps and `outliers`.
+def split_residuals(
+    data: Array, fit: Array, threshold: float, outliers: Array
+) -> tuple[Array, Array]:
+    """Flag as `outliers` the residuals above `threshold`, and overwrite `fit` with the others.
 
-    Returns the count of the other entries and their sum of squares, by row and by column.
+    Those are divided by `threshold`; outliers and gaps get 0. Returns their count and their sum of
+    squares, by row and by column.
     """
     by_row, by_column = np.empty((2, data.shape[0])), np.zeros((2, data.shape[1]))
     inverse = 1 / threshold
@@ -33,7 +36,7 @@ def sift(data: Array, fit: Array, threshold: float, outliers: Array) -> tuple[Ar
 
 @kernel
 def hard_threshold(data: Array, fit: Array, threshold: float, sparse: Array) -> None:
-    """sparse ← data − fit where that exceeds the threshold, and otherwise 0."""
+    """Set `sparse` to data − fit where its modulus exceeds the threshold, and to 0 elsewhere."""
     for i in range(len(data)):
         error = data[i] - fit[i]
         sparse[i] = error if abs(error) > threshold else 0
@@ -41,7 +44,10 @@ def hard_threshold(data: Array, fit: Array, threshold: float, sparse: Array) -> 
 
 @kernel
 def remainder(data: Array, low_rank: Array, sparse: Array, noise: Array) -> None:
-    """noise ← data − sparse − low_rank, where it may be `data`. At a gap, it and `sparse` are 0."""
+    """Set `noise`, which may be `data`, to data − sparse − low_rank.
+
+    At a gap, both `noise` and `sparse` are set to 0.
+    """
     clean = np.empty(_BLOCK, data.dtype)
     for start in range(0, len(data), _BLOCK):
         block = slice(start, start + _BLOCK)
