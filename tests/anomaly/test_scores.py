@@ -8,7 +8,7 @@ import pytest
 
 import pasd
 from pasd.anomaly import sketch
-from pasd.anomaly.chance import significant_above
+from pasd.anomaly.empirical_null import significant_above
 from pasd.solvers.methods import METHODS
 from pasd.solvers.noise_profile import NoiseProfile
 

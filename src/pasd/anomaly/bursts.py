@@ -1,4 +1,4 @@
-"""Outliers that touch each other, joined into bursts."""
+"""Bursts: the connected components of a decomposition's outliers."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ _TILE, _FAN_IN = 2**18, 4
 
 
 class Event(NamedTuple):
-    """It has so many `entries` between the corners `first` and `last`, and its worst at `peak`."""
+    """An anomaly of so many `entries`, in the box from `first` to `last`, and worst at `peak`."""
 
     score: float
     cause: str
@@ -32,10 +32,10 @@ class Event(NamedTuple):
 def bursts(
     split: Split, marked: Callable[[Key], Any], ordered: Sequence[int], most: int
 ) -> list[Event]:
-    """The highest first. Entries are neighbours only along the `ordered` axes.
+    """Return the `most` bursts of highest score, in that order.
 
-    A burst's score is the root of its deviance: about u for one entry that is u deviations off,
-    and u·√n for n of them.
+    Entries are neighbours only along the `ordered` axes. A burst's score is the root of its
+    deviance: about u for one entry that is u deviations off, and u·√n for n of them.
     """
     places, errors = _largest_outliers(split, marked)
     if not len(places):
@@ -43,7 +43,7 @@ def bursts(
     order = np.argsort(places)
     places, errors = places[order], errors[order]
     indices = np.array(np.unravel_index(places, split.shape))
-    labels = _joined(places, indices, split.shape, ordered)
+    labels = _component_labels(places, indices, split.shape, ordered)
 
     counts = np.bincount(labels)
     ratios = np.maximum(np.bincount(labels, errors**2) / counts, 1)
@@ -61,12 +61,12 @@ def bursts(
 
 
 def _largest_outliers(split: Split, marked: Callable[[Key], Any]) -> tuple[Array, Array]:
-    """Their places in the flattened tensor, and their sizes in deviations."""
+    """Return the flat positions of the largest `marked` entries, and their standardised errors."""
     if not split.lazy:
         found = []
         for key in tiles(split.shape, _TILE):
             sizes = split.at(key).errors() * marked(key)
-            found.append(_in_block(sizes, [part.start for part in key], split.shape))
+            found.append(_block_outliers(sizes, [part.start for part in key], split.shape))
             if sum(len(places) for places, _ in found) > 2 * _MOST:
                 found = [_largest(*found)]
         return _largest(*found)
@@ -76,14 +76,16 @@ def _largest_outliers(split: Split, marked: Callable[[Key], Any]) -> tuple[Array
     sizes = split.errors() * marked((slice(None),) * len(split.shape))
     corners = product(*(np.cumsum([0, *sides[:-1]]).tolist() for sides in sizes.chunks))
     blocks = zip(sizes.to_delayed().flat, corners, strict=True)
-    tasks = [delayed(_in_block)(block, corner, split.shape) for block, corner in blocks]
+    tasks = [delayed(_block_outliers)(block, corner, split.shape) for block, corner in blocks]
     while len(tasks) > 1:
         tasks = [delayed(_largest)(*tasks[k : k + _FAN_IN]) for k in range(0, len(tasks), _FAN_IN)]
     places, errors = tasks[0].compute()
     return places, errors
 
 
-def _in_block(sizes: Array, corner: Sequence[int], shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _block_outliers(
+    sizes: Array, corner: Sequence[int], shape: tuple[int, ...]
+) -> tuple[Array, Array]:
     inside = np.nonzero(sizes)
     indices = tuple(along + start for along, start in zip(inside, corner, strict=True))
     return _largest((np.asarray(np.ravel_multi_index(indices, shape)), sizes[inside]))
@@ -95,8 +97,10 @@ def _largest(*found: tuple[Array, Array]) -> tuple[Array, Array]:
     return places[kept], sizes[kept]
 
 
-def _joined(places: Array, indices: Array, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
-    """For each of the rising `places`, the number of its connected set."""
+def _component_labels(
+    places: Array, indices: Array, shape: tuple[int, ...], axes: Sequence[int]
+) -> Array:
+    """Label the connected components of the increasing flat `places`, joined along `axes`."""
     links = [np.zeros((2, 0), int)]
     for axis in axes:
         following = places + math.prod(shape[axis + 1 :])

@@ -20,9 +20,10 @@ def distance_scores(
     shape: Sequence[int],
     wanted: Sequence[tuple[Key, Sequence[AxisGroup]]],
 ) -> dict[AxisGroup, Array]:
-    """For each (key, groups) wanted, the scores of the entries under the key, by group of axes.
+    """Return each slice's root mean square distance, for each group of axes that is `wanted`.
 
-    `distance` gives the moduli under a key, with zeros where nothing is observed.
+    A pair (key, groups) scores only the entries under its key. `distance` gives the moduli under a
+    key, with zeros where nothing is observed.
     """
     jobs = [(groups, *slab) for key, groups in wanted for slab in _slabs(shape, key, groups)]
     sums = computed([_sums(distance, observed, key, groups) for groups, key, _ in jobs])
@@ -45,7 +46,7 @@ def distance_scores(
 def _slabs(
     shape: Sequence[int], key: Key, groups: Sequence[AxisGroup]
 ) -> Iterator[tuple[Key, Key]]:
-    """Pieces of the entries under `key`: where each lies in the tensor, and among those entries."""
+    """Yield slabs of the entries under `key`: a key into the tensor, and one into the entries."""
     sides = shape_at(shape, key)
     mapped = [n for axes in groups if len(axes) > 1 for n in axes]  # no slab holds a whole map
     axis = max(mapped or range(len(sides)), key=sides.__getitem__)
@@ -60,9 +61,10 @@ def _slabs(
 def _sums(
     distance: Callable[[Key], Any], observed: Any, key: Key, groups: Sequence[AxisGroup]
 ) -> Any:
+    """Return the largest distance, and by group the sums of squares over its square, and counts."""
     moduli = distance(key).astype(float)
     peak = moduli.max()
-    squares = (moduli / (peak + (peak == 0))) ** 2  # squares of wild entries would overflow
+    squares = (moduli / (peak + (peak == 0))) ** 2  # squares of huge entries would overflow
     others = [tuple(other for other in range(len(key)) if other not in axes) for axes in groups]
     if observed is None:
         counts = [math.prod(moduli.shape[n] for n in summed) for summed in others]

@@ -1,4 +1,4 @@
-"""The top events of a decomposition: bursts of outliers, and slices that no outlier gives away."""
+"""The top events of a decomposition: bursts of outliers, and anomalous slices besides those."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,20 +9,21 @@ from scipy import ndimage
 
 from pasd._types import Array
 from pasd.anomaly.bursts import Event, bursts
-from pasd.anomaly.chance import significant_above, some_of
-from pasd.anomaly.misfit import CLIP
-from pasd.anomaly.scores import FITTED, TESTS
-from pasd.anomaly.sketch import drawn_positions, entries_of
+from pasd.anomaly.empirical_null import significant_above
+from pasd.anomaly.residuals import CLIP
+from pasd.anomaly.scores import LOW_RANK_TESTS, TESTS
+from pasd.anomaly.sketch import parts_of, sample_axes
 from pasd.anomaly.split import AxisGroup, Split
 from pasd.blocks.pieces import Key, computed, taken
+from pasd.robust.sampling import sample_positions
 
 _BURSTS, _PATCHES = 100, 20  # the latter for each axis, and for a map
-_RESIDUAL = "noise", "outliers"  # the tests that find no fault with the low-rank part
+_RESIDUAL_TESTS = "noise", "outliers"  # the tests that find no fault with the low-rank part
 _PEERS, _FEATURES = 31, 2**11
 
 
 class Scored(NamedTuple):
-    """The `Evidence` on the slices at these `positions` along the `axes`."""
+    """The `SliceScores` on the slices at these `positions` along the `axes`."""
 
     axes: AxisGroup
     positions: list[range]
@@ -33,7 +34,7 @@ class Scored(NamedTuple):
 def top_events(
     split: Split, marked: Callable[[Key], Any], scored: list[Scored], ordered: Sequence[int]
 ) -> list[Event]:
-    """The highest first. Entries and slices are neighbours only along the `ordered` axes."""
+    """Return the events, the highest score first. Only `ordered` axes have neighbours."""
     outliers, slices = bursts(split, marked, ordered, _BURSTS), list[Event]()
     for one in sorted(scored, key=lambda one: (len(one.axes), -one.scores.max())):
         slices += _slice_events(split, one, ordered, outliers, slices)
@@ -43,7 +44,7 @@ def top_events(
 def patches(
     scores: Array, least: float, most: int, joined: Sequence[bool] | None = None
 ) -> list[tuple[tuple[int, ...], Array]]:
-    """The peak and the members of each connected set of scores above `least`, the highest first.
+    """Return the peak and members of each connected set of scores above `least`, highest first.
 
     Sets are connected along the axes that are `joined`, by default all.
     """
@@ -63,11 +64,14 @@ def patches(
 def _slice_events(
     split: Split, scored: Scored, ordered: Sequence[int], outliers: list[Event], slices: list[Event]
 ) -> list[Event]:
-    """One fault shows along every axis, so what the earlier events explain is left out."""
+    """Return an event for each run of significant slices that the earlier events do not explain.
+
+    One fault shows along every axis, and should be listed once.
+    """
     axes, positions, scores, causes = scored
     every = range(len(split.shape))
     others = [n for n in every if n not in axes]
-    features = drawn_positions(split.shape, others, _FEATURES)
+    features = sample_axes(split.shape, others, _FEATURES)
     found = patches(scores, significant_above(scores.size), _PATCHES, [n in ordered for n in axes])
 
     def placed(indices: Any) -> dict[int, int]:
@@ -77,22 +81,23 @@ def _slice_events(
         [features[n] if n in features else np.array([placed(peak)[n]]) for n in every]
         for peak, _ in found
     ]
-    pieces, events = computed([_with_peers(split, grid, axes) for grid in grids]), []
+    pieces, events = computed([_slice_and_peers(split, grid, axes) for grid in grids]), []
     for (peak, members), grid, (own, *lines) in zip(found, grids, pieces, strict=True):
         cause, first, last = TESTS[causes[peak]], placed(members.min(0)), placed(members.max(0))
-        if cause in _RESIDUAL:
-            distances, usual = _from_fit(own)
+        if cause in _RESIDUAL_TESTS:
+            distances, expected = _distances_from_fit(own)
         else:
-            distances, usual = _from_peers(own, lines, cause in FITTED)
-        told = _covered(grid, slices if cause in FITTED else slices + outliers)
+            distances, expected = _distances_from_peers(own, lines, cause in LOW_RANK_TESTS)
+        explained = _covered(grid, slices if cause in LOW_RANK_TESTS else slices + outliers)
         counted = distances.clip(max=CLIP) if cause == "noise" else distances  # as in its test
         weights = (counted / (counted.max() or 1)) ** 4
         in_burst = any(
             all(e.first[n] <= last[n] and first[n] <= e.last[n] for n in axes) for e in outliers
         )
-        if 2 * weights[told].sum() > weights.sum() or (cause == "outliers" and in_burst):
+        if 2 * weights[explained].sum() > weights.sum() or (cause == "outliers" and in_burst):
             continue
-        worst = np.unravel_index(np.where(own[3] & ~told, distances, -1).argmax(), told.shape)
+        eligible = np.where(own[3] & ~explained, distances, -1)
+        worst = np.unravel_index(eligible.argmax(), eligible.shape)
         event = Event(
             score=float(scores[peak]),
             cause=cause,
@@ -100,46 +105,50 @@ def _slice_events(
             first=tuple(first.get(n, 0) for n in every),
             last=tuple(last.get(n, split.shape[n] - 1) for n in every),
             entries=len(members) * math.prod(split.shape[n] for n in others),
-            expected=complex(usual[worst]),
+            expected=complex(expected[worst]),
         )
         events.append(event)
     return events
 
 
-def _with_peers(split: Split, grid: list[Array], axes: AxisGroup) -> list[Any]:
-    """The entries of a slice, and the low-rank part of others in line with it along each axis."""
+def _slice_and_peers(split: Split, grid: list[Array], axes: AxisGroup) -> list[Any]:
+    """Return the parts of a slice, and the low-rank part of its peers along each of the axes."""
     own, lines = split.at(grid), []
     for axis in axes:
-        if len(peers := np.setdiff1d(some_of(split.shape[axis], _PEERS), grid[axis])):
+        drawn = sample_positions([split.shape[axis]], _PEERS, seed=0)
+        if len(peers := np.setdiff1d(drawn, grid[axis])):
             line = taken(split.low_rank, [*grid[:axis], peers, *grid[axis + 1 :]])
             lines.append(np.moveaxis(line, axis, 0))
-    return [[*entries_of(own), own.deviations()], *lines]
+    return [[*parts_of(own), own.deviations()], *lines]
 
 
-def _from_fit(own: list[Array]) -> tuple[Array, Array]:
-    """How far each entry is from the low-rank part, and that part."""
+def _distances_from_fit(own: list[Array]) -> tuple[Array, Array]:
+    """Return each entry's standardised distance from the low-rank part, and that part."""
     low_rank, sparse, noise, _, deviations = own
     with np.errstate(all="ignore"):
         return np.nan_to_num(abs(sparse + noise) / deviations), low_rank
 
 
-def _from_peers(own: list[Array], lines: list[Array], fitted: bool) -> tuple[Array, Array]:
-    """How far each entry is from the median of the likest line of peers, and that median.
+def _distances_from_peers(
+    own: list[Array], lines: list[Array], without_outliers: bool
+) -> tuple[Array, Array]:
+    """Return each entry's scaled distance from the nearest line's median, and that median.
 
-    If it is the `fitted` part that is odd, outliers would not show why, and are left out.
+    Where the low-rank part is anomalous, outliers would not show why, so they can be left out.
     """
     low_rank, sparse, noise, seen, deviations = own
-    data = low_rank.astype(complex) + noise + (0 if fitted else sparse)
+    data = low_rank.astype(complex) + noise + (0 if without_outliers else sparse)
     lines = [line.reshape(len(line), *data.shape) for line in lines]
     with np.errstate(all="ignore"):
         medians = [np.median(line.real, 0) + 1j * np.median(line.imag, 0) for line in lines]
-        likest = int(np.argmin([np.mean(abs(data - median)) for median in medians]))
-        usual = medians[likest]
-        spread = np.median(abs(lines[likest] - usual), axis=0) + deviations
-        return seen * np.nan_to_num(abs(data - usual) / spread), usual
+        nearest = int(np.argmin([np.mean(abs(data - median)) for median in medians]))
+        expected = medians[nearest]
+        spread = np.median(abs(lines[nearest] - expected), axis=0) + deviations
+        return seen * np.nan_to_num(abs(data - expected) / spread), expected
 
 
 def _covered(grid: list[Array], events: list[Event]) -> Array:
+    """Mark the entries of the `grid` that lie in the box of any of the events."""
     covered = np.zeros(list(map(len, grid)), bool)
     for event in events:
         spans = zip(grid, event.first, event.last, strict=True)

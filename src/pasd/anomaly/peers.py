@@ -1,4 +1,4 @@
-"""In a map, a slice is compared with those in line with it, if they are the likest.
+"""Median polish of a map, which compares a slice with its peers: those in line with it.
 
 So a day is judged against the same weekday, and a station's day against that station's others.
 """
@@ -14,9 +14,11 @@ _FEWEST_PEERS, _LINES = 5, 32
 _EXPLAINED = 0.5  # of the spread, at the least
 
 
-def less_peers(rows: Array, present: Array) -> Array:
-    """The `rows` of the slices that are `present`, less the median along each axis of the map that
-    explains most of their spread. A map's rows are many, so they may be overwritten."""
+def median_polished(rows: Array, present: Array) -> Array:
+    """Subtract the median along each axis of the map that explains most of the rows' spread.
+
+    There is a row for each slice that is `present`. A map's rows are many, and may be overwritten.
+    """
     if present.ndim == 1:
         return rows
     if whole_map := present.all():
@@ -39,5 +41,5 @@ def less_peers(rows: Array, present: Array) -> Array:
 
 
 def _spread(differences: Array) -> float:
-    """The upper quartile, since a median would see only the commonest kind of slice."""
+    """Return the upper quartile of the squared norms; a median sees only the commonest kind."""
     return float(np.nanquantile(np.sum(differences**2, axis=-1), 0.75))

@@ -1,4 +1,4 @@
-"""A decomposition as the statistics read it: piece by piece, and in units of its noise."""
+"""The parts of a decomposition as the tests read them: by piece, and in units of the noise."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,14 +11,14 @@ from pasd.blocks.pieces import Grid, taken
 from pasd.solvers.noise_profile import NoiseProfile
 
 AxisGroup = tuple[int, ...]
-_FARTHEST = 1e30  # deviations; fourth powers of it can still be summed
+_LARGEST_ERROR = 1e30  # deviations; fourth powers of it can still be summed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Split:
     """The parts, lazy or not. Without a `profile`, every entry has the deviation `level`.
 
-    An `exact` split has no noise, and its `level` is the reach of the numerical error.
+    An `exact` split has no noise, and its `level` bounds the numerical error.
     """
 
     low_rank: Any
@@ -63,7 +63,7 @@ class Split:
         return np.full_like(self.low_rank.real, self.level, dtype=float)
 
     def errors(self) -> Any:
-        """Each entry's distance from the low-rank part, in deviations; 0 where it is missing."""
+        """Return each entry's distance from the low-rank part, in deviations; 0 if missing."""
         distances = abs(self.sparse + self.noise).astype(float)
-        least = np.maximum(distances / _FARTHEST, np.finfo(float).tiny)
+        least = np.maximum(distances / _LARGEST_ERROR, np.finfo(float).tiny)
         return distances / np.maximum(self.deviations(), least)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.anomaly.chance import significant_above
 from pasd.anomaly.distance import distance_scores
+from pasd.anomaly.empirical_null import significant_above
 from pasd.anomaly.events import Scored
 from pasd.anomaly.scores import TESTS, anomaly_scores
 from pasd.anomaly.split import AxisGroup

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasd.anomaly.chance import significant_above
+from pasd.anomaly.empirical_null import significant_above
 from pasd.anomaly.events import Scored, patches
 from pasd.anomaly.scores import TESTS
 from pasd.views.anomalies import IN_WORDS

@@ -15,7 +15,10 @@ _QUIETEST = 1e-12
 
 
 def residual_sums(split: Split, groups: list[AxisGroup]) -> list[list[Any]]:
-    """For each group of axes, and each slice: the count, then Σu² and Σu⁴ clipped, and whole."""
+    """Return five sums of the standardised errors u, for each slice of each group of axes.
+
+    They are the count, Σu² and Σu⁴ with |u| clipped, and Σu² and Σu⁴ without clipping.
+    """
     if split.lazy:
         return _sums(split, groups)
     totals = [[np.zeros([split.shape[n] for n in axes]) for _ in range(5)] for axes in groups]
@@ -26,13 +29,13 @@ def residual_sums(split: Split, groups: list[AxisGroup]) -> list[list[Any]]:
     return totals
 
 
-def residual_energies(
+def residual_mean_squares(
     split: Split, axes: AxisGroup, sums: list[Array], present: Array
 ) -> dict[str, tuple[Array, Array]]:
-    """For each test, a mean square and its degrees of freedom, of the slices that are `present`."""
+    """Return each test's mean squares and degrees of freedom, for the slices `present`."""
     count, clipped, clipped_fourth, whole, fourth = (total[present] for total in sums)
     noise, freedom = _mean_square(count, clipped, clipped_fourth)
-    if split.profile and len(axes) == 1:  # the slice set its own deviation, which is on trial
+    if split.profile and len(axes) == 1:  # the slice set its own deviation, which is under test
         own = split.profile.scales[axes[0]][present].astype(float)
         noise *= (own / np.median(own)).clip(1e-30, 1e30) ** 2
     return {"noise": (noise, freedom), "outliers": _mean_square(count, whole, fourth)}
@@ -49,9 +52,9 @@ def _sums(split: Split, groups: list[AxisGroup]) -> list[list[Any]]:
 
 
 def _mean_square(count: Array, squares: Array, fourths: Array) -> tuple[Array, Array]:
-    """With its degrees of freedom: one for each entry, or fewer if the errors have heavy tails."""
-    energy = np.maximum(squares / count, _QUIETEST)
-    bulk = energy <= np.quantile(energy, _BULK)
-    variance = np.average(energy[bulk], weights=count[bulk])
+    """Return mean squares and their degrees of freedom: 1 an entry, or fewer for heavy tails."""
+    mean_squares = np.maximum(squares / count, _QUIETEST)
+    bulk = mean_squares <= np.quantile(mean_squares, _BULK)
+    variance = np.average(mean_squares[bulk], weights=count[bulk])
     kurtosis = fourths[bulk].sum() / count[bulk].sum() / variance**2
-    return energy, count * 2 / max(kurtosis - 1, 2)
+    return mean_squares, count * 2 / max(kurtosis - 1, 2)
