@@ -25,16 +25,16 @@ _CHANNELS = re.compile(r"bands?|channels?|sample|page|file")  # named or not, th
 def described(
     shape: tuple[int, ...], names: Sequence[str], labels: Mapping[int, Sequence[Any]]
 ) -> Axes:
-    """The description of the axes, as far as their `names` and `labels` go."""
+    """Return the description of the axes, with the roles that `names` and `labels` declare."""
     words = [name.strip().lower() for name in names] or [""] * len(shape)
-    paces = {n: pace for n, word in enumerate(words) if (pace := _pace(word, labels.get(n)))}
-    first_of_each = {pace: axis for axis, pace in reversed(paces.items())}
+    levels = {n: k for n, word in enumerate(words) if (k := _time_level(word, labels.get(n)))}
+    first_of_each = {level: axis for axis, level in reversed(levels.items())}
     timeline = tuple(axis for _, axis in sorted(first_of_each.items()))
 
     def role(axis: int) -> Role:
         if axis in timeline:
             return Role.TIME
-        if axis in paces or _SPACE.fullmatch(words[axis]):
+        if axis in levels or _SPACE.fullmatch(words[axis]):
             return Role.SPACE
         named = _are_names(labels.get(axis, ())) and not _CHANNELS.fullmatch(words[axis])
         return Role.VARIABLES if named else Role.UNKNOWN
@@ -44,14 +44,14 @@ def described(
 
 
 def xarray_axes(array: Any) -> Axes:
-    """Those of a DataArray. Any other array has no names."""
+    """Return the description of a DataArray's axes. Any other array has no names."""
     dims = getattr(array, "dims", ())
     labels = {axis: array[dim].values for axis, dim in enumerate(dims) if dim in array.coords}
     return described(array.shape, tuple(map(str, dims)), labels)
 
 
-def _pace(word: str, labels: Sequence[Any] | None) -> int:
-    """An axis's place in `_TIMES`, from 1, or 0 if it is not one of time."""
+def _time_level(word: str, labels: Sequence[Any] | None) -> int:
+    """Return an axis's place in `_TIMES`, from 1, or 0 if it is not one of time."""
     first = labels[0] if labels is not None and len(labels) else None
     if not any(re.fullmatch(names, word) for names in _TIMES):
         is_date = isinstance(first, date | np.datetime64) or hasattr(first, "to_timestamp")
@@ -60,6 +60,6 @@ def _pace(word: str, labels: Sequence[Any] | None) -> int:
 
 
 def _are_names(labels: Sequence[Any]) -> bool:
-    """Numbers and dates, even as text, may have an order; words have none."""
+    """Return whether the labels are words. Numbers and dates, even as text, may have an order."""
     texts = (" ".join(map(str, one)) if isinstance(one, tuple) else one for one in labels[:100])
     return any(isinstance(text, str) and any(map(str.isalpha, text)) for text in texts)
