@@ -47,6 +47,11 @@ def thinned(values: Array, most: int) -> Array:
     return values[:: max(-(-len(values) // most), 1)]
 
 
+def odd_strided(values: Array, count: int) -> Array:
+    """Return a view of about `count` columns. An odd stride suits flat pictures of even width."""
+    return values[..., :: values.shape[-1] // count | 1]
+
+
 def _reduced_sides(
     shape: Sequence[int], entries: float, axes: Sequence[int], least: int = 1
 ) -> list[int]:
