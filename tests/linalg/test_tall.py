@@ -30,7 +30,7 @@ def test_products(matrix):
     product, total = matrix @ square, matrix.copy()
     tall.add_product(total, matrix, square)
     assert_close(total, matrix + product)
-    assert tall.turn(matrix, square) is matrix
+    assert tall.multiply_in_place(matrix, square) is matrix
     assert_close(matrix, product)
 
 
