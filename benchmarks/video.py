@@ -18,9 +18,9 @@ import numpy as np
 
 import pasd
 from common import table, timed
-from pasd.motion import evidence, support
+from pasd.motion import pixel_model, support
 
-# The prior log odds, the threshold as a share of the objects' contrast, and the support's bond.
+# The prior log odds, the threshold as a share of the objects' contrast, and the Ising coupling.
 GRID = list(itertools.product((-5.5, -5.0, -4.5), (0.13, 0.17, 0.22), (2.2, 2.8)))
 
 
@@ -61,10 +61,10 @@ def race(clips):
 def cross_validation(clips):
     """Each clip is scored with the constants that are best on all the others."""
     scores = []
-    for prior, share, bond in GRID:
-        weights = evidence.WEIGHTS._replace(prior=prior)
-        bonded = patch.object(support, "_BOND", bond)
-        with patch.multiple(evidence, WEIGHTS=weights, _SHARE=share), bonded:
+    for prior, share, coupling in GRID:
+        weights = pixel_model.WEIGHTS._replace(prior=prior)
+        coupled = patch.object(support, "_COUPLING", coupling)
+        with patch.multiple(pixel_model, WEIGHTS=weights, _SHARE=share), coupled:
             scores.append([f_measure(pasd.foreground(f).mask, m) for f, m in clips.values()])
     scores = np.array(scores)
     chosen = (scores.sum(axis=1, keepdims=True) - scores).argmax(axis=0)

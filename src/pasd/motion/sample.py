@@ -8,14 +8,14 @@ import numpy as np
 from pasd._types import Array
 from pasd.blocks.slabs import Slab
 from pasd.linalg.sharing import even_slices
-from pasd.motion.view import binned, binning
+from pasd.motion.scaling import binned, binning
 from pasd.robust.sampling import sample_positions
 
 _MOST_FRAMES, _FEWEST_FRAMES = 40, 15
 _ENTRIES = 2**24
 _STRETCH = 1000  # frames
 _ALL_SCENES = 2**26  # entries of one frame from each stretch
-_WITNESSES = 16
+_CONTEXT_FRAMES = 16
 
 
 def binned_entries(shape: tuple[int, ...]) -> int:
@@ -27,26 +27,26 @@ def sample_size(shape: tuple[int, ...]) -> int:
 
 
 def stretch_count(shape: tuple[int, ...]) -> int:
-    """Each has a background of its own, so that the scene may change for good."""
+    """Return the number of stretches. Each has its own background, so the scene may change."""
     room = max(_ALL_SCENES // max(math.prod(shape[1:]), 4 * binned_entries(shape)), 1)
     return min(-(-shape[0] // _STRETCH), room)
 
 
 def stretches(shape: tuple[int, ...], seen: Array) -> list[slice]:
-    """They share out the times at which anything is `seen`, so that none is empty."""
+    """Cut the clip so that the stretches share equally the times at which anything is `seen`."""
     parts = even_slices(len(seen), min(stretch_count(shape), len(seen)))
     edges = [0, *(int(seen[part.start]) for part in parts[1:]), shape[0]]
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
-def witness_times(shape: tuple[int, ...]) -> Array:
-    """The frames that tell each stretch what the others show."""
-    count = _WITNESSES if stretch_count(shape) > 1 else 0
+def context_times(shape: tuple[int, ...]) -> Array:
+    """Return the times of the frames that show each stretch the scene before and after it."""
+    count = _CONTEXT_FRAMES if stretch_count(shape) > 1 else 0
     return np.linspace(0, shape[0] - 1, count).round().astype(int)
 
 
 def chosen_times(times: Array, shape: tuple[int, ...], seed: int) -> Array:
-    """One from each of several equal parts, since a fixed stride could alias with flicker.
+    """Draw a stratified sample of the `times`, since a fixed stride could alias with flicker.
 
     The first and the last are among them: they are the likeliest to show the empty scene.
     """
@@ -56,7 +56,7 @@ def chosen_times(times: Array, shape: tuple[int, ...], seed: int) -> Array:
 
 
 def inspect(slab: Slab, times: Array) -> tuple[list[int], int, list[Array]]:
-    """The times at which anything is observed, the count of infinite entries, and `frames_at`."""
+    """Return the times with any observed entry, the count of infinite ones, and `frames_at`."""
     data = slab["data"]
     if np.isfinite(data).all():
         return list(range(slab.rows.start, slab.rows.stop)), 0, frames_at(slab, times)
@@ -66,6 +66,7 @@ def inspect(slab: Slab, times: Array) -> tuple[list[int], int, list[Array]]:
 
 
 def frames_at(slab: Slab, times: Array) -> list[Array]:
+    """Return the binned frames of the slab at these times."""
     return [binned(slab["data"][times[within(slab, times)] - slab.rows.start])]
 
 

@@ -22,9 +22,10 @@ from pasd.solvers.tucker.descent.solver import Descent
 
 _PROBES = 800  # pixels that decide a frame's coefficients, and the temporal factors
 _REWEIGHTINGS = 5
-_CLEAR, _REJECTION = 0.3, 3.0  # this share of a frame is background, and sets the scale of the rest
+# At least this share of a frame is background, so that quantile of the residuals sets their scale.
+_BACKGROUND_SHARE, _REJECTION = 0.3, 3.0
 _EXACT = 3e-3  # residuals this small, in spans, are all equally good
-GLARE = 2.0  # in spans; a stuck pixel far outside the range would dominate the fit
+CLIP = 2.0  # in spans; a stuck pixel far outside the range would dominate the fit
 _MOST_PATTERNS = 6
 _DESCENT_STEPS = 5
 _MOST_LEVERAGE = 0.5
@@ -33,22 +34,26 @@ _RIDGE = 2.0  # a pattern is held back as by this many frames that lack it
 
 
 class Subspace:
-    """`still` is (c, h, w), and `patterns` is (rank, c, h, w)."""
+    """The span of the backgrounds. `still` is (c, h, w), and `patterns` is (rank, c, h, w).
+
+    Without patterns it is a model of exposure alone, with only the gain and the offset.
+    """
 
     def __init__(self, still: Array, patterns: Array | None, seed: int) -> None:
         self.still, self.seed = still, seed
         self.probes = sample_positions(still.shape[1:], _PROBES, seed)
         flat = still.reshape(len(still), 1, -1)
-        tone = (flat - np.median(flat[..., self.probes], axis=2, keepdims=True)).clip(-GLARE, GLARE)
+        tone = (flat - np.median(flat[..., self.probes], axis=2, keepdims=True)).clip(-CLIP, CLIP)
         terms = [tone, np.ones_like(tone)]
         if patterns is not None:
             slopes = (np.gradient(still, axis=axis) for axis in (1, 2) if still.shape[axis] > 2)
-            terms += [slope.reshape(tone.shape).clip(-GLARE, GLARE) for slope in slopes]
+            terms += [slope.reshape(tone.shape).clip(-CLIP, CLIP) for slope in slopes]
             terms.append(patterns.reshape(len(patterns), *tone.shape[::2]).swapaxes(0, 1))
         self._terms = np.concatenate(terms, axis=1)
         self._probed = self._terms.take(self.probes, axis=-1)
 
     def backgrounds(self, frames: Array) -> Array:
+        """Return each frame's robust fit in the subspace."""
         changes = (self._coefficients(frames) @ self._terms).reshape(frames.shape)
         return np.asarray(np.add(changes, self.still, out=changes))
 
@@ -56,10 +61,10 @@ class Subspace:
         return pictures.reshape(*pictures.shape[:-2], -1).take(self.probes, axis=-1)
 
     def _coefficients(self, frames: Array) -> Array:
-        """(n, c, 1, terms), by Geman and McClure's estimate. No frame depends on another."""
+        """Return (n, c, 1, terms): each frame's own Geman–McClure M-estimate, by IRLS."""
         change = self.at_probes(frames) - self.at_probes(self.still)
         seen = ~np.isnan(change).all(axis=1)
-        place = np.arange(len(frames)), (_CLEAR * seen.sum(axis=1)).astype(int)
+        place = np.arange(len(frames)), (_BACKGROUND_SHARE * seen.sum(axis=1)).astype(int)
         squares = np.where(seen, np.mean(np.nan_to_num(change) ** 2, axis=1), np.float32(np.inf))
         coefficients = np.empty((*frames.shape[:2], self._terms.shape[1]), np.float32)
         for _ in range(_REWEIGHTINGS):
@@ -70,7 +75,7 @@ class Subspace:
 
 @kernel
 def _reweighted_fit(terms: Array, change: Array, scales: Array, squares: Array, out: Array) -> None:
-    """One step, which renews the `squares`: each probe's mean squared residual, or infinity."""
+    """Take one IRLS step, and renew `squares`: each probe's mean squared residual, or infinity."""
     real, (channels, count, probes) = np.float32, terms.shape
     weights, residual = np.empty(probes, real), np.empty(probes, real)
     weighted, robust = np.empty(probes, real), np.empty(probes, real)
@@ -110,7 +115,7 @@ def _dot(left: Array, right: Array) -> np.float32:
 
 @kernel
 def _solve_with_ridge(system: Array, ridge: float) -> None:
-    """Gauss and Jordan's elimination on normal equations, which leaves x in the last column."""
+    """Solve augmented normal equations by Gauss–Jordan elimination; x ends in the last column."""
     count, largest = len(system), 0.0
     for k in range(count):
         largest = max(largest, system[k, k])
@@ -126,18 +131,17 @@ def _solve_with_ridge(system: Array, ridge: float) -> None:
 
 
 class Fit(NamedTuple):
-    """A subspace, and the share that each frame of the sample had in its own background."""
+    """A subspace, and the leverage of each frame of the sample on its own background."""
 
     subspace: Subspace
     leverage: Array
 
     @classmethod
-    def of(cls, residual: Array, exposed: Subspace, clear: Array) -> Self:
-        """Learn from the `clear` pixels what `exposed` leaves in the sample's `residual`, which
-        must be within ±`GLARE`."""
+    def of(cls, residual: Array, base: Subspace, clear: Array) -> Self:
+        """Fit patterns to the `clear` pixels of what `base` leaves: a `residual` within ±`CLIP`."""
         weights = clear.astype(np.float32)
-        known = exposed.at_probes(weights)[:, None] > 0.5
-        factors, used = _temporal_factors(exposed.at_probes(residual), known, exposed.seed)
+        known = base.at_probes(weights)[:, None] > 0.5
+        factors, used = _temporal_factors(base.at_probes(residual), known, base.seed)
         design = np.c_[np.ones(len(residual)), factors].astype(np.float32)
         weights *= used[:, None, None]
         bands = even_slices(weights.shape[1], min(weights.shape[1], residual.size // _BAND + 1))
@@ -145,11 +149,11 @@ class Fit(NamedTuple):
         solve, work = partial(_regression, design), residual.size * design.shape[1] ** 2
         loadings = np.concatenate(mapped(solve, *parts, work=work), axis=-2)
         leverage = used * np.sum(design[:, 1:] ** 2, axis=1) / np.float32(used.sum())
-        return cls(Subspace(exposed.still + loadings[0], loadings[1:], exposed.seed), leverage)
+        return cls(Subspace(base.still + loadings[0], loadings[1:], base.seed), leverage)
 
 
 def _temporal_factors(changes: Array, known: Array, seed: int) -> tuple[Array, Array]:
-    """Each frame's factors, with mean 0 and variance 1 over the frames that are used.
+    """Return each frame's factors, standardised over the frames that are used, and those frames.
 
     A frame that has a factor nearly to itself is not used: its objects would enter that pattern.
     """
@@ -170,7 +174,7 @@ def _temporal_factors(changes: Array, known: Array, seed: int) -> tuple[Array, A
 
 
 def _low_rank_scores(matrix: Array, known: Array, seed: int) -> Array:
-    """The rows of the robust low-rank fit, in an orthonormal basis. The solver finds the rank."""
+    """Return the rows of a robust low-rank fit, in an orthonormal basis. The fit finds the rank."""
     if min(matrix.shape) < 3 or not matrix[known].any():
         return np.zeros((len(matrix), 0))
     with threaded_slabs(matrix, known, Layout(matrix.shape, (0, 1)), matrix.dtype, 1) as slabs:
@@ -187,7 +191,7 @@ def _low_rank_scores(matrix: Array, known: Array, seed: int) -> Array:
 
 
 def _regression(design: Array, pictures: Array, weights: Array) -> Array:
-    """Weighted least squares at each pixel, whose channels share one small normal matrix."""
+    """Solve weighted ridge regression at each pixel, whose channels share one normal matrix."""
     count = design.shape[1]
     normal = np.tensordot(design[:, :, None] * design[:, None], weights, (0, 0))
     for k in range(count):

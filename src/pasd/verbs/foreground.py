@@ -123,7 +123,7 @@ def _separated(
 ) -> Iterator[_Part]:
     """One stretch after another, so that only one sample is held at a time."""
     shape = clip.layout.shape
-    witnessed = sample.witness_times(shape)
+    witnessed = sample.context_times(shape)
     with _frames(clip, slice(0, shape[0]), n_threads) as slabs:
         found, infinite, witnesses = slabs.sum(sample.inspect, witnessed)
     require_finite(infinite)
@@ -141,13 +141,13 @@ def _separated(
             times = sample.chosen_times(seen[(start <= seen) & (seen < stop)] - start, shape, seed)
             frames = np.concatenate(slabs.sum(sample.frames_at, times))
             elsewhere = sides if all(map(len, sides)) else ()
-            learnt = separation.learnt_stretch(
+            learnt = separation.fit_stretch(
                 slabs, start, times, frames, elsewhere, threshold, seed, n_threads, watch
             )
             del frames  # it is large, and so are the results
             watch(1)
             background, odds = _collected(slabs, learnt, clip.lazy, n_threads)
-        yield _Part(background, odds, learnt.threshold, learnt.rank, learnt.doubts)
+        yield _Part(background, odds, learnt.threshold, learnt.rank, learnt.warnings)
 
 
 def _collected(slabs: Any, learnt: separation.Stretch, lazy: bool, n_threads: int) -> list[Any]:

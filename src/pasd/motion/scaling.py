@@ -1,4 +1,4 @@
-"""From the caller's frames to the pictures on which the model works, and back."""
+"""Scale the caller's frames to the size and the units in which the model works, and back."""
 
 import math
 from dataclasses import dataclass
@@ -10,17 +10,17 @@ from pasd._types import Array
 from pasd.robust.sampling import sample_positions
 
 _MOST_PIXELS = 2**17
-_SURVEYED = 50_000
-_WILD = 1e3  # in spans; values are cut here, so that their powers cannot overflow
+_SAMPLE = 50_000
+_LARGEST = 1e3  # in spans; values are cut here, so that their powers cannot overflow
 
 
 def binning(shape: tuple[int, ...]) -> int:
-    """The side of the squares of pixels that are averaged in a clip of this shape."""
+    """Return the side of the squares of pixels that are averaged in a clip of this shape."""
     return math.ceil(math.sqrt(shape[1] * shape[2] / _MOST_PIXELS))
 
 
 def binned(frames: Array) -> Array:
-    """(n, h, w, c) with the mean of what is observed in each square."""
+    """Replace each square of pixels in (n, h, w, c) by the mean of what is observed there."""
     side = binning(frames.shape)
     if side == 1:
         return frames
@@ -37,7 +37,7 @@ def binned(frames: Array) -> Array:
 
 
 def enlarged(small: Array, shape: tuple[int, ...]) -> Array:
-    """Axes 1 and 2 of a binned array, interpolated back to those of a clip of this shape."""
+    """Interpolate axes 1 and 2 of a binned array linearly, to those of a clip of this shape."""
     side = binning(shape)
     for axis in (2, 1) if side > 1 else ():
         places = ((np.arange(shape[axis]) + 0.5) / side - 0.5).clip(0, small.shape[axis] - 1)
@@ -58,22 +58,22 @@ class Units:
 
     @classmethod
     def of(cls, sample: Array, seed: int) -> Self:
-        surveyed = sample.ravel()[sample_positions(sample.shape, _SURVEYED, seed)]
-        surveyed = surveyed[~np.isnan(surveyed)]
+        values = sample.ravel()[sample_positions(sample.shape, _SAMPLE, seed)]
+        values = values[~np.isnan(values)]
         black = white = 0.0
-        if surveyed.size:
-            black, white = np.quantile(surveyed, [0.005, 0.995], method="nearest")
+        if values.size:
+            black, white = np.quantile(values, [0.005, 0.995], method="nearest")
         if black == white:
             black, white = np.nanmin(sample), np.nanmax(sample)
         return cls(float(black), float(white) - float(black) or abs(float(black)) or 1.0)
 
-    def inward(self, frames: Array) -> Array:
-        """From (..., h, w, c) to (..., c, h, w): sums over channels are faster that way."""
+    def normalised(self, frames: Array) -> Array:
+        """Return (..., h, w, c) in spans as (..., c, h, w), where sums over channels are faster."""
         with np.errstate(over="ignore"):
             scaled = (frames - self.black) / self.span
-        scaled = scaled.clip(-_WILD, _WILD, out=scaled)
+        scaled = scaled.clip(-_LARGEST, _LARGEST, out=scaled)
         return np.ascontiguousarray(np.moveaxis(scaled, -1, -3), np.float32)
 
-    def outward(self, pictures: Array, dtype: np.dtype[Any]) -> Array:
+    def denormalised(self, pictures: Array, dtype: np.dtype[Any]) -> Array:
         scaled = pictures.astype(dtype, copy=False) * self.span + self.black
         return np.stack(list(np.moveaxis(scaled, -3, 0)), axis=-1)
