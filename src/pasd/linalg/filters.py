@@ -1,4 +1,8 @@
-"""Symmetric filters of floats, along every axis at once and within the caches."""
+"""Box sums and symmetric filters of floats, in vectorised loops that stay within the caches.
+
+`scipy.ndimage` gives the same results up to rounding, but `restore` spends too long here to use it:
+on video, `uniform_filter` would add an eighth to its time, and `correlate` two fifths.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +17,12 @@ _SLAB = 2**15  # and so many in the second, while they are summed along each axi
 _GROUP = 4  # taps are added in fours, which saves loads and stores of the sum
 
 
-def box_sums(values: Array, reaches: Sequence[int]) -> Array:
-    """Over ±reaches[n] along each axis n, cut off at its ends."""
+def box_sums(values: Array, radii: Sequence[int]) -> Array:
+    """Return the sums over ±radii[n] along each axis n, cut off at its ends."""
     axes = [
-        (length, math.prod(values.shape[n + 1 :]), min(reach, length - 1))
-        for n, (length, reach) in enumerate(zip(values.shape, reaches, strict=True))
-        if reach and length > 1
+        (length, math.prod(values.shape[n + 1 :]), min(radius, length - 1))
+        for n, (length, radius) in enumerate(zip(values.shape, radii, strict=True))
+        if radius and length > 1
     ]
     if not (axes and values.size):
         return values.copy()
@@ -34,7 +38,10 @@ def box_sums(values: Array, reaches: Sequence[int]) -> Array:
 
 
 def symmetric_filter(line: Array, shifts: Array, weights: Array) -> Array:
-    """Σ_k weights[k] (line[i + shifts[k]] + line[i − shifts[k]]); unset where that runs off."""
+    """Return Σ_k weights[k] (line[i + shifts[k]] + line[i − shifts[k]]) at each position i.
+
+    Positions within the largest shift of either end are left uninitialised.
+    """
     spare = np.zeros(-len(shifts) % _GROUP, int)
     shifts, weights = np.append(shifts, spare), np.append(weights, spare).astype(line.dtype)
     sums, margin = np.empty_like(line), int(np.abs(shifts).max())
@@ -44,7 +51,7 @@ def symmetric_filter(line: Array, shifts: Array, weights: Array) -> Array:
 
 @kernel
 def _sum_taps(line: Array, first: int, shifts: Array, weights: Array, out: Array) -> None:
-    """The symmetric filter, from the position `first` on."""
+    """Write the symmetric filter to `out`, from the position `first` on."""
     for done in range(0, len(out), _CHUNK):
         sums, start = out[done : done + _CHUNK], first + done
         for k in range(0, len(shifts), _GROUP):
@@ -63,29 +70,29 @@ def _sum_taps(line: Array, first: int, shifts: Array, weights: Array, out: Array
 def _sum_boxes(
     values: Array, axes: Array, shifts: Array, weights: Array, slab: Array, spare: Array, out: Array
 ) -> None:
-    """A row of `axes` is a length, a stride and a reach."""
+    """Sum each slab along each axis in turn. A row of `axes` is a length, stride and radius."""
     for start in range(0, len(values), len(slab)):
         line, first, size = values, start, min(len(slab), len(values) - start)
         for n in range(len(axes)):
-            length, stride, reach = axes[n, 0], axes[n, 1], axes[n, 2]
+            length, stride, radius = axes[n, 0], axes[n, 1], axes[n, 2]
             sums = out[start : start + size] if n == len(axes) - 1 else slab[:size]
             # Long loops vectorise, so all the fibres are summed as one line, and their ends redone.
-            if length > 2 * reach:
-                low = max(reach * stride - first, 0)
-                high = max(len(line) - reach * stride - first, 0)
+            if length > 2 * radius:
+                low = max(radius * stride - first, 0)
+                high = max(len(line) - radius * stride - first, 0)
                 _sum_taps(line, first + low, shifts[n], weights[n], sums[low:high])
-            _sum_ends(line, first, length, stride, reach, sums)
+            _sum_ends(line, first, length, stride, radius, sums)
             line, first, slab, spare = sums, 0, spare, slab
 
 
 @kernel
-def _sum_ends(line: Array, first: int, length: int, stride: int, reach: int, out: Array) -> None:
-    """The windows that the ends of the axis cut off, from the position `first` on."""
+def _sum_ends(line: Array, first: int, length: int, stride: int, radius: int, out: Array) -> None:
+    """Sum the windows that the ends of the axis cut off, from the position `first` on."""
     span = length * stride
     for place in range(length):
-        if reach <= place < length - reach:
+        if radius <= place < length - radius:
             continue
-        back, ahead = min(reach, place) * stride, min(reach, length - 1 - place) * stride
+        back, ahead = min(radius, place) * stride, min(radius, length - 1 - place) * stride
         for at in range((place * stride - first) % span, len(out), span):
             if stride == 1:
                 total = line[first + at + ahead]
