@@ -117,16 +117,17 @@ def refitted_variances(T, L, noise, terms, zero):
     usual_step = np.quantile(step[~np.isnan(T) & ~zero], 0.5, method="inverted_cdf")
     unexplained = zeros[step >= usual_step].sum() / max(zeros.sum(), 1e-300)
     κ = min(energy.sum() / (count + unexplained * zeros).sum(), math.e**2)
-    energy, count = energy / κ + (1 - unexplained) * zeros, count + zeros
+    for_slices = energy / κ + (1 - unexplained) * zeros, count + zeros
+    for_g = energy / κ, count + unexplained * zeros
 
     a, nats, quietest = [], 0.0, math.log(0.02)
     for n, (logs, m) in enumerate(zip(noise["a"], noise["m"], strict=True)):
-        sums = (np.moveaxis(term, n, 0).reshape(len(m), -1).sum(1) for term in (energy, count))
+        sums = (np.moveaxis(term, n, 0).reshape(len(m), -1).sum(1) for term in for_slices)
         logs, cost = fay_herriot(logs, *sums, m, (-np.inf, 2))
         a.append(np.maximum(logs, np.minimum(np.median(logs), np.median(logs - m) + m) + quietest))
         nats += cost
 
-    sums = [np.bincount(step.ravel(), term.ravel(), 28) for term in (energy, count)]
+    sums = [np.bincount(step.ravel(), term.ravel(), 28) for term in for_g]
     g, cost = fay_herriot(noise["g"], *sums, np.arange(28), (-1, 1))
     g, shares = (noise["g"] + g) / 2, sums[1] / sums[1].sum()
     met = g[shares > 1e-6 * shares.max()]

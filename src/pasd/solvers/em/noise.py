@@ -190,18 +190,23 @@ class Noise:
         """Correct the overall level, and then each group by what that leaves."""
         excess = min(statistics.excess, math.exp(SLICE_STEP[1]))
 
-        def relative(sums: Array) -> Array:
+        unexplained = statistics.unexplained_zeros
+
+        def relative(sums: Array, neutral: float) -> Array:
+            """The share `neutral` of the zeros counts as errors of just the present variance."""
             energy, count, zeros = self.tails.dimension * sums
-            neutral = (1 - statistics.unexplained_zeros) * zeros
-            return np.array([energy / excess + neutral, count + zeros])
+            counted = (neutral + unexplained) * zeros
+            return np.array([energy / excess + neutral * zeros, count + counted])
 
         slices, length = [], 0.0
         for logs, sizes, sums in zip(self.slices, self.sizes, statistics.slices, strict=True):
-            logs, cost = pooled_log_variances(logs, relative(sums), sizes, SLICE_STEP)
+            # Otherwise a few errors in a slice of zeros would pass for its noise.
+            sums = relative(sums, neutral=1 - unexplained)
+            logs, cost = pooled_log_variances(logs, sums, sizes, SLICE_STEP)
             slices.append(np.maximum(logs, np.minimum(*_usual(logs, sizes)) + QUIETEST))
             length += cost
 
-        sums, bins = relative(statistics.signal), np.arange(len(self.signal))
+        sums, bins = relative(statistics.signal, neutral=0), np.arange(len(self.signal))
         signal, cost = pooled_log_variances(self.signal, sums, bins, SIGNAL_STEP)
         signal = (self.signal + signal) / 2  # damped, as the a_n correct the same errors
         shares = (sums[1] + 1e-300) / np.sum(sums[1] + 1e-300)
