@@ -147,7 +147,7 @@ for job in (lambda: kept([tensor[0]], None, 1), lambda: pasd.decompose(tensor)):
 def test_ctrl_c_stops_the_tiles_that_are_running(tensor, monkeypatch):
     interrupted, stopped = threading.Event(), threading.Event()
 
-    def mended(values, usable, inside, report, spread, **options):
+    def repair_tile(values, usable, inside, report, mapper, **options):
         time.sleep(0.5)  # Python misses a signal that comes just as it begins to wait for a lock
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         interrupted.wait(60)
@@ -155,7 +155,7 @@ def test_ctrl_c_stops_the_tiles_that_are_running(tensor, monkeypatch):
             report(0.5)
         stopped.set()
 
-    monkeypatch.setattr(pipeline, "mended", mended)
+    monkeypatch.setattr(pipeline, "repair_tile", repair_tile)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     try:
         with pytest.raises(KeyboardInterrupt), dask.config.set(scheduler="threads"):

@@ -6,7 +6,7 @@ from scipy import signal
 
 import pasd
 from pasd import restore
-from pasd.repair.power_law import PowerLaw
+from pasd.repair.power_transform import PowerTransform
 from pasd.repair.spectral_field import _Field
 from pasd.repair.trial_gaps import correlation_lengths, trial_gaps
 from pasd.repair.windows import autoregressive_fill
@@ -186,9 +186,9 @@ def test_the_power_evens_out_the_errors(growth):
     rng = np.random.default_rng(9)
     level = rng.uniform(0, 1, (200, 100))
     data = level + 0.002 * level**growth * rng.standard_normal(level.shape)
-    law = PowerLaw.of(data, level, np.ones(data.shape, bool), (0, 1))
+    law = PowerTransform.of(data, level, np.ones(data.shape, bool), (0, 1))
     assert law.power == pytest.approx(1 - growth, abs=0.07)
-    np.testing.assert_allclose(law.back(law.forward(data)), data, atol=1e-9)
+    np.testing.assert_allclose(law.inverse(law.forward(data)), data, atol=1e-9)
 
 
 @pytest.mark.parametrize("rho", [0, 0.6, 0.95])

@@ -7,7 +7,7 @@ from scipy import ndimage, signal
 
 import pasd
 from pasd import restore
-from pasd.repair.difficulty import bridge_variance
+from pasd.repair.error_covariates import bridge_variance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the rest of the tensor says little")
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, ndimage
 
 from pasd import restore
-from pasd.repair.markov_field import MarkovField, _linear_trend, kriged_maps
+from pasd.repair.markov_field import MarkovField, _linear_trend, markov_kriging
 
 
 def drawn(coefficients, anisotropy, rng, shape=(160, 160)):
@@ -39,7 +39,7 @@ def test_the_fill_is_the_gaussian_conditional_mean_within_the_domain():
     covariance = np.linalg.inv(dense_precision(MarkovField.fitted(given[None]), inside))
     trend, seen = _linear_trend(given.ravel(), inside)[inside.ravel()], known[inside]
     weights = np.linalg.solve(covariance[seen][:, seen], (data[inside] - trend)[seen])
-    filled = kriged_maps(data, known, inside, (0, 1), lambda: None)
+    filled = markov_kriging(data, known, inside, (0, 1), lambda: None)
     np.testing.assert_allclose(filled[inside], trend + covariance[:, seen] @ weights, atol=0.01)
 
 
@@ -59,7 +59,9 @@ def test_the_learned_field_fills_nearly_as_well_as_the_true_one(
     errors = []
     for field in learned, MarkovField(anisotropy, np.array(coefficients)):
         monkeypatch.setattr(MarkovField, "fitted", lambda _, field=field: field)
-        errors.append(np.linalg.norm(kriged_maps(data, known, inside, (0, 1), lambda: None) - data))
+        errors.append(
+            np.linalg.norm(markov_kriging(data, known, inside, (0, 1), lambda: None) - data)
+        )
     assert errors[0] < 1.05 * errors[1]
 
 
@@ -77,5 +79,5 @@ def test_no_value_crosses_an_isthmus():
 def test_a_map_with_no_reading_is_filled_from_those_beside_it():
     data = np.arange(5.0)[:, None, None] + np.zeros((12, 14))
     known = np.broadcast_to(np.arange(5)[:, None, None] != 2, data.shape)
-    filled = kriged_maps(data, known, known | True, (1, 2), lambda: None)
+    filled = markov_kriging(data, known, known | True, (1, 2), lambda: None)
     np.testing.assert_allclose(filled, data, atol=0.9)

@@ -357,7 +357,7 @@ def test_the_stencil_is_a_correlation_with_mirrored_ends():
 
 
 @pytest.mark.parametrize("tail", [3, 5])
-def test_trust_follows_from_students_density(tail):
+def test_the_posterior_follows_from_students_density(tail):
     residual = np.linspace(-1, 1, 101, dtype=np.float32)
     variance, suspect = np.full_like(residual, 1e-3), residual < 0.9
     density = stats.t.pdf(residual, tail, scale=1e-3**0.5)

@@ -11,7 +11,7 @@ from pasd.repair.windows import SHORT, other_axes
 
 _MIN_ENTRIES = 16
 _MAX_SHARE = 0.25  # any more is a background
-_FILLED = 0.6
+_LEAST_FILLED = 0.6
 _STEADY = 0.75  # of a stuck fibre's steps are zero, even under scattered damage
 _CONTRAST = 2.5
 _FEW_AXES = 6
@@ -19,7 +19,7 @@ _GROWTH = 4
 
 
 def flat_areas(data: Array) -> tuple[Array, Array]:
-    """The entries that are stuck, and those that are flat by nature and so beyond suspicion."""
+    """Return masks of the stuck entries, and of those that are flat by nature and so are good."""
     # Along each axis, whether each two neighbours are equal.
     repeats = [data[_later(n)] == data[_earlier(n)] for n in range(data.ndim)]
     labels = _regions(_plateaus(repeats, data.shape))
@@ -28,11 +28,11 @@ def flat_areas(data: Array) -> tuple[Array, Array]:
     stuck = _stuck_boxes(data, labels) | _stuck_fibres(repeats, flat)
     flat &= ~stuck
     widespread = np.count_nonzero(flat) > _MAX_SHARE * flat.size
-    return stuck, _grown(repeats, flat) if widespread else np.zeros_like(flat)
+    return stuck, _dilated_at_level(repeats, flat) if widespread else np.zeros_like(flat)
 
 
 def _earlier(axis: int) -> tuple[slice, ...]:
-    """The first of each two neighbours along the axis."""
+    """Index the first of each two neighbours along the axis."""
     return *[slice(None)] * axis, slice(-1)
 
 
@@ -55,8 +55,8 @@ def _keep_large(labels: Array, table: Array) -> None:
         labels[i] = table[labels[i]]
 
 
-def _grown(repeats: list[Array], flat: Array) -> Array:
-    """With the entries that continue an area at its own level: its rim, corners and thin arms."""
+def _dilated_at_level(repeats: list[Array], flat: Array) -> Array:
+    """Extend flat areas in place to adjacent equal entries: borders, corners and thin arms."""
     long = [axis for axis, length in enumerate(flat.shape) if length > SHORT]
     for _ in range(_GROWTH):
         for axis in long:
@@ -66,7 +66,7 @@ def _grown(repeats: list[Array], flat: Array) -> Array:
 
 
 def _regions(marked: Array) -> Array:
-    """The connected regions, numbered from 1. For N axes, `ndimage.label` costs 3ᴺ."""
+    """Label the connected regions from 1. For N axes, `ndimage.label` costs 3ᴺ."""
     from scipy import ndimage, sparse
 
     if marked.ndim <= _FEW_AXES:
@@ -77,8 +77,8 @@ def _regions(marked: Array) -> Array:
     edges = []
     for axis in range(marked.ndim):
         nodes, marks = np.moveaxis(labels, axis, 0), np.moveaxis(marked, axis, 0)
-        joined = marks[1:] & marks[:-1]
-        edges.append((nodes[1:][joined], nodes[:-1][joined]))
+        linked = marks[1:] & marks[:-1]
+        edges.append((nodes[1:][linked], nodes[:-1][linked]))
     heads, tails = np.hstack(edges)
     graph = sparse.coo_array((np.ones(len(heads), bool), (heads, tails)), (count, count))
     labels[marked] = sparse.csgraph.connected_components(graph, directed=False)[1] + 1
@@ -86,10 +86,10 @@ def _regions(marked: Array) -> Array:
 
 
 def _stuck_boxes(data: Array, labels: Array) -> Array:
-    """Constant boxes that end abruptly in data that varies.
+    """Mark the constant boxes that end abruptly in data that varies.
 
-    They predict themselves perfectly, so only their shape gives them away: saturated areas and
-    empty backgrounds are not boxes, and the data fades into them.
+    Their residuals are zero, so only their shape identifies them: saturated areas and empty
+    backgrounds are not boxes, and the data fades into them.
     """
     from scipy import ndimage
 
@@ -100,7 +100,7 @@ def _stuck_boxes(data: Array, labels: Array) -> Array:
         left = np.argwhere(labels[box] == label) + [side.start for side in box]
         while len(left) >= _MIN_ENTRIES:  # boxes may overlap, or touch natural saturation
             level = data[tuple(left[0])]
-            for corners in _candidates(data, left, level):
+            for corners in _candidate_boxes(data, left, level):
                 inside = np.all((left >= corners[0]) & (left < corners[1]), axis=1)
                 sides = tuple(map(slice, *corners))
                 if inside.sum() >= _MIN_ENTRIES and _ends_abruptly(data, sides, level):
@@ -113,7 +113,7 @@ def _stuck_boxes(data: Array, labels: Array) -> Array:
 
 
 def _stuck_fibres(repeats: list[Array], plateaus: Array) -> Array:
-    """Lone constant fibres along an axis on which values seldom repeat."""
+    """Mark the isolated constant fibres along axes on which values seldom repeat."""
     from scipy.ndimage import median_filter
 
     stuck = np.zeros_like(plateaus)
@@ -131,7 +131,7 @@ def _stuck_fibres(repeats: list[Array], plateaus: Array) -> Array:
 
 
 def _plateaus(repeats: list[Array], shape: tuple[int, ...]) -> Array:
-    """Entries in a constant 2 × 2 square, in the plane of any two long axes."""
+    """Mark the entries of each constant 2 × 2 square, in the plane of any two long axes."""
     flat = np.zeros(shape, bool)
     long = [axis for axis, length in enumerate(shape) if length > SHORT]
     for m, n in itertools.combinations(long, 2):
@@ -146,22 +146,22 @@ def _plateaus(repeats: list[Array], shape: tuple[int, ...]) -> Array:
     return flat
 
 
-def _candidates(data: Array, positions: Array, level: float) -> Iterator[Array]:
-    """The box that fits the whole area best, then the one that lies behind its first layer."""
-    yield _trimmed(data, positions, level)
+def _candidate_boxes(data: Array, positions: Array, level: float) -> Iterator[Array]:
+    """Yield the box that fits the whole area best, then the one behind its first layer."""
+    yield _trimmed_box(data, positions, level)
     first = positions[positions[:, 0] == positions[0, 0]]
-    yield _trimmed(data, np.vstack([first, [positions[-1, 0], *first[0, 1:]]]), level)
+    yield _trimmed_box(data, np.vstack([first, [positions[-1, 0], *first[0, 1:]]]), level)
 
 
-def _trimmed(data: Array, positions: Array, level: float) -> Array:
-    """The corners of the box around `positions`, less the faces that are mostly off the level."""
+def _trimmed_box(data: Array, positions: Array, level: float) -> Array:
+    """Return the corners of the box around `positions`, less faces mostly off the level."""
     low, high = positions.min(axis=0).tolist(), (positions.max(axis=0) + 1).tolist()
     members = data[tuple(map(slice, low, high))] == level
     for _ in range(2):
         size = members.size
         for axis in range(data.ndim):
             counts = members.sum(other_axes(members, axis)).tolist()
-            least = _FILLED * max(counts)
+            least = _LEAST_FILLED * max(counts)
             full = [place for place, count in enumerate(counts) if count >= least]
             members = members[(*[slice(None)] * axis, slice(full[0], full[-1] + 1))]
             low[axis] += full[0]
@@ -171,6 +171,7 @@ def _trimmed(data: Array, positions: Array, level: float) -> Array:
 
 
 def _ends_abruptly(data: Array, box: tuple[slice, ...], level: float) -> bool:
+    """Return whether the jump at the box's faces far exceeds the steps just outside them."""
     layers = []  # at each face: the last inside, the first outside, and the next
     for axis, side in enumerate(box):
         if data.shape[axis] <= SHORT:
@@ -183,7 +184,9 @@ def _ends_abruptly(data: Array, box: tuple[slice, ...], level: float) -> bool:
         (np.count_nonzero(inner == level) - np.count_nonzero(outer == level)) / inner.size
         for inner, outer, _ in layers
     ]
-    if len(drops) < 2 or sum(drops) < _FILLED * len(drops):  # a round shape thins out gradually
+    if len(drops) < 2 or sum(drops) < _LEAST_FILLED * len(
+        drops
+    ):  # a round shape thins out gradually
         return False
     outside, further = (np.concatenate([own[n].ravel() for own in layers]) for n in (1, 2))
     jump, slope = np.abs(outside - level), np.abs(outside - further)

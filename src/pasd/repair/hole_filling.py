@@ -13,10 +13,10 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.pieces import broadcast_part
 from pasd.repair.lines import ordered_axes
-from pasd.repair.markov_field import kriged_maps
-from pasd.repair.power_law import PowerLaw
-from pasd.repair.proportional_fitting import proportional_fill, with_empty_slices
-from pasd.repair.spectral_field import kriged
+from pasd.repair.markov_field import markov_kriging
+from pasd.repair.power_transform import PowerTransform
+from pasd.repair.proportional_fitting import fill_empty_slices, proportional_fill
+from pasd.repair.spectral_field import spectral_kriging
 from pasd.repair.tiles import REPAIRING, cut_tiles
 from pasd.repair.trial_gaps import trial_gaps
 from pasd.repair.tucker_fit import tucker_fit
@@ -29,10 +29,10 @@ _FIBRES = 16  # for each entry of an ordered axis; from fewer, a learned basis i
 _LOW_RANK = 12  # above this the spectral field does as well as Tucker's model, and costs less
 _LEAST_SHARE = 0.1  # of a mixture; less is not worth a fit
 _REWEIGHTINGS = 8
-_GUESS = 0.7  # of the error of one constant
+_GUESS_ERROR = 0.7  # of the error of one constant
 
 
-def filled_holes(
+def fill_holes(
     data: Array,
     guess: Array,
     good: Array,
@@ -41,7 +41,7 @@ def filled_holes(
     seed: int,
     poll: Callable[[], None],
 ) -> tuple[Array, bool]:
-    """A value everywhere `inside`, from the `good` entries; and whether those are mere guesses.
+    """Return a value everywhere `inside`, from the `good` entries; and whether those are guesses.
 
     `data` has the range 1, and `guess` predicts its good entries. `zero` is the caller's 0, with
     length 1 along the axes that share one unit.
@@ -50,21 +50,27 @@ def filled_holes(
     data, guess, good, inside, zero = (
         np.ascontiguousarray(layout.inward(x)) for x in (data, guess, good, inside, zero)
     )
-    law = PowerLaw.of(data, guess, good, tuple(n for n, k in enumerate(zero.shape) if k == 1))
-    evened = law.forward(data).astype(np.float32)
-    smoothest, ordered = ordered_axes(np.where(good, evened, np.nan), seed)
+    transform = PowerTransform.of(
+        data, guess, good, tuple(n for n, k in enumerate(zero.shape) if k == 1)
+    )
+    transformed = transform.forward(data).astype(np.float32)
+    smoothest, ordered = ordered_axes(np.where(good, transformed, np.nan), seed)
     ordered = [axis for axis in smoothest if axis in ordered]
-    values, guessed = HoleFilling(evened, law, zero, inside, ordered, seed, poll).fill(good)
-    return layout.outward(law.back(values)), guessed
+    values, guessed = HoleFilling(transformed, transform, zero, inside, ordered, seed, poll).fill(
+        good
+    )
+    return layout.outward(transform.inverse(values)), guessed
 
 
 @dataclass(frozen=True)
 class HoleFilling:
-    """`data` has passed through the `law`, so its good entries are positive, and its errors are
-    alike at every level. The `ordered` axes are smoothest first."""
+    """The models of gaps, for one tensor. The `ordered` axes are smoothest first.
+
+    `data` has been transformed, so its good entries are positive and its variance is constant.
+    """
 
     data: Array
-    law: PowerLaw
+    transform: PowerTransform
     zero: Array
     inside: Array
     ordered: Sequence[int]
@@ -73,10 +79,10 @@ class HoleFilling:
 
     def fill(self, good: Array) -> tuple[Array, bool]:
         window = self._trial_window(good)
-        zero, origin = (broadcast_part(x, window) for x in (self.zero, self.law.origin))
+        zero, origin = (broadcast_part(x, window) for x in (self.zero, self.transform.origin))
         part = replace(self, data=self.data[window], inside=self.inside[window], zero=zero)
-        part = replace(part, law=self.law._replace(origin=origin))
-        shares, guessed = part._tried(good[window])
+        part = replace(part, transform=self.transform._replace(origin=origin))
+        shares, guessed = part._cross_validate(good[window])
         guessed |= any(
             axis not in self.ordered and (empty & self.inside).any()
             for axis, empty in empty_slices(good).items()
@@ -84,14 +90,14 @@ class HoleFilling:
         return np.asarray(sum(self._fills(good, shares)), np.float32), guessed
 
     def _fills(self, known: Array, shares: Array) -> list[Array]:
-        """Each model's fill times its share: the local one, the spectral field, and Tucker's."""
+        """Return each model's fill times its share: the local, the spectral and the Tucker one."""
         local = self._by_neighbours(known) if shares[:2].any() else self.data
         spectral = self._by_spectral_field(known, local) if shares[1] else local
         tucker = self._by_tucker(known) if shares[2] else local
         return [share * fill for share, fill in zip(shares, (local, spectral, tucker), strict=True)]
 
     def _trial_window(self, good: Array) -> tuple[slice, ...]:
-        """The part that has the most of both gaps and detail."""
+        """Return the part that has the most of both gaps and detail."""
 
         def merit(window: tuple[slice, ...]) -> float:
             values = self.data[window][good[window]]
@@ -100,8 +106,8 @@ class HoleFilling:
 
         return max((tile.writes for tile in cut_tiles(good.shape, _TRIAL_WINDOW)), key=merit)
 
-    def _tried(self, good: Array) -> tuple[Array, bool]:
-        """Each model's share, and whether the mixture is little better than a guess."""
+    def _cross_validate(self, good: Array) -> tuple[Array, bool]:
+        """Return each model's share, and whether the mixture is little better than a guess."""
         trial = trial_gaps(good, self.inside & ~good, np.random.default_rng(self.seed))
         is_map = len(self.ordered) == good.ndim  # and cosines would add nothing to its field
         tried = np.array([1, good.ndim > 2 or not is_map, 1])
@@ -110,14 +116,14 @@ class HoleFilling:
         truth = self.data[trial].astype(float)
         errors = np.array([fill[trial] - truth for fill in self._fills(good & ~trial, tried)])
         shares = np.zeros(3)
-        shares[tried > 0] = _best_mixture(errors[tried > 0])
-        spread = np.linalg.norm(truth - self.data[good].mean())
-        return shares, bool(np.linalg.norm(shares @ errors) > _GUESS * spread)
+        shares[tried > 0] = _stacking_weights(errors[tried > 0])
+        constant_error = np.linalg.norm(truth - self.data[good].mean())
+        return shares, bool(np.linalg.norm(shares @ errors) > _GUESS_ERROR * constant_error)
 
     def _by_neighbours(self, known: Array) -> Array:
-        """The Markov field if there are maps, and else a smooth fill about each slice's level."""
+        """Fill by the Markov field if there are maps, or else smoothly about each slice's level."""
         if len(self.ordered) > 1:
-            return kriged_maps(self.data, known, self.inside, self.ordered[:2], self.poll)
+            return markov_kriging(self.data, known, self.inside, self.ordered[:2], self.poll)
         crude = proportional_fill(self.data, known, self.ordered)
         return np.asarray(crude + smooth_fill(self.data - crude, known, self.ordered))
 
@@ -129,19 +135,19 @@ class HoleFilling:
         start = smooth_fill(np.where(self.inside, start, start.mean()), self.inside, self.ordered)
         rounds = round(np.interp(gaps.sum() / self.inside.sum(), (0, 0.5), _ROUNDS))
         rounds //= 1 + (known.size > _TRIAL_WINDOW.entries)  # a larger draw teaches more
-        return kriged(start, known, stationary, rounds, self.seed, self.poll)
+        return spectral_kriging(start, known, stationary, rounds, self.seed, self.poll)
 
     def _by_tucker(self, known: Array) -> Array:
-        data = self.law.back(self.data).astype(np.float32)  # a power would raise the rank
+        data = self.transform.inverse(self.data).astype(np.float32)  # a power would raise the rank
         fitted = tucker_fit(data, known, self.zero, self.seed, self.poll, _LOW_RANK)
-        fitted = self.law.forward(with_empty_slices(fitted, known, self.ordered))
+        fitted = self.transform.forward(fill_empty_slices(fitted, known, self.ordered))
         for axis in self.ordered[:1]:  # so that the fill meets the readings at a gap's ends
             fitted += autoregressive_fill(self.data - fitted, known, axis)
         return fitted
 
 
-def _best_mixture(errors: Array) -> Array:
-    """The weights, none negative and with sum 1, that give the least absolute error.
+def _stacking_weights(errors: Array) -> Array:
+    """Return the weights, none negative and with sum 1, that give the least absolute error.
 
     Squared errors would leave the choice to the one or two worst holes.
     """

@@ -1,7 +1,7 @@
 """Prediction intervals for fills.
 
 Gaps of the real ones' shapes are cut in the good data, and filled as the real ones were. The errors
-there, with the `difficulty` of each entry, give the bounds by conformal prediction.
+there, with each entry's `error_covariates`, give the bounds by conformal prediction.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.axes.description import Axes, Role
-from pasd.repair.difficulty import covariates
+from pasd.repair.error_covariates import covariates
 from pasd.repair.logs import kinds
 from pasd.repair.outcome import Calibration
 from pasd.repair.trial_gaps import correlation_lengths, random_boxes, trial_gaps
@@ -32,12 +32,14 @@ Fill = Callable[[Array], Array]  # from the places that it may use, to estimates
 def calibrated_bounds(
     fill: Fill, restored: Array, good: Array, wanted: Array, axes: Axes, level: float, seed: int
 ) -> tuple[Array, Array, Calibration]:
-    """The lower and upper bounds of the `wanted` entries; any other entry is its own bounds."""
+    """Return lower and upper bounds for the `wanted` entries; any other is its own bounds."""
     from scipy.special import ndtri
 
-    rng, tile = np.random.default_rng(seed), _Tile.of(restored, good, wanted, axes)
+    rng, tile = np.random.default_rng(seed), _UnfoldedTile.of(restored, good, wanted, axes)
     cuts = [trial_gaps(good, wanted, rng) for _ in range(np.clip(_CHEAP // good.size, 1, _TRIALS))]
-    trials = [tile.tried(cut, fill(good & ~cut) if cut.any() else restored, rng) for cut in cuts]
+    trials = [
+        tile.trial_errors(cut, fill(good & ~cut) if cut.any() else restored, rng) for cut in cuts
+    ]
     sample = Sample(*map(np.concatenate, zip(*trials, strict=True)))
     varying = np.flatnonzero(tile.variables.deviation[sample.groups] > 0)
     sample = sample.among(rng.permutation(varying)[:_MOST_ERRORS])
@@ -49,7 +51,7 @@ def calibrated_bounds(
     else:  # as if each fill were the mean of a Gaussian
         errors, covered, count = ndtri([[(1 - level) / 2], [(1 + level) / 2]]), 0, 0
     expected = count * (1 - level)
-    trusted = (
+    calibrated = (
         expected >= _FEWEST_MISSES
         and count - covered <= 2 * (expected + _FEWEST_MISSES)
         and good.sum() >= _FEWEST_GAPS * math.prod(correlation_lengths(tile.gaps))
@@ -59,7 +61,7 @@ def calibrated_bounds(
     ends = tile.variables.bounds(tile.values[tile.gaps], errors, groups)
     lower.flat[tile.places[tile.gaps]], upper.flat[tile.places[tile.gaps]] = ends
     squares = tile.variables.squared_errors(sample.among(np.arange(count)))
-    return lower, upper, Calibration(count, covered, *squares, failures=int(not trusted))
+    return lower, upper, Calibration(count, covered, *squares, failures=int(not calibrated))
 
 
 class _Variables(NamedTuple):
@@ -88,14 +90,14 @@ class _Variables(NamedTuple):
         return cls._make([*rows.T[:5], rows.T[5:]])
 
     def errors(self, truth: Array, fills: Array, groups: Array) -> Array:
-        """The truth less the fill, in deviations, and the short way round."""
+        """Return the truth less the fill, in deviations, and the short way round."""
         unit, turn = self.unit[groups], self.turn[groups]
         errors = truth / unit - fills / unit
         errors -= turn * np.round(errors / np.where(turn, turn, 1))
         return np.asarray(errors / np.maximum(self.deviation[groups], 1e-300))
 
     def bounds(self, fills: Array, errors: Array, groups: Array) -> tuple[Array, Array]:
-        """From those of the `errors`. They keep to the limits, and always hold the fill."""
+        """Turn bounds on the `errors` into bounds on the values, which always hold the fill."""
         with np.errstate(over="ignore"):
             deviations = self.deviation[groups] * self.unit[groups]
             errors = np.where(np.isinf(deviations), [[-1], [1]], errors)
@@ -103,13 +105,13 @@ class _Variables(NamedTuple):
         return np.fmin(lower, fills), np.fmax(upper, fills)
 
     def squared_errors(self, sample: Sample) -> tuple[float, float]:
-        """Their sum in the data's units, and in deviations."""
+        """Return the sum of squared errors, in the data's units and in deviations."""
         with np.errstate(over="ignore"):
             errors = sample.errors * self.deviation[sample.groups] * self.unit[sample.groups]
             return float(np.sum(errors**2)), float(np.sum(sample.errors**2))
 
 
-class _Tile(NamedTuple):
+class _UnfoldedTile(NamedTuple):
     """A tile with its timeline unfolded. `places` are the flat positions in the caller's arrays."""
 
     places: Array
@@ -136,8 +138,8 @@ class _Tile(NamedTuple):
         ordered = [n for n in long if roles[n] in (Role.TIME, Role.SPACE)]
         return cls(places, values, known, gaps, groups, variables, ordered)
 
-    def tried(self, cut: Array, fills: Array, rng: np.random.Generator) -> Sample:
-        """The errors of the `fills` in the trial gaps that were `cut`."""
+    def trial_errors(self, cut: Array, fills: Array, rng: np.random.Generator) -> Sample:
+        """Return the errors of the `fills` in the trial gaps that were `cut`."""
         folds = random_boxes(cut.shape, correlation_lengths(cut), rng) % _FOLDS
         cut, fills, folds = (x.take(self.places) for x in (cut, fills, folds))
         design = self.design(np.where(cut, fills, self.values), self.known & ~cut, cut)

@@ -1,4 +1,4 @@
-"""Damaged fibres and slices, whose entries would vouch for each other if judged one by one."""
+"""Damaged fibres and slices. Tested one by one, their entries would mask each other."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from pasd.repair.windows import SHORT
 MIN_ENTRIES = 16
 _MAX_WIDTH = 3
 _CONTRAST, _STRICT_CONTRAST = 2.5, 6.0
-_USUAL = (0.98, 0.998)  # the more groups there are, the more of them are odd by nature
+_JUMP_QUANTILES = (0.98, 0.998)  # the more groups there are, the more of them are odd by nature
 _ORDERED, _CLOSE = 0.65, 0.1
 _SAMPLE = 20_000
 
@@ -22,13 +22,13 @@ Group = tuple[int, ...]  # the axes along which a fibre or slice extends
 
 
 def roughness(data: Array, seed: int) -> list[float]:
-    """For each axis, the distance between neighbours over that between any two in a fibre."""
+    """Return each axis's distance between neighbours, over that between any two in a fibre."""
     roots = ([np.sqrt(each).sum() for each in pair] for pair in _differences(data, seed))
     return [float(near / far) ** 2 if far else 1.0 for near, far in roots]
 
 
 def ordered_axes(data: Array, seed: int, damaged: bool = False) -> tuple[list[int], list[int]]:
-    """All the axes, the smoothest first; and those along which neighbours are alike.
+    """Return all the axes, smoothest first; and those along which neighbours are alike.
 
     Dense damage makes every axis rough, but leaves the least differences as they were. So in data
     that may be `damaged`, it is enough that neighbours are close twice as often as others.
@@ -43,7 +43,7 @@ def ordered_axes(data: Array, seed: int, damaged: bool = False) -> tuple[list[in
 
 
 def _differences(data: Array, seed: int) -> Iterator[tuple[Array, Array]]:
-    """For each axis, from some entries to the next, and to any other of the same fibre."""
+    """Yield, by axis, sampled distances to the next entry and to a random one of the fibre."""
     rng = np.random.default_rng(seed)
     for axis, length in enumerate(data.shape):
         index = [rng.integers(size, size=_SAMPLE) for size in data.shape]
@@ -57,7 +57,7 @@ def _differences(data: Array, seed: int) -> Iterator[tuple[Array, Array]]:
 
 
 def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
-    """Fibres and slices that, across every ordered axis, split two sides that agree."""
+    """Mark the fibres and slices that, across every ordered axis, differ from two like sides."""
     order = data.ndim
     groups = [
         group
@@ -69,7 +69,7 @@ def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
     extreme: dict[Group, Array] = {}
     for axis in ordered:
         crossed = [group for group in groups if axis not in group]
-        by_lag = [_distances(data, axis, lag, crossed) for lag in range(1, _MAX_WIDTH + 2)]
+        by_lag = [_lagged_distances(data, axis, lag, crossed) for lag in range(1, _MAX_WIDTH + 2)]
         for group, *distances in zip(crossed, *by_lag, strict=True):
             # A picture may well have a frame, but a pixel has other sides to be judged by.
             to_ends = len(set(ordered) - set(group)) > 1
@@ -84,7 +84,7 @@ def damaged_lines(data: Array, ordered: Sequence[int]) -> Array:
 
 
 def _is_line(group: Group, shape: tuple[int, ...], ordered: Sequence[int]) -> bool:
-    """Whether the group is thin, with true neighbours all round.
+    """Return whether the group is thin, with true neighbours all round.
 
     Others must stand out more: a band may well be darker than the next, or a station busier.
     """
@@ -92,8 +92,8 @@ def _is_line(group: Group, shape: tuple[int, ...], ordered: Sequence[int]) -> bo
     return len(long & set(group)) <= 1 and long <= {*group, *ordered}
 
 
-def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> list[Array]:
-    """From each group to the one `lag` further along `axis`, which comes first in the results.
+def _lagged_distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> list[Array]:
+    """Return each group's distance to the one `lag` further along `axis`, with that axis first.
 
     The square of the mean root difference is little moved by scattered damage, or by an object
     that lies along only part of the group.
@@ -117,7 +117,7 @@ def _distances(data: Array, axis: int, lag: int, groups: Sequence[Group]) -> lis
 
 @kernel
 def _root_differences(rows: Array, out: Array, shift: int) -> int:
-    """Of the entries that are `shift` apart in a row. Returns how many are NaN."""
+    """Write √|difference| of the entries that are `shift` apart in a row, and count the NaN."""
     gaps = 0
     for i in range(len(rows)):
         here, there, roots = rows[i], rows[i, shift:], out[i]
@@ -128,14 +128,21 @@ def _root_differences(rows: Array, out: Array, shift: int) -> int:
 
 
 def _spike_heights(by_lag: Sequence[Array], to_ends: bool) -> Array:
-    """In units of a large ordinary jump; 0 unless both jumps far exceed the distance across.
+    """Return each group's lesser jump to its two sides, in units of a large ordinary jump.
+
+    It is 0 unless both jumps far exceed the distance between the sides.
 
     With `to_ends`, a group at an end is judged by its one jump, against the next.
     """
     jumps = by_lag[0]
-    calm = np.minimum.reduce([jumps[:-1], jumps[1:], by_lag[1]])  # a line cannot raise all three
-    calm = calm[calm > 0]
-    usual = np.quantile(calm, np.clip(1 - 5 / len(calm), *_USUAL)) if len(calm) else np.inf
+    # A damaged line cannot raise all three.
+    least_jumps = np.minimum.reduce([jumps[:-1], jumps[1:], by_lag[1]])
+    least_jumps = least_jumps[least_jumps > 0]
+    ordinary = (
+        np.quantile(least_jumps, np.clip(1 - 5 / len(least_jumps), *_JUMP_QUANTILES))
+        if len(least_jumps)
+        else np.inf
+    )
     edge = np.full_like(jumps[:1], np.inf if to_ends else 0)
     padded = np.concatenate([edge, jumps, edge])
     heights = np.zeros((len(padded) + 1, *jumps.shape[1:]), np.float32)
@@ -147,5 +154,5 @@ def _spike_heights(by_lag: Sequence[Array], to_ends: bool) -> Array:
         found = (lesser > _CONTRAST * across) & (sides < _CONTRAST)
         for step in range(1, width + 1):
             run = heights[step : step + len(found)]
-            np.maximum(run, lesser / usual, out=run, where=found)
+            np.maximum(run, lesser / ordinary, out=run, where=found)
     return heights[1:-1]

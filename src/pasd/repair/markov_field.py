@@ -35,7 +35,7 @@ class MarkovField(NamedTuple):
 
     @classmethod
     def fitted(cls, maps: Array) -> Self:
-        """By least squares on the logarithms of the variograms (Cressie 1985). Gaps are NaN.
+        """Fit by least squares on the logarithms of the variograms (Cressie 1985). Gaps are NaN.
 
         Those of first differences show the range, and those of second differences the smoothness.
         """
@@ -59,7 +59,7 @@ class MarkovField(NamedTuple):
         return cls(float(np.exp(logs[0])), coefficients[: 4 - (coefficients[3] < _NEGLIGIBLE)])
 
     def precision(self, inside: Array) -> Any:
-        """Q for one map. No edge of the graph leaves the domain, so nothing crosses land."""
+        """Return Q for one map. No edge of the graph leaves the domain, so nothing crosses land."""
         from scipy import sparse
         from scipy.sparse.csgraph import laplacian
 
@@ -78,10 +78,10 @@ class MarkovField(NamedTuple):
         return precision.tocsr()
 
 
-def kriged_maps(
+def markov_kriging(
     data: Array, known: Array, inside: Array, plane: Sequence[int], poll: Callable[[], None]
 ) -> Array:
-    """The posterior mean of each map over the two axes of the `plane`, given its own entries."""
+    """Return the posterior mean of each map over the axes of the `plane`, given its own entries."""
     from scipy.sparse.linalg import splu
 
     given = np.moveaxis(np.where(known, data.astype(float), np.nan), plane, (-2, -1))
@@ -108,7 +108,7 @@ def kriged_maps(
 
 
 def _variograms(rows: Array) -> list[float]:
-    """The mean squares of the first, then the second differences at each lag; 0 if unknown."""
+    """Return the mean squares of the first, then the second differences by lag; 0 if unknown."""
     first = [rows[lag:] - rows[:-lag] for lag in _LAGS]
     second = [steps[lag:] - steps[:-lag] for lag, steps in zip(_LAGS, first, strict=True)]
     # Differences that span most of the map are all much the same one.
@@ -117,8 +117,10 @@ def _variograms(rows: Array) -> list[float]:
 
 
 def _frequency_bands(count: int = 200) -> tuple[Array, Array, Array]:
-    """A quadrature over 0..π that is finest at 0: each band's eigenvalue of the Laplacian, its
-    width, and the power that each difference of `_variograms` takes from it."""
+    """Return a quadrature over 0..π that is finest at 0.
+
+    Each band has its eigenvalue of the Laplacian, its width, and its gain in each of `_variograms`.
+    """
     edges = np.pi * np.linspace(0, 1, count + 1) ** 2
     widths = np.diff(edges)
     within = edges[:-1, None] + widths[:, None] * (np.arange(16) + 0.5) / 16
@@ -128,7 +130,7 @@ def _frequency_bands(count: int = 200) -> tuple[Array, Array, Array]:
 
 
 def _linear_trend(values: Array, inside: Array) -> Array:
-    """The plane through a flattened map, by ridge regression."""
+    """Return the plane through a flattened map, by ridge regression."""
     seen = ~np.isnan(values)
     places = np.indices(inside.shape).reshape(2, -1).T / np.array(inside.shape) * np.sqrt(12)
     places -= places[seen].mean(0)

@@ -1,4 +1,4 @@
-"""The data's own units: its centre, its range without wild values, and its resolution."""
+"""Centre and scale the data, ignoring extreme outliers, and find its quantisation step."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from pasd._types import Array
 from pasd.linalg.products import broadcast_along
 from pasd.repair.windows import other_axes
 from pasd.robust.ranges import wild
+from pasd.robust.sampling import sample_positions
 
 _SAMPLE = 2**17
 _REPEATS = 5
@@ -21,16 +22,14 @@ class Units(NamedTuple):
 
 
 def normalised(values: Array, observed: Array, seed: int) -> tuple[Array, Units]:
-    """(values − centre) / span in single precision, and NaN where missing or wild."""
+    """Return (values − centre) / span in single precision, NaN at gaps and extreme outliers."""
     data = np.where(observed, values.astype(float), np.nan)
     data[wild(data)] = np.nan
-    sample = seen = data[~np.isnan(data)]
-    if len(seen) > _SAMPLE:
-        sample = seen[np.random.default_rng(seed).integers(len(seen), size=_SAMPLE)]
-    sample = np.sort(sample)
+    seen = data[~np.isnan(data)]
+    sample = np.sort(seen[sample_positions(seen.shape, _SAMPLE, seed)])
     centre, span = float(sample[len(sample) // 2]), float(np.ptp(seen))
     data = ((data - centre) / (span or 1)).astype(np.float32, order="C")
-    return data, Units(centre, span, _step(sample) / (span or 1))
+    return data, Units(centre, span, _recurring_step(sample) / (span or 1))
 
 
 class SliceUnits(NamedTuple):
@@ -54,16 +53,11 @@ class SliceUnits(NamedTuple):
         """The caller's 0, normalised."""
         return -self.centre / np.where(self.span > 0, self.span, np.inf)
 
-    def within(self, sides: tuple[slice, ...]) -> "SliceUnits":
-        pairs = zip(sides, self.centre.shape, strict=True)
-        key = tuple(side if length > 1 else slice(None) for side, length in pairs)
-        return SliceUnits(*(part[key] for part in self))
-
 
 def normalised_by_slice(
     values: Array, observed: Array, axis: int, seed: int
 ) -> tuple[Array, SliceUnits]:
-    """As `normalised`, but for each slice along the axis."""
+    """Normalise each slice along the axis in its own units."""
     data, each = np.full(values.shape, np.nan, np.float32), []
     slices = zip(*(np.moveaxis(part, axis, 0) for part in (values, observed, data)), strict=True)
     for own, seen, out in slices:
@@ -75,8 +69,8 @@ def normalised_by_slice(
     return data, SliceUnits(*(broadcast_along(column, axis, data.ndim) for column in table.T))
 
 
-def _step(sample: Array) -> float:
-    """The spacing of the values that recur, if they lie on a grid."""
+def _recurring_step(sample: Array) -> float:
+    """Return the spacing of the values that recur, if they lie on a grid."""
     levels, counts = np.unique(sample, return_counts=True)
     recurring = counts >= _REPEATS
     gaps = np.diff(levels[recurring])

@@ -1,4 +1,4 @@
-"""What the repair of a tile gives, and how it went."""
+"""The result of the repair of a tile, and its diagnostics."""
 
 import math
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from pasd._types import Array
 
 
 class Calibration(NamedTuple):
-    """What the trial gaps showed. Those of several tiles add, field by field."""
+    """The errors and coverage in the trial gaps. Those of several tiles add, field by field."""
 
     entries: int = 0
     covered: int = 0
@@ -19,7 +19,7 @@ class Calibration(NamedTuple):
 
 class Outcome(NamedTuple):
     n_iter: int = 0
-    unsettled: bool = False  # whether the estimates were still moving
+    unconverged: bool = False  # whether the estimates were still moving
     unjudged: bool = False  # whether damage could not be told from data
     guessed: bool = False  # whether some fills are little better than a constant
     outages: int = 0  # the zeros that were taken to be missing
@@ -37,13 +37,13 @@ class Repair(NamedTuple):
     outcome: Outcome = Outcome()
 
 
-def joined(outcomes: Iterable[Outcome]) -> Outcome:
-    """That of several tiles."""
-    counts, *doubts, outages, usable, noises, explained, trials = zip(*outcomes, strict=True)
-    unsettled, unjudged, guessed = map(any, doubts)
+def merge_outcomes(outcomes: Iterable[Outcome]) -> Outcome:
+    """Combine the outcomes of several tiles into one."""
+    counts, *flags, outages, usable, noises, explained, trials = zip(*outcomes, strict=True)
+    unconverged, unjudged, guessed = map(any, flags)
     noise = math.hypot(*noises) / math.sqrt(sum(map(bool, noises)) or 1)  # a background has none
     calibration = Calibration._make(map(sum, zip(*trials, strict=True)))
     totals = sum(outages), sum(usable)
     return Outcome(
-        max(counts), unsettled, unjudged, guessed, *totals, noise, max(explained), calibration
+        max(counts), unconverged, unjudged, guessed, *totals, noise, max(explained), calibration
     )

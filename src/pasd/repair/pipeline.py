@@ -21,13 +21,13 @@ from pasd.blocks.pieces import broadcast_part
 from pasd.blocks.sampling import sampled
 from pasd.repair.intervals import calibrated_bounds
 from pasd.repair.logs.model import LogModel
-from pasd.repair.mending import mended
-from pasd.repair.outcome import Outcome, Repair, joined
+from pasd.repair.outcome import Outcome, Repair, merge_outcomes
 from pasd.repair.passes import Map
+from pasd.repair.tile_repair import repair_tile
 from pasd.repair.tiles import LOGS, Tile, cut_log, cut_tiles
 from pasd.robust.sampling import sample_grid
 
-_SHARED_FROM = 2**16  # entries; with fewer, handing work over costs more than it saves
+_PARALLEL_FROM = 2**16  # entries; with fewer, handing work over costs more than it saves
 _GRID_BYTES, _LOG_BYTES = 300, 600  # for each entry of a tile
 _SAMPLE_RUNS = 8
 
@@ -47,14 +47,14 @@ class Options(NamedTuple):
     interval: float | None = None
 
     def dtypes(self, values: Any) -> list[Any]:
-        """Those of `Repaired.arrays`."""
+        """Return the dtypes of `Repaired.arrays`."""
         return [values.dtype, bool] + [values.dtype] * (0 if self.interval is None else 2)
 
 
 class Task(NamedTuple):
-    """`model` takes the tile's values, where they are usable, the domain, a `Report` and a `Map`.
+    """The repair of one tile, whose own axes are `axes`.
 
-    `axes` are those of the tile.
+    `model` takes the tile's values, where they are usable, the domain, a `Report` and a `Map`.
     """
 
     tile: Tile
@@ -63,7 +63,7 @@ class Task(NamedTuple):
     options: Options
 
     def run(
-        self, values: Array, observed: Array, domain: Array, report: Report, spread: Map = map
+        self, values: Array, observed: Array, domain: Array, report: Report, mapper: Map = map
     ) -> Repaired:
         """Repair what the tile reads. `domain` broadcasts to it, and holds all that is observed."""
         (seed, replace, level), inner = self.options, self.tile.inner
@@ -73,7 +73,7 @@ class Task(NamedTuple):
         replaced, outcome = inside & ~observed, Outcome()
         if inside[inner].any() and (replace or replaced.any()):
             found, estimates, outcome = self.model(
-                given, usable, inside, lambda done: report(share * done), spread
+                given, usable, inside, lambda done: report(share * done), mapper
             )
             replaced = found & inside if replace else replaced
             restored[replaced] = nearest(estimates[replaced], values.dtype)
@@ -85,7 +85,7 @@ class Task(NamedTuple):
             return Repaired([restored, changed], outcome)
 
         def fill(known: Array) -> Array:
-            return self.model(given, known, inside, lambda at: report((1 + at) / 2), spread).values
+            return self.model(given, known, inside, lambda at: report((1 + at) / 2), mapper).values
 
         lower, upper, wanted = restored.copy(), restored.copy(), changed & ~self.axes.padding
         if wanted[inner].any():
@@ -99,24 +99,32 @@ class Task(NamedTuple):
         return Repaired([restored, changed, lower, upper], outcome)
 
 
-def planned(values: Any, observed: Any, axes: Axes, options: Options) -> list[Task]:
-    """A task for each tile, in C order. The arrays may be lazy, and only a sample is read."""
-    sample, seed = sampled(values, observed, sample_grid(axes.shape, _SHARED_FROM)), options.seed
+def tile_tasks(values: Any, observed: Any, axes: Axes, options: Options) -> list[Task]:
+    """Return each tile's task, in C order. The arrays may be lazy, and only a sample is read."""
+    sample, seed = sampled(values, observed, sample_grid(axes.shape, _PARALLEL_FROM)), options.seed
     if axes.is_log and not is_low_rank(_by_column(sample, axes.timeline)):
         return [
-            Task(tile, own := axes.within(tile.reads), partial(_as_log, model, own, seed), options)
+            Task(
+                tile,
+                own := axes.within(tile.reads),
+                partial(_repair_log, model, own, seed),
+                options,
+            )
             for tile, model in _log_models(values, observed, axes)
         ]
     seen = sample[~np.isnan(sample)]
     typical = float(np.quantile(seen, 0.5, method="lower")) if len(seen) else 0.0
     model = partial(
-        mended, units_axis=max(axes.variables, default=None), typical=typical, seed=seed
+        repair_tile, units_axis=max(axes.variables, default=None), typical=typical, seed=seed
     )
     return [Task(tile, axes.within(tile.reads), model, options) for tile in cut_tiles(axes.shape)]
 
 
 def _log_models(values: Any, observed: Any, axes: Axes) -> Iterator[tuple[Tile, LogModel]]:
-    """The tiles that have the same columns share a model, learned from stretches all along them."""
+    """Yield each tile with its model, which is fitted to a sample of the whole timeline.
+
+    Tiles that have the same columns share one model.
+    """
     slowest, models = axes.timeline[0], {}
     others = [axis for axis in range(len(axes.shape)) if axis != slowest]
     for tile in cut_log(axes):
@@ -131,14 +139,14 @@ def _log_models(values: Any, observed: Any, axes: Axes) -> Iterator[tuple[Tile, 
 
 
 def _by_column(tensor: Array, timeline: tuple[int, ...]) -> Array:
-    """The tensor as columns by times."""
+    """Return the tensor as a matrix of columns by times."""
     moved = np.moveaxis(tensor, timeline, range(-len(timeline), 0))
     return np.ascontiguousarray(moved).reshape(
         -1, math.prod(tensor.shape[axis] for axis in timeline)
     )
 
 
-def _as_log(
+def _repair_log(
     model: LogModel,
     axes: Axes,
     seed: int,
@@ -146,8 +154,9 @@ def _as_log(
     usable: Array,
     inside: Array,
     report: Report,
-    spread: Map,
+    mapper: Map,
 ) -> Repair:
+    """Unfold a tile to columns by times, repair it with the `model`, and fold the result back."""
     timeline, padding = axes.timeline, axes.padding | ~inside
     series = _by_column(np.where(usable, values.astype(float), np.nan), timeline)
     period = series.shape[1] // values.shape[timeline[0]]
@@ -166,13 +175,13 @@ def repair(
     domain: Array,
     report: Report,
 ) -> Repaired:
-    """`Task.run` for a whole tensor in memory, a tile to a thread."""
-    tasks = planned(values, observed, axes, options)
+    """Repair a whole tensor in memory, with a tile to each thread."""
+    tasks = tile_tasks(values, observed, axes, options)
     wholes = [np.empty_like(values, dtype) for dtype in options.dtypes(values)]
     done, abandoned = np.zeros(len(tasks)), threading.Event()
 
     def run(number: int, task: Task) -> Outcome:
-        def watch(share: float) -> None:
+        def report_tile(share: float) -> None:
             if abandoned.is_set():
                 raise CancelledError
             done[number] = max(done[number], share)
@@ -180,24 +189,24 @@ def repair(
 
         reads, writes, inner = task.tile
         inside = broadcast_part(domain, reads)
-        arrays, outcome = task.run(values[reads], observed[reads], inside, watch, spread)
+        arrays, outcome = task.run(values[reads], observed[reads], inside, report_tile, mapper)
         for whole, own in zip(wholes, arrays, strict=True):
             whole[writes] = own[inner]
         done[number] = 1
         return outcome
 
     threads = partial(ThreadPoolExecutor, n_threads, "pasd", limit_this_thread)
-    with single_threaded_blas(), threads() as helpers, threads() as pool:
+    with single_threaded_blas(), threads() as spare, threads() as pool:
         # Cores that have no tile of their own take the eigenproblems of the others.
-        spread = helpers.map if len(tasks) < n_threads and values.size > _SHARED_FROM else map
+        mapper = spare.map if len(tasks) < n_threads and values.size > _PARALLEL_FROM else map
         try:
-            return Repaired(wholes, joined(pool.map(run, range(len(tasks)), tasks)))
+            return Repaired(wholes, merge_outcomes(pool.map(run, range(len(tasks)), tasks)))
         finally:
             abandoned.set()  # Ctrl-C need not wait for the running tiles
 
 
 def memory_needed(axes: Axes, n_threads: int) -> int:
-    """Roughly the most bytes that the tiles hold at once."""
+    """Return roughly the most bytes that the tiles hold at once."""
     tiles, each = (
         (cut_log(axes), _LOG_BYTES) if axes.is_log else (cut_tiles(axes.shape), _GRID_BYTES)
     )

@@ -11,9 +11,10 @@ _SWEEPS = 10
 
 
 def proportional_fill(data: Array, known: Array, ordered: Sequence[int]) -> Array:
-    """The product of one factor per slice that has the data's sums. None may be negative.
+    """Return the rank-one tensor with the data's slice sums, by iterative proportional fitting.
 
-    It is crude, but a few entries fix a factor, and an empty slice can borrow one.
+    No entry may be negative. The fit is crude, but a few entries fix a factor, and an empty slice
+    can borrow one.
     """
     heights, fitted = data * known, np.ones_like(data)
     for _ in range(_SWEEPS):
@@ -21,11 +22,11 @@ def proportional_fill(data: Array, known: Array, ordered: Sequence[int]) -> Arra
             others = other_axes(known, axis)
             wanted, got = (part.sum(others, keepdims=True) for part in (heights, fitted * known))
             fitted *= np.divide(wanted, got, out=np.ones_like(got), where=got > 0)
-    return with_empty_slices(fitted, known, ordered)
+    return fill_empty_slices(fitted, known, ordered)
 
 
-def with_empty_slices(fitted: Array, known: Array, ordered: Sequence[int]) -> Array:
-    """No model knows an empty slice: use those nearby, or the mean if there is no order."""
+def fill_empty_slices(fitted: Array, known: Array, ordered: Sequence[int]) -> Array:
+    """Fill empty slices from those nearby, or with the mean if their axis has no order."""
     for axis, empty in empty_slices(known).items():
         seen = ~empty
         if axis in ordered:

@@ -1,7 +1,7 @@
-"""How far a good entry may lie from its prediction.
+"""The variance of a good entry's residual, by log-linear regression.
 
-The log variance of its residual is linear in the logs of a few cues: the mean residuals around it
-and along each of its fibres, none of which uses the entry itself.
+The log variance is linear in the logs of a few covariates: the mean absolute residuals around the
+entry and along each of its fibres, none of which uses the entry itself.
 """
 
 import math
@@ -14,36 +14,41 @@ from pasd.linalg.products import fibres, mode_product
 from pasd.repair.windows import box_sum
 from pasd.robust.mixture import good_probability, student_weight
 
-_WIDE, _NEAR = 3, 1  # the reaches of the two windows
+_WIDE, _NEAR = 3, 1  # the radii of the two windows
 _FLOOR = 1e-3  # no local mean or variance falls below this share of the overall one
 _MOST_DAMAGE = 0.7
 _SCORING_STEPS = 4
-_CHUNK = 2048  # so many sums stay in the first cache while every cue is added to them
+_CHUNK = 2048  # so many sums stay in the first cache while every covariate is added
 _LOG_2, _LOG_1_5 = math.log(2), math.log(1.5)
 _ZERO, _ONE = np.float32(0), np.float32(1)  # in a kernel, a plain number means double precision
 _PRIOR_COUNT = np.float32(0.5)  # a local mean is drawn to a wider one as by this many entries
 
 
-def write_cues(sizes: Array, trust: Array, cues: Array) -> float:
-    """Write the trusted mean of the other entries: in each window, and then along each fibre.
+def write_covariates(sizes: Array, p_good: Array, covariates: Array) -> float:
+    """Write the weighted mean size of the other residuals: in each window, then along each fibre.
 
-    The `sizes` are already weighted by the `trust`. Returns the least variance to allow.
+    The `sizes` are already weighted by the `p_good`. Returns the least variance to allow.
     """
-    fibre_sums = [[_fibre_sums(part, n) for part in (sizes, trust)] for n in range(sizes.ndim)]
+    fibre_sums = [[_fibre_sums(part, n) for part in (sizes, p_good)] for n in range(sizes.ndim)]
     total, count = (float(sums.sum()) for sums in fibre_sums[0])
     overall = total / (count + 1e-9) + 1e-9
 
-    def write(cue: Array, sums: list[Array], wider: Array, view: tuple[int, ...]) -> None:
-        parts = (part.reshape(view) for part in (sizes, trust, wider, cue))
+    def write(covariate: Array, sums: list[Array], wider: Array, view: tuple[int, ...]) -> None:
+        parts = (part.reshape(view) for part in (sizes, p_good, wider, covariate))
         _means_of_others(np.float32(_FLOOR * overall), *sums, *parts)
 
-    wide, near, line = cues[0], cues[1], (1, 1, -1)
+    wide, near, line = covariates[0], covariates[1], (1, 1, -1)
     near.fill(overall)  # until it is written, it serves as the widest mean of all
-    for cue, reach, wider in ((wide, _WIDE, near), (near, _NEAR, wide)):
-        write(cue, [box_sum(part, reach).reshape(line) for part in (sizes, trust)], wider, line)
+    for covariate, radius, wider in ((wide, _WIDE, near), (near, _NEAR, wide)):
+        write(
+            covariate,
+            [box_sum(part, radius).reshape(line) for part in (sizes, p_good)],
+            wider,
+            line,
+        )
     for axis, sums in enumerate(fibre_sums):
         before, length, after = view = fibres(sizes, axis).shape
-        write(cues[2 + axis], sums, wide, view if after > 1 else (before, 1, length))
+        write(covariates[2 + axis], sums, wide, view if after > 1 else (before, 1, length))
     return _FLOOR * overall**2
 
 
@@ -58,27 +63,30 @@ def _means_of_others(
     total: Array,
     count: Array,
     sizes: Array,
-    trust: Array,
+    p_good: Array,
     wider: Array,
     out: Array,
 ) -> None:
-    """`total` and `count` broadcast along the middle of three axes, and perhaps the last."""
+    """Write leave-one-out weighted means, shrunk towards the `wider` ones.
+
+    `total` and `count` broadcast along the middle of three axes, and perhaps the last.
+    """
     before, length, after = sizes.shape
     shared = total.shape[2] == 1
     for i in range(before):
         for j in range(length):
             for k in range(after):
                 others = (total[i, 0, 0] if shared else total[i, 0, k]) - sizes[i, j, k]
-                weight = (count[i, 0, 0] if shared else count[i, 0, k]) - trust[i, j, k]
+                weight = (count[i, 0, 0] if shared else count[i, 0, k]) - p_good[i, j, k]
                 drawn = max(others, _ZERO) + _PRIOR_COUNT * wider[i, j, k]
                 out[i, j, k] = floor + drawn / (max(weight, _ZERO) + _PRIOR_COUNT)
 
 
 class ScaleModel:
-    """The log variance as a linear function of the cues, and the share of damaged entries."""
+    """The log variance as a linear function of log covariates, and the share of damage."""
 
-    def __init__(self, tail: int, share: float) -> None:
-        self.tail, self.share = tail, share
+    def __init__(self, freedom: int, share: float) -> None:
+        self.freedom, self.share = freedom, share
         self._slopes, self._intercept = np.zeros(0), 0.0
 
     @property
@@ -86,36 +94,36 @@ class ScaleModel:
         return self.share / (1 - self.share)
 
     def fit(
-        self, cues: Array, residual: Array, variance: Array, suspect: Array, floor: Array
+        self, covariates: Array, residual: Array, variance: Array, suspect: Array, floor: Array
     ) -> None:
-        """EM for the mixture with Fisher scoring for the slopes, starting from `variance`."""
-        cues = np.log(cues)
-        centres = cues.mean(axis=1)
-        design = np.vstack([cues - centres[:, None], np.ones_like(residual)])
-        ridge = np.diag([*np.ones(len(cues)), 1e-9])
+        """Fit by EM for the mixture and Fisher scoring for the slopes, starting from `variance`."""
+        covariates = np.log(covariates)
+        centres = covariates.mean(axis=1)
+        design = np.vstack([covariates - centres[:, None], np.ones_like(residual)])
+        ridge = np.diag([*np.ones(len(covariates)), 1e-9])
         for _ in range(_SCORING_STEPS):
-            trust = good_probability(residual, variance, self.odds, suspect, self.tail) + 1e-6
+            p_good = good_probability(residual, variance, self.odds, suspect, self.freedom) + 1e-6
             # Jeffreys' prior: a small sample cannot show that damage is very rare.
-            self.share = min(float(np.sum(1 - trust) + 0.5) / (len(trust) + 1), _MOST_DAMAGE)
+            self.share = min(float(np.sum(1 - p_good) + 0.5) / (len(p_good) + 1), _MOST_DAMAGE)
             squares = residual**2 / variance
-            score = student_weight(squares, self.tail) * squares - 1
-            working = np.log(variance) + score * (self.tail + 3) / self.tail
-            weighted = design * trust
+            score = student_weight(squares, self.freedom) * squares - 1
+            working = np.log(variance) + score * (self.freedom + 3) / self.freedom
+            weighted = design * p_good
             solution = np.linalg.solve(np.dot(weighted, design.T) + ridge, weighted @ working)
             solution = solution.astype(np.float32)
             variance = _bounded_exp(solution @ design, floor)
         self._slopes, self._intercept = solution[:-1], float(solution[-1] - solution[:-1] @ centres)
 
-    def variance(self, cues: Array, floor: Array) -> Array:
-        logarithm = np.empty(cues.shape[1:], np.float32)
-        bits = cues.reshape(len(cues), -1).view(np.int32)
+    def variance(self, covariates: Array, floor: Array) -> Array:
+        logarithm = np.empty(covariates.shape[1:], np.float32)
+        bits = covariates.reshape(len(covariates), -1).view(np.int32)
         _sum_logs(bits, self._slopes, np.float32(self._intercept), logarithm.ravel())
         return _bounded_exp(logarithm, floor)
 
 
 @kernel
 def _sum_logs(bits: Array, slopes: Array, intercept: np.float32, out: Array) -> None:
-    """intercept + Σ_k slopes[k] log x[k], from the `bits` of positive single-precision x.
+    """Write intercept + Σ_k slopes[k] log x[k], from the `bits` of positive single-precision x.
 
     Numba's own logarithm does not vectorise. With x = 2ᵉ · 1.5 (1 + u) and |u| ≤ ⅓, five terms of
     the series of log(1 + u) are good to 4 · 10⁻⁴.
@@ -134,6 +142,6 @@ def _sum_logs(bits: Array, slopes: Array, intercept: np.float32, out: Array) -> 
 
 
 def _bounded_exp(logarithm: Array, floor: Array) -> Array:
-    """In place."""
+    """Exponentiate in place, and clip the result to [floor, 1]."""
     np.exp(np.clip(logarithm, np.log(floor), 0, out=logarithm), out=logarithm)
     return logarithm

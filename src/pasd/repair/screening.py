@@ -1,4 +1,4 @@
-"""What is learned of a tile before the passes: its units, its order, and damage in groups."""
+"""A tile's units, its ordered axes and its contiguous damage, all found before the passes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,13 +9,13 @@ from pasd._types import Array
 from pasd.repair.flat_areas import flat_areas
 from pasd.repair.lines import damaged_lines, ordered_axes
 from pasd.repair.normalisation import SliceUnits, normalised, normalised_by_slice
-from pasd.repair.outages import closures, zero_outages
+from pasd.repair.outages import zero_outages, zero_slices
 from pasd.repair.pixels import damaged_pixels
 from pasd.repair.windows import smooth_fill
 
 
-class Screened(NamedTuple):
-    """`data` is normalised. It is a first guess where not `known`, and is good where `flat`."""
+class ScreenedTile(NamedTuple):
+    """`data` is normalised. It is an initial fill where not `known`, and is good where `flat`."""
 
     data: Array
     known: Array
@@ -26,9 +26,10 @@ class Screened(NamedTuple):
     outages: int
 
 
-def screened(
+def screen_tile(
     values: Array, observed: Array, axis: int | None, seed: int, poll: Callable[[], None]
-) -> Screened:
+) -> ScreenedTile:
+    """Normalise a tile, by slice if `axis` is given, and mark contiguous damage as not known."""
     data, common = normalised(values, observed, seed)
     smoothest, ordered = ordered_axes(data, seed, damaged=True)
     outages = zero_outages(values, observed, ordered, common.resolution * common.span)
@@ -41,7 +42,7 @@ def screened(
     # A value that is stuck in several slices would differ in each one's own units.
     levels = data if axis is None else np.where(np.isnan(data), np.nan, values)
     stuck, flat = flat_areas(levels)
-    closed = closures(values, observed, set(range(data.ndim)) - set(ordered))
+    closed = zero_slices(values, observed, set(range(data.ndim)) - set(ordered))
     varying = data != 0
     if 2 * np.count_nonzero(flat & varying) > np.count_nonzero(observed & varying):
         units = units._replace(resolution=0 * units.resolution)  # a drawing, not counts
@@ -50,4 +51,6 @@ def screened(
     data[~known] = 0
     data, flat = smooth_fill(data, known, ordered), flat | closed
     known &= ~damaged_pixels(data, known, ordered, float(units.resolution.min()), seed, poll) | flat
-    return Screened(data, known, flat, units, ordered, smoothest, int(np.count_nonzero(outages)))
+    return ScreenedTile(
+        data, known, flat, units, ordered, smoothest, int(np.count_nonzero(outages))
+    )

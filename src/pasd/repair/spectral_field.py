@@ -21,7 +21,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.iterative import conjugate_gradients
 from pasd.linalg.products import mode_product, multi_product, unfold
-from pasd.repair.windows import other_axes, persistence
+from pasd.repair.windows import lag_one_correlations, other_axes
 
 _BANDWIDTH = 0.3  # of the smoothing of the spectrum, in the logarithm of the index
 _PRIOR_COUNT = 4.0  # a rotation or a slice of the spectrum is held back as by this many entries
@@ -31,7 +31,7 @@ _DENSE = 256  # up to this length a product is quicker than the fast transform
 _MEAN, _DRAW = (1e-5, 40), (2e-3, 40)
 
 
-def kriged(
+def spectral_kriging(
     start: Array,
     known: Array,
     stationary: Collection[int],
@@ -39,7 +39,7 @@ def kriged(
     seed: int,
     poll: Callable[[], None],
 ) -> Array:
-    """`start` with its guesses, where it is not `known`, replaced by the posterior mean."""
+    """Return `start` with the posterior mean in place of what is not `known`."""
     field = _Field(known, stationary, np.random.default_rng(seed), poll)
     filled, error = start.astype(np.float32), np.zeros(start.shape, np.float32)
     total, burn_in = np.zeros_like(filled), rounds // 2
@@ -63,7 +63,7 @@ class _Field:
     ) -> None:
         self._gaps, self._rng, self._poll = (~known).astype(np.float32), rng, poll
         self._axes = range(known.ndim)
-        self._along_gaps = [n for n, rho in enumerate(persistence(~known)) if rho > 0.5]
+        self._along_gaps = [n for n, rho in enumerate(lag_one_correlations(~known)) if rho > 0.5]
         self._learned = [n for n in self._axes if n not in stationary]
         self._bases: dict[int, Array] = {
             n: np.eye(length, dtype=np.float32) if n in self._learned else _cosines(length)
@@ -75,36 +75,39 @@ class _Field:
         self._precision: Array = np.ones_like(self._gaps)
 
     def learn(self, filled: Array, error: Array) -> None:
-        """The M step, from the expected tensor and a draw of its error."""
-        parts = [self._analysed(part, self._axes) for part in (filled, error)]
+        """Update the bases and the spectrum from the mean and a draw of its error: the M step."""
+        parts = [self._analyse(part, self._axes) for part in (filled, error)]
         for n in self._learned:
-            turn = self._principal_directions(parts, n)
+            rotation = self._principal_directions(parts, n)
             if self._spectrum is not None:
-                turn = turn @ self._drawn_rotation(unfold(self._spectrum, n))
-            turn = turn.astype(np.float32)
-            self._bases[n] = np.dot(self._bases[n], turn)
-            parts = [mode_product(turn.T, part, n) for part in parts]
+                rotation = rotation @ self._drawn_rotation(unfold(self._spectrum, n))
+            rotation = rotation.astype(np.float32)
+            self._bases[n] = np.dot(self._bases[n], rotation)
+            parts = [mode_product(rotation.T, part, n) for part in parts]
         power = parts[0] ** 2 + parts[1] ** 2
         self._spectrum = self._smoothed(power + (_RESOLVED * power.max() + 1e-20))
         self._precision = 1 / self._spectrum
 
     def expected(self, filled: Array) -> Array:
-        return filled - self._solved(self._weighed(filled), *_MEAN)
+        return filled - self._solve(self._apply_precision(filled), *_MEAN)
 
     def drawn_error(self) -> Array:
-        """A draw from N(0, Q_mm⁻¹), which is Q_mm⁻¹ times a draw from N(0, Q_mm)."""
+        """Return a draw from N(0, Q_mm⁻¹), which is Q_mm⁻¹ times a draw from N(0, Q_mm)."""
         white = self._rng.standard_normal(self._gaps.shape, np.float32)
-        pull = self._gaps * self._synthesised(np.sqrt(self._precision) * white, self._axes)
-        return self._solved(pull, *_DRAW)
+        rhs = self._gaps * self._synthesise(np.sqrt(self._precision) * white, self._axes)
+        return self._solve(rhs, *_DRAW)
 
     def _principal_directions(self, parts: list[Array], n: int) -> Array:
-        """Unweighted, the few strongest fibres would decide alone; whitened, the noise would."""
+        """Return the eigenvectors of mode n's Gram matrix, with the fibres partly whitened.
+
+        Unweighted, the few strongest fibres would decide alone; fully whitened, the noise would.
+        """
         weights = np.exp(np.log(self._precision).mean(n, keepdims=True) / 4)
         rows = [unfold(part * weights, n).astype(float) for part in parts]
         return np.linalg.eigh(sum(np.dot(row, row.T) for row in rows))[1][:, ::-1]
 
     def _drawn_rotation(self, spectrum: Array) -> Array:
-        """Each pair of directions, turned by as much as its Fisher information leaves open."""
+        """Draw a rotation. Each angle's variance is the inverse of its Fisher information."""
         ratios = np.dot(spectrum, 1 / spectrum.T).astype(float)
         information = np.maximum(ratios + ratios.T - 2 * spectrum.shape[1], 0) + _PRIOR_COUNT
         angles = np.triu(self._rng.standard_normal(ratios.shape), 1) / np.sqrt(information)
@@ -112,7 +115,7 @@ class _Field:
         return np.linalg.solve(identity - half, identity + half)  # Cayley's transform
 
     def _smoothed(self, power: Array) -> Array:
-        """A smooth surface, times a factor for each slice, which can hold a period's peak."""
+        """Fit the power by a smooth surface times slice factors, which can hold a period's peak."""
 
         def blurred(values: Array) -> Array:
             means = {n: (bands / bands.sum(0)).T for n, bands in enumerate(self._bands)}
@@ -126,35 +129,38 @@ class _Field:
         smooth: Array = spectrum * blurred(power / spectrum)
         return smooth
 
-    def _weighed(self, tensor: Array) -> Array:
-        """(Q X)_m."""
+    def _apply_precision(self, tensor: Array) -> Array:
+        """Return (Q X)_m."""
         self._poll()
-        coefficients = self._precision * self._analysed(tensor, self._axes)
-        weighed: Array = self._gaps * self._synthesised(coefficients, self._axes)
-        return weighed
+        coefficients = self._precision * self._analyse(tensor, self._axes)
+        product: Array = self._gaps * self._synthesise(coefficients, self._axes)
+        return product
 
-    def _solved(self, pull: Array, tolerance: float, steps: int) -> Array:
-        """Q_mm⁻¹ pull. Along the axes in which gaps are long, Q⁻¹ would precondition their middles
-        and the identity their edges, so the root of Q⁻¹ serves both."""
+    def _solve(self, rhs: Array, tolerance: float, steps: int) -> Array:
+        """Return Q_mm⁻¹ rhs, by preconditioned conjugate gradients.
+
+        Along the axes in which gaps are long, Q⁻¹ would precondition their middles and the identity
+        their edges, so the root of Q⁻¹ serves both.
+        """
         along = self._along_gaps
         across = tuple(n for n in self._axes if n not in along)
         covariance = self._precision.mean(across, keepdims=True) ** -0.5
 
         def preconditioned(residual: Array) -> Array:
-            spread = self._synthesised(covariance * self._analysed(residual, along), along)
-            return np.asarray(self._gaps * spread)
+            product = self._synthesise(covariance * self._analyse(residual, along), along)
+            return np.asarray(self._gaps * product)
 
         enough = tolerance * float(self._gaps.sum())
         (solution,) = conjugate_gradients(
-            lambda x: self._weighed(x[0])[None],
+            lambda x: self._apply_precision(x[0])[None],
             lambda x: preconditioned(x[0])[None],
-            pull[None].copy(),
+            rhs[None].copy(),
             steps,
             least_gain=enough,
         )
         return np.asarray(solution)
 
-    def _analysed(self, tensor: Array, axes: Iterable[int]) -> Array:
+    def _analyse(self, tensor: Array, axes: Iterable[int]) -> Array:
         from scipy.fft import dct
 
         for n in axes:
@@ -164,7 +170,7 @@ class _Field:
             )
         return tensor
 
-    def _synthesised(self, tensor: Array, axes: Iterable[int]) -> Array:
+    def _synthesise(self, tensor: Array, axes: Iterable[int]) -> Array:
         from scipy.fft import idct
 
         for n in axes:
@@ -182,7 +188,7 @@ def _cosines(length: int) -> Array:
 
 
 def _bands(length: int) -> Array:
-    """Overlapping bands of the index, which widen in proportion to it. Each row sums to 1."""
+    """Return overlapping bands of the index, which widen in proportion to it. Rows sum to 1."""
     logs = np.log(np.arange(1, length + 1))
     centres = np.linspace(0, logs[-1], math.ceil(logs[-1] / _BANDWIDTH) + 1)
     bands = np.exp(-(((logs[:, None] - centres) / _BANDWIDTH) ** 2).clip(max=30) / 2)

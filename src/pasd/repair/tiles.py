@@ -35,7 +35,7 @@ class Tile(NamedTuple):
 
 
 def cut_tiles(shape: tuple[int, ...], limits: Limits = REPAIRING) -> list[Tile]:
-    """The cut depends on the shape alone, so the answer is the same for any number of threads."""
+    """Cut by the shape alone, so that the answer is the same for any number of threads."""
     counts = [1] * len(shape)
     while True:
         sides = [-(-length // count) for length, count in zip(shape, counts, strict=True)]
@@ -47,7 +47,7 @@ def cut_tiles(shape: tuple[int, ...], limits: Limits = REPAIRING) -> list[Tile]:
 
 
 def cut_log(axes: Axes) -> list[Tile]:
-    """Into groups of columns, and those into stretches of whole periods."""
+    """Cut a log into groups of columns, and those into stretches of whole periods."""
     shape, counts, slowest = axes.shape, [1] * len(axes.shape), axes.timeline[0]
 
     def entries(among: Iterable[int]) -> int:
@@ -60,7 +60,7 @@ def cut_log(axes: Axes) -> list[Tile]:
 
 
 def _tile_grid(shape: tuple[int, ...], counts: list[int], limits: Limits) -> list[Tile]:
-    """So many tiles along each axis, in C order."""
+    """Return so many tiles along each axis, in C order."""
     tiles = []
     for writes in itertools.product(*map(even_slices, shape, counts)):
         sides = zip(writes, shape, strict=True)

@@ -17,7 +17,7 @@ _UNCORRELATED = 0.1
 
 
 def trial_gaps(good: Array, gaps: Array, rng: np.random.Generator) -> Array:
-    """Good entries under randomly shifted copies of the `gaps`; if many, in some boxes only."""
+    """Mark good entries under randomly shifted copies of the `gaps`; if many, in some boxes."""
     count = int(good.sum())
     share = np.clip(np.count_nonzero(gaps) / (count + 1), *_SHARES)
     wanted = min(max(int(share * count), _FEWEST), count // 2)
@@ -33,8 +33,8 @@ def trial_gaps(good: Array, gaps: Array, rng: np.random.Generator) -> Array:
     else:
         return np.asarray(good & copies)
     sides = [2 * length - 1 for length in correlation_lengths(gaps)]
-    turns = random_boxes(good.shape, sides, rng)
-    return np.asarray(good & copies & (turns <= np.partition(turns[good & copies], wanted)[wanted]))
+    order = random_boxes(good.shape, sides, rng)
+    return np.asarray(good & copies & (order <= np.partition(order[good & copies], wanted)[wanted]))
 
 
 def random_boxes(shape: tuple[int, ...], sides: list[int], rng: np.random.Generator) -> Array:
@@ -45,8 +45,10 @@ def random_boxes(shape: tuple[int, ...], sides: list[int], rng: np.random.Genera
 
 
 def correlation_lengths(marks: Array) -> list[int]:
-    """The marks' integral scale along each axis: 1 if they are scattered, its length if they span
-    it, and the length of a run if they come in runs."""
+    """Return the marks' integral scale along each axis.
+
+    It is 1 if they are scattered, the axis's length if they span it, and else a run's length.
+    """
     from scipy.fft import irfft, rfft
 
     centred, lengths = marks - np.float32(marks.mean()), []

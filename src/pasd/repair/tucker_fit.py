@@ -1,4 +1,4 @@
-"""The joint Tucker model as a second opinion: it needs no neighbours, and can be exact."""
+"""A Tucker fit of a tile. Unlike the other models it needs no neighbours, and can be exact."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.slabs import Slab
 from pasd.blocks.threads import threaded_slabs
-from pasd.repair.passes import Verdict
+from pasd.repair.passes import Posterior
 from pasd.repair.windows import other_axes
 from pasd.solvers.em.loop import fit_by_em
 from pasd.solvers.em.model import Model
@@ -36,7 +36,7 @@ def tucker_fit(
     poll: Callable[[], None],
     rank: int | None = None,
 ) -> Array:
-    """The model everywhere, with no rank above `rank`.
+    """Return the fitted tensor, with no rank above `rank`.
 
     `data` has the range 1. It is fitted about the caller's `zero`, which saves a rank.
     """
@@ -56,24 +56,24 @@ def tucker_fit(
         (fitted,) = slabs.collect(
             _low_rank,
             [data.dtype],
-            model.full_rows if any(model.ranks.values()) else _searched(problem, poll),
+            model.full_rows if any(model.ranks.values()) else _default_fit(problem, poll),
         )
     return np.asarray(fitted * problem.unit + zero)
 
 
 def _refitted(problem: Problem, descent: Descent) -> Model:
-    """The descent shrinks an inexact fit, and lags in lost fibres; a few exact sweeps mend both."""
+    """Refine the descent's fit by EM: it shrinks an inexact fit, and lags in lost fibres."""
     model = descent.fit(problem.settings.modes).model
     if descent.exact or not any(model.ranks.values()):
         return model
-    # Slices of constants would take all the weight, and the fit would run wild in the others.
+    # Slices of constants would take all the weight, and the fit would diverge in the others.
     slices = [np.maximum(v, np.quantile(v, 0.9) - _SPREAD) for v in descent.log_variances()]
     noise = replace(null_noise(problem), slices=slices).with_mixture()
     return fit_by_em(problem, model, noise, FEW_SWEEPS).model
 
 
-def _searched(problem: Problem, poll: Callable[[], None]) -> Callable[[slice], Array]:
-    """The rows of the whole default method's fit, for when the descent finds nothing."""
+def _default_fit(problem: Problem, poll: Callable[[], None]) -> Callable[[slice], Array]:
+    """Return the rows of the whole default method's fit, for when the descent finds nothing."""
     solver = tucker_solver(problem)
     iterate(solver, _SEARCH_STEPS, lambda _: poll())
     rows = solver.finish().low_rank
@@ -85,19 +85,19 @@ def _low_rank(slab: Slab, rows: Callable[[slice], Array]) -> list[Array]:
     return [rows(slab.rows)]
 
 
-def agrees(data: Array, prediction: Array, among: Array) -> bool:
-    """Whether nearly all of these entries are predicted exactly."""
+def predicts_exactly(data: Array, prediction: Array, among: Array) -> bool:
+    """Return whether nearly all of these entries are predicted exactly."""
     return bool(np.sum(among & (np.abs(data - prediction) < _EXACT)) > _NEARLY_ALL * among.sum())
 
 
-def made_exact(verdict: Verdict, data: Array, known: Array, fitted: Array) -> Verdict:
-    """The verdict of an exact model, in the slices where it matches most of what is known."""
+def with_exact_fit(posterior: Posterior, data: Array, known: Array, fitted: Array) -> Posterior:
+    """Replace the posterior by the exact fit, in slices where that matches most known entries."""
     good = known & (np.abs(data - fitted) < _EXACT)
-    sound = np.ones(data.shape, bool)
+    matched = np.ones(data.shape, bool)
     for axis in range(data.ndim):
         others = other_axes(data, axis)
-        sound &= 2 * good.sum(others, keepdims=True) > known.sum(others, keepdims=True)
-    return verdict._replace(
-        estimate=np.where(sound, fitted, verdict.estimate),
-        trust=np.where(sound, good, verdict.trust),
+        matched &= 2 * good.sum(others, keepdims=True) > known.sum(others, keepdims=True)
+    return posterior._replace(
+        estimate=np.where(matched, fitted, posterior.estimate),
+        p_good=np.where(matched, good, posterior.p_good),
     )

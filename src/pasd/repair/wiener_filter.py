@@ -10,6 +10,7 @@ from pasd.linalg.compiling import kernel
 from pasd.linalg.products import cross_gram, multi_product, unfold
 from pasd.linalg.spectral import spectrum
 from pasd.repair.windows import box_count, box_sum
+from pasd.robust.rank import noise_edge
 
 _MAX_LEVERAGE = 0.9
 _MAX_BASIS_LEVERAGE = 0.8
@@ -20,7 +21,7 @@ _product = partial(multi_product, empty=np.empty)
 
 
 def low_rank_prediction(tensor: Array, bases: Sequence[Array], noise: float) -> Array:
-    """Wiener-filter the HOSVD core for noise of this variance, less each entry's own share."""
+    """Return leave-one-out predictions, by a Wiener filter on the HOSVD core for this variance."""
     core = _product({mode: basis.T for mode, basis in enumerate(bases)}, tensor)
     power, floor = core**2, np.array(noise, np.float32)
     if tensor.ndim > 2:  # a matrix's core is diagonal, so its neighbours say nothing
@@ -30,15 +31,15 @@ def low_rank_prediction(tensor: Array, bases: Sequence[Array], noise: float) -> 
     core *= gain
     smooth = _product(dict(enumerate(bases)), core)
 
-    # An entry pulls the fit towards itself through the core, and through the bases as well.
-    freedom = sum(rank * (rows - rank) for rows, rank in (basis.shape for basis in bases))
-    free = np.float32(1 - min(freedom / tensor.size, _MAX_BASIS_LEVERAGE))
+    # An entry has leverage on its own fit through the core, and through the bases as well.
+    parameters = sum(rank * (rows - rank) for rows, rank in (basis.shape for basis in bases))
+    free = np.float32(1 - min(parameters / tensor.size, _MAX_BASIS_LEVERAGE))
     _leave_out(tensor.ravel(), _leverage(bases, gain).ravel(), free, smooth.ravel())
     return smooth
 
 
 def _leverage(bases: Sequence[Array], gain: Array) -> Array:
-    """The filter's diagonal. A smoothed gain varies slowly, so bands of directions share one."""
+    """Return the filter's diagonal. The gain varies slowly, so bands of directions share one."""
     squares, middles = {}, []
     for mode, basis in enumerate(bases):
         rank = basis.shape[1]
@@ -57,11 +58,11 @@ def _leave_out(tensor: Array, leverage: Array, free: np.float32, fit: Array) -> 
         fit[i] = tensor[i] + (fit[i] - tensor[i]) / rest
 
 
-def signal_basis(tensor: Array, noise: float, mode: int) -> Array:
-    """The unfolding's left singular vectors above the Marchenko–Pastur edge; at least one."""
+def hosvd_factor(tensor: Array, noise: float, mode: int) -> Array:
+    """Return the mode's singular vectors above the Marchenko–Pastur edge; at least one."""
     rows = tensor.shape[mode]
     columns = tensor.size // rows
-    edge = noise**0.5 * (rows**0.5 + columns**0.5)
+    edge = (noise * columns * noise_edge(rows, columns, margin=0)) ** 0.5
     if rows <= columns:
         values, vectors = spectrum(cross_gram(tensor, tensor, mode).astype(float))
         return np.ascontiguousarray(vectors[:, : max(np.sum(values > edge), 1)], np.float32)

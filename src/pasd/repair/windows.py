@@ -10,19 +10,19 @@ from pasd.linalg.filters import box_sums
 from pasd.linalg.products import outer
 
 
-def box_sum(values: Array, reach: int) -> Array:
-    """The sum over the entries within `reach` steps along every axis."""
-    return box_sums(values, [reach if length > SHORT else SHORT for length in values.shape])
+def box_sum(values: Array, radius: int) -> Array:
+    """Return the sum over the entries within `radius` steps along every axis."""
+    return box_sums(values, [radius if length > SHORT else SHORT for length in values.shape])
 
 
-def box_count(shape: tuple[int, ...], reach: int, each: float = 1) -> Array:
-    """The `box_sum` of a constant."""
-    first, *others = (box_sum(np.ones(length, np.float32), reach) for length in shape)
+def box_count(shape: tuple[int, ...], radius: int, each: float = 1) -> Array:
+    """Return the `box_sum` of a constant."""
+    first, *others = (box_sum(np.ones(length, np.float32), radius) for length in shape)
     return outer([each * first, *others])
 
 
 def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
-    """Local weighted means along `axes`, from ever coarser grids where the weight is low."""
+    """Fill entries of zero weight with local means along `axes`, from ever coarser grids."""
     from scipy.ndimage import uniform_filter
 
     axes = [axis for axis in axes if values.shape[axis] > 1]
@@ -39,7 +39,7 @@ def smooth_fill(values: Array, weights: Array, axes: Sequence[int]) -> Array:
 
 
 def autoregressive_fill(residuals: Array, known: Array, axis: int) -> Array:
-    """The expected values of an AR(1) process along the `axis`, given the `known` residuals.
+    """Return the expected values of an AR(1) process along the `axis`, given the `known` residuals.
 
     With the correlations p and q to the nearest known ones, a before and b after, that is
     (p (1 − q²) a + q (1 − p²) b) / (1 − p² q²): the Ornstein–Uhlenbeck bridge.
@@ -50,7 +50,7 @@ def autoregressive_fill(residuals: Array, known: Array, axis: int) -> Array:
     rho = np.clip(np.sum(earlier * later) / (variance + 1e-30), 0, 0.999)
 
     def nearest(rows: Array, known: Array) -> tuple[Array, Array]:
-        """The last known residual so far, and the correlation with it."""
+        """Return the last known residual so far, and the correlation with it."""
         times = np.arange(rows.shape[-1])
         last = np.maximum.accumulate(np.where(known, times, -1), -1)
         return np.take_along_axis(rows, last, -1), np.where(last < 0, 0, rho ** (times - last))
@@ -65,8 +65,8 @@ def other_axes(array: Array, axis: int) -> tuple[int, ...]:
     return tuple(n for n in range(array.ndim) if n != axis)
 
 
-def persistence(marked: Array) -> list[float]:
-    """Along each axis, the correlation of neighbouring marks: 0 if scattered, 1 if they span it."""
+def lag_one_correlations(marked: Array) -> list[float]:
+    """Return each axis's correlation of adjacent marks: 0 if scattered, 1 if they span it."""
     correlations, share = [], _share(marked)
     for axis in range(marked.ndim):
         rows = np.moveaxis(marked, axis, 0)
@@ -76,11 +76,11 @@ def persistence(marked: Array) -> list[float]:
 
 
 def _share(marked: Array) -> float:
-    """As `mean`, which is slow on booleans."""
+    """Return the share of True; `mean` is slow on booleans."""
     return np.count_nonzero(marked) / max(marked.size, 1)
 
 
 def empty_slices(known: Array) -> dict[int, Array]:
-    """For each axis that has any, the slices in which nothing is known, shaped to broadcast."""
+    """Return the slices in which nothing is known, for each axis with any, shaped to broadcast."""
     empty = {n: ~known.any(other_axes(known, n), keepdims=True) for n in range(known.ndim)}
     return {axis: np.asarray(slices) for axis, slices in empty.items() if slices.any()}

@@ -31,8 +31,10 @@ class Sample(NamedTuple):
 
 
 def error_bounds(sample: Sample, design: Array, groups: Array, level: float) -> tuple[Array, int]:
-    """The lower and upper bounds of the errors at new rows; and how many of the sample's errors lie
-    within such bounds, when those come from the other folds."""
+    """Return the lower and upper bounds of the errors at new rows, and a count of coverage.
+
+    The count is of the sample's errors that lie within such bounds from the other folds.
+    """
     folds = [sample.folds == fold for fold in np.unique(sample.folds)]
     scores, covered = np.empty_like(sample.errors), 0
     for held in folds:
@@ -46,7 +48,7 @@ def error_bounds(sample: Sample, design: Array, groups: Array, level: float) -> 
 
 
 def _scales(sample: Sample, design: Array, groups: Array) -> Array:
-    """The typical size of an error at each of these rows."""
+    """Predict the typical size of an error at each of these rows."""
     centre, spread = sample.design.mean(0), np.maximum(sample.design.std(0), 0.1)
     seen, asked = (np.c_[np.ones(len(x)), (x - centre) / spread] for x in (sample.design, design))
     roots = np.sqrt(np.abs(sample.errors))  # a few huge errors would otherwise decide the fit
@@ -62,7 +64,7 @@ def _scales(sample: Sample, design: Array, groups: Array) -> Array:
 
 
 def _gamma_regression(design: Array, sizes: Array, ridge: float) -> Array:
-    """β with E[size] = exp(design β), by Fisher scoring (McCullagh and Nelder 1989, chapter 8)."""
+    """Fit E[size] = exp(design β) by Fisher scoring (McCullagh and Nelder 1989, chapter 8)."""
     information = design.T @ design + ridge * np.eye(design.shape[1])
     slopes = np.zeros(design.shape[1])
     for _ in range(_SCORING_STEPS):
@@ -72,7 +74,7 @@ def _gamma_regression(design: Array, sizes: Array, ridge: float) -> Array:
 
 
 def _quantiles(scores: Array, groups: Array, wanted: Array, level: float) -> Array:
-    """The quantiles that cut off the two tails, in each of the `wanted` groups."""
+    """Return the quantiles that cut off the two tails, in each of the `wanted` groups."""
 
     def tails(scores: Array) -> Array:
         return np.quantile(scores, [(1 - level) / 2, (1 + level) / 2], method="weibull")
@@ -85,7 +87,7 @@ def _quantiles(scores: Array, groups: Array, wanted: Array, level: float) -> Arr
 
 
 def grouped(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each label that occurs, with its positions in order."""
+    """Yield each label that occurs, with its positions in order."""
     order = np.argsort(labels, kind="stable")
     present, starts = np.unique(labels[order], return_index=True)
     return zip(present.tolist(), np.split(order, starts[1:]), strict=False)

@@ -28,7 +28,7 @@ _MOST_GAIN = 5  # over its prior value; a larger component would be explaining t
 _NOISE = 2  # an error within so many deviations is noise, whatever caused it
 _STEPS = 3  # of EM, between the choices of ν
 
-_Spread = tuple[Array, Array, Array]
+_Parameters = tuple[Array, Array, Array]
 
 
 class Errors(NamedTuple):
@@ -45,7 +45,7 @@ class Errors(NamedTuple):
 
 
 class ErrorLaw(NamedTuple):
-    """The last axis of each array counts the groups."""
+    """Each group's θ, ν and π. The last axis of each array counts the groups."""
 
     components: Array
     freedom: Array
@@ -55,7 +55,7 @@ class ErrorLaw(NamedTuple):
     def fitted(
         cls, errors: Errors, prior: Array, most_freedom: Array, start: Self | None = None
     ) -> Self:
-        """The posterior mode. The `prior` value of each component counts as one observation."""
+        """Return the posterior mode. The `prior` value of each component is one observation."""
         count, prior = len(most_freedom), prior[:, None]
         law = start or cls(
             np.tile(prior, count),
@@ -64,24 +64,24 @@ class ErrorLaw(NamedTuple):
         )
         for _ in range(1 if start else 2):
             for _ in range(_STEPS):
-                law = law._stepped(errors, prior)
+                law = law._em_step(errors, prior)
             trials = np.minimum.outer(FREEDOMS, most_freedom)
             likelihoods = (law._replace(freedom=each)._densities(errors).sum(0) for each in trials)
             scores = law._sums(map(np.log, likelihoods), errors)
-            # The lightest tails that are not rejected, or one fault could vote itself into them.
+            # The lightest tails that are not rejected, or heavy tails could absorb a lone fault.
             plausible = scores >= scores.max(0) - REJECTED_LOSS
             law = law._replace(freedom=np.max(trials * plausible, 0))
         return law
 
     def gross_odds(self, errors: Errors) -> Array:
-        """The posterior odds that each error is gross, of whatever kind."""
+        """Return the posterior odds that each error is gross, of whatever kind."""
         densities = self._densities(errors)
         return np.asarray(densities[1:].sum(0) / densities[0])
 
-    def _stepped(self, errors: Errors, prior: Array) -> Self:
-        """One step of EM for θ and π. Each component gets its portion of each squared error."""
-        variance, scale, freedom = spread = self._spread(errors)
-        posterior = self._densities(errors, spread)
+    def _em_step(self, errors: Errors, prior: Array) -> Self:
+        """Take one step of EM for θ and π. Each component gets its part of each squared error."""
+        variance, scale, freedom = parameters = self._parameters(errors)
+        posterior = self._densities(errors, parameters)
         posterior /= posterior.sum(0)
         excess = student_weight(squares := errors.sizes**2 / scale, freedom) * squares
         portions = (
@@ -95,16 +95,19 @@ class ErrorLaw(NamedTuple):
             shares=(counts[1:] + _PRIOR_FAULTS) / (counts.sum(0) + 1),
         )
 
-    def _densities(self, errors: Errors, spread: _Spread | None = None) -> Array:
-        """Each term of the mixture, the good one first."""
-        variance, scale, freedom = spread or self._spread(errors)
+    def _densities(self, errors: Errors, parameters: _Parameters | None = None) -> Array:
+        """Return each term of the mixture, the good one first."""
+        variance, scale, freedom = parameters or self._parameters(errors)
         peak, shares = student_peak(self.freedom)[errors.groups], self.shares.take(errors.groups, 1)
         good = (1 - shares.sum(0)) * student_density(errors.sizes, scale, freedom, peak)
         gross = shares * errors.gross * (errors.sizes**2 > _NOISE**2 * variance)
         return np.vstack([np.maximum(good, 1e-200), gross])
 
-    def _spread(self, errors: Errors) -> _Spread:
-        """v, the squared scale of the t law that best fits N(0, v), and ν. So ν can vary alone."""
+    def _parameters(self, errors: Errors) -> _Parameters:
+        """Return v, the squared scale of the t law that best fits N(0, v), and ν.
+
+        With that scale, ν can vary while v stays.
+        """
         components = self.components.take(errors.groups, 1)
         variance = errors.least + np.einsum("ki,ki->i", errors.covariates, components)
         freedom = self.freedom[errors.groups]

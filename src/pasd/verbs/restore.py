@@ -190,7 +190,8 @@ def _jobs(
 ) -> list[tuple[Tile, Any]]:
     """For lazy arrays. Denoising needs wider tiles, each of which is restored as a whole."""
     if not denoise:
-        return [(task.tile, task.run) for task in pipeline.planned(values, observed, axes, options)]
+        tasks = pipeline.tile_tasks(values, observed, axes, options)
+        return [(task.tile, task.run) for task in tasks]
     return [
         (tile, partial(repair_and_denoise, axes.within(tile.reads), options, 1))
         for tile in cut_tiles(axes.shape, DENOISING)
@@ -235,7 +236,7 @@ def _doubts(outcome: Outcome, replaced: int) -> Iterator[str]:
             "some or all of the tensor is too unpredictable to tell scattered damage from data, "
             "so entries there were kept; pass any damage that you know of in `mask`"
         )
-    elif outcome.unsettled:
+    elif outcome.unconverged:
         yield (
             "the estimates were still moving after the last pass; check the changed "
             "entries, and pass any damage that you know of in `mask`"

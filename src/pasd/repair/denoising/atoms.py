@@ -9,6 +9,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.repair.denoising.stripes import SHORTEST
+from pasd.robust.sampling import sample_positions
 
 _MOST_ATOMS = 4
 _SAMPLE = 2**16
@@ -23,7 +24,7 @@ class Atoms(NamedTuple):
     ends: Array
 
     def lines(self) -> Array:
-        """Fibres that keep to one value, as those of a dead detector do."""
+        """Mark the fibres that keep to one value, as those of a dead detector do."""
         stuck = np.zeros(self.labels.shape, bool)
         for label in range(1, len(self.ends)):
             members = self.labels == label
@@ -33,11 +34,11 @@ class Atoms(NamedTuple):
         return stuck
 
 
-def atoms_of(values: Array, usable: Array, rng: np.random.Generator) -> Atoms:
+def find_atoms(values: Array, usable: Array, seed: int) -> Atoms:
     from scipy.ndimage import maximum_filter
 
     seen = values[usable]
-    sample = seen if len(seen) <= _SAMPLE else seen[rng.integers(len(seen), size=_SAMPLE)]
+    sample = seen[sample_positions(seen.shape, _SAMPLE, seed)]
     levels, counts = np.unique(sample, return_counts=True)
     beside = maximum_filter(counts, footprint=[1, 1, 1, 0, 1, 1, 1], mode="constant")
     found = np.flatnonzero(counts > _RECURRING * beside + _LEAST_COUNT)

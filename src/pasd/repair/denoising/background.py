@@ -33,8 +33,10 @@ def constant_background(values: Array, repaired: Array, usable: Array) -> Array:
     return background
 
 
-def reverted_rim(values: Array, repaired: Array, usable: Array, background: Array) -> Array:
-    """Undo the plain repair in the background, and at its rim, where it takes detail for damage."""
+def undo_background_repair(
+    values: Array, repaired: Array, usable: Array, background: Array
+) -> Array:
+    """Undo the plain repair in the background and at its rim, where it takes edges for damage."""
     from scipy.ndimage import binary_dilation
 
     good = values[usable & ~background & (values == repaired)]
@@ -45,7 +47,7 @@ def reverted_rim(values: Array, repaired: Array, usable: Array, background: Arra
     return np.where(undone, values, repaired)
 
 
-def continued_foreground(repaired: Array, good: Array, background: Array) -> Array:
+def extend_foreground(repaired: Array, good: Array, background: Array) -> Array:
     """Return `repaired` with the foreground continued under a mask, whose edge would be blurred.
 
     The foreground runs into saturation without a jump, and that stays.
@@ -60,8 +62,12 @@ def continued_foreground(repaired: Array, good: Array, background: Array) -> Arr
         steps, beside = np.abs(given - np.roll(given, 1, axis)), np.roll(good, 1, axis)
         inner.append(steps[beside & good])
         rim.append(steps[beside & background])
-    usual, jumps = np.hstack(inner), np.hstack(rim)
-    if usual.size and jumps.size and np.quantile(jumps, 0.25) <= _JUMP * np.median(usual):
+    steps_inside, jumps = np.hstack(inner), np.hstack(rim)
+    if (
+        steps_inside.size
+        and jumps.size
+        and np.quantile(jumps, 0.25) <= _JUMP * np.median(steps_inside)
+    ):
         return repaired
     # The plain repair's values near the mask have some of its value in them.
     near = ~good & binary_dilation(background, iterations=_SIDE)

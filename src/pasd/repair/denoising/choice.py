@@ -27,9 +27,9 @@ def best_plan(
     noisy: Array,
     ordered: Sequence[int],
     rng: np.random.Generator,
-    watch: Callable[[], None],
+    poll: Callable[[], None],
 ) -> Plan:
-    """Ordered axes become channels, those of lowest rank first, for as long as that pays."""
+    """Return the plan of least risk. Ordered axes become channels in turn, lowest rank first."""
     deviation = np.sqrt(variance)
     noise = deviation * rng.standard_normal(data.shape, np.float32)
     given, target = data + _ALPHA * noise, data - noise / _ALPHA
@@ -39,9 +39,9 @@ def best_plan(
     def risk(plan: Plan, fully: bool = False) -> float:
         raised = (1 + _ALPHA**2) * variance
         if fully:
-            estimate = plan.polished(given, raised, None, rng, watch)
+            estimate = plan.final_estimate(given, raised, None, rng, poll)
         else:
-            estimate = plan.tried(given, raised, rng, watch)
+            estimate = plan.trial_estimate(given, raised, rng, poll)
         return float(np.mean(weights * (estimate - target) ** 2, dtype=float))
 
     longest = int(np.argmax(data.shape))

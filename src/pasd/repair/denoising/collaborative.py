@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.denoising.patches import Patches, similar_sets
+from pasd.repair.denoising.patches import Patches, cluster_rows
 from pasd.robust.rank import noise_edge, optimal_gains, variance_bound
 
-SILENT = 0.01  # of the mean variance; such places say nothing about the level of the noise
+NOISELESS = 0.01  # of the mean variance; such places say nothing about the level of the noise
 
 
 class Filtered(NamedTuple):
-    """`leverage` is each entry's weight in its own estimate.
+    """A filter's `estimate`, and each entry's weight in its own estimate, its `leverage`.
 
     The directions that held no signal had `energy` in `freedom` degrees of freedom, so the ratio
     of these is 1 if the noise was as large as was assumed. Faint texture passes for noise there,
@@ -44,30 +44,31 @@ class Groups:
         """`variance` has one channel, which stands for all."""
         features = patches.features(guide)
         self._patches = patches
-        sets = (patches.starts[members] for members in similar_sets(features, size))
+        sets = (patches.starts[members] for members in cluster_rows(features, size))
         self._sets = [(s, np.sqrt(patches.rows(variance, s[::4]).mean(axis=0))) for s in sets]
 
-    def filtered(self, image: Array, watch: Callable[[], None]) -> Filtered:
+    def filtered(self, image: Array, poll: Callable[[], None]) -> Filtered:
+        """Filter each group by optimal shrinkage, and average where patches overlap."""
         sums = np.zeros((*image.shape, 3), np.float32)
         pooled = np.zeros((self._patches.pixels * image.shape[-1],) * 2)
         levels, freedoms, samples = [], [], 0
         for members, deviations in self._sets:
-            watch()
+            poll()
             count, deviation = len(members), deviations.repeat(image.shape[-1])
             rows = self._patches.rows(image, members)
             rows -= np.full(count, 1 / count) @ rows
             covariance = rows.T @ rows / np.outer(count * deviation, deviation)
-            removal, faint = _spiked_removal(covariance, count)
-            if deviation.min() ** 2 > SILENT:
+            operator, faint = _residual_operator(covariance, count)
+            if deviation.min() ** 2 > NOISELESS:
                 pooled += count * covariance
                 samples += count - 1
                 if free := len(faint) * max(count - 1 - len(pooled) + len(faint), 0):
                     levels.append(count * abs(faint.sum()) / free)
                     freedoms.append(free)
-            # A patch also pulls on its estimate through the mean and the covariance.
-            spent = min((1 + len(removal) - removal.trace()) / count, 1)
-            leverage = 1 - removal.diagonal() * (1 - spent)
-            noise = rows @ (removal * np.outer(1 / deviation, deviation))
+            # A patch also has leverage through the mean and the covariance.
+            fitted_share = min((1 + len(operator) - operator.trace()) / count, 1)
+            leverage = 1 - operator.diagonal() * (1 - fitted_share)
+            noise = rows @ (operator * np.outer(1 / deviation, deviation))
             self._patches.add(sums, members, noise, leverage)
         noise, leverage, covers = np.moveaxis(sums, -1, 0)
         # The median, since groups on edges leave some signal among their faint directions.
@@ -82,8 +83,8 @@ def _weighted_median(values: Array, weights: Array) -> float:
     return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])
 
 
-def _spiked_removal(covariance: Array, samples: int) -> tuple[Array, Array]:
-    """The matrix that takes a noisy sample to its noise, and the eigenvalues within the edge."""
+def _residual_operator(covariance: Array, samples: int) -> tuple[Array, Array]:
+    """Return the matrix that maps a sample to its noise, and the eigenvalues below the edge."""
     values, vectors = np.linalg.eigh(covariance)
     signal = values > noise_edge(len(values), samples)
     kept = vectors[:, signal] * optimal_gains(values[signal], len(values) / samples)

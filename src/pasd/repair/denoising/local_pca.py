@@ -24,7 +24,7 @@ def local_signal(
     axis: int,
     ordered: Sequence[int],
     rng: np.random.Generator,
-    watch: Callable[[], None],
+    poll: Callable[[], None],
 ) -> Array:
     """Return the signal in the filter's `residual`, where the noise in `data` has variance 1.
 
@@ -43,7 +43,7 @@ def local_signal(
     for spikes in _removed_components, _shrunk_components:
         found = []
         for places in batches:
-            watch()
+            poll()
             sizes = np.sum(spikes(data[places], fibres[places]) ** 2, axis=(1, 2))
             found += [(sizes[n], places[n : n + 1]) for n in np.flatnonzero(sizes)]
         # The largest first, so that a target is taken whole, by a box that holds all of it.

@@ -16,42 +16,42 @@ from pasd.robust.rank import noise_edge, optimal_gains
 Rule = Callable[[Array, Array], Array]
 
 
-def shrunk(rows: Array, like: Array) -> Array:
-    """Each group's matrix with its singular values shrunk; the pilot, `like`, has no say."""
+def shrinkage_filter(rows: Array, guide: Array) -> Array:
+    """Shrink the singular values of each group's matrix optimally. The `guide` is not used."""
     size, entries = rows.shape[1:]
-    values, vectors = np.linalg.eigh(rows @ _transposed(rows) / entries)
+    values, vectors = np.linalg.eigh(rows @ rows.mT / entries)
     gains, signal = np.zeros_like(values), values > noise_edge(size, entries)
     gains[signal] = optimal_gains(values[signal], size / entries)
-    estimate: Array = (vectors * gains[:, None]) @ _transposed(vectors) @ rows
+    estimate: Array = (vectors * gains[:, None]) @ vectors.mT @ rows
     return estimate
 
 
-def wiener(rows: Array, like: Array) -> Array:
-    """The Wiener filter with the covariance of `like`, solved in the dual, which is smaller."""
-    size, gram = rows.shape[1], like @ _transposed(like)
+def wiener_filter(rows: Array, guide: Array) -> Array:
+    """Apply the Wiener filter with the covariance of `guide`, in the dual, which is smaller."""
+    size, gram = rows.shape[1], guide @ guide.mT
     ridge = size + 1e-14 * np.trace(gram, axis1=1, axis2=2)[:, None, None]
-    estimate: Array = rows @ _transposed(like) @ np.linalg.inv(gram + ridge * np.eye(size)) @ like
+    estimate: Array = rows @ guide.mT @ np.linalg.inv(gram + ridge * np.eye(size)) @ guide
     return estimate
 
 
-def matched(
+def filter_matches(
     rule: Rule,
     patches: Patches,
     matches: Iterable[Array],
     images: list[Array],
     pilots: list[Array],
     variance: Array,
-    watch: Callable[[], None],
+    poll: Callable[[], None],
 ) -> Array:
-    """The `images`, which are blocks of channels, filtered and joined."""
+    """Filter each group of matches by the `rule`, and join the `images`, blocks of channels."""
     sums = [np.zeros((*image.shape, 3), np.float32) for image in images]
     for groups in matches:
-        watch()
+        poll()
         deviations = np.sqrt(patches.rows(variance, groups).mean(axis=1, keepdims=True))
         for image, pilot, total in zip(images, pilots, sums, strict=True):
             deviation = deviations.repeat(image.shape[-1], axis=-1)
-            rows, like = (_centred(patches.rows(a, groups)) / deviation for a in (image, pilot))
-            noise = (rows - rule(rows, like)) * deviation
+            rows, guide = (_centred(patches.rows(a, groups)) / deviation for a in (image, pilot))
+            noise = (rows - rule(rows, guide)) * deviation
             patches.add(total, groups.ravel(), noise.reshape(groups.size, -1))
     parts = [image - s[..., 0] / s[..., 2] for image, s in zip(images, sums, strict=True)]
     return np.concatenate(parts, axis=-1)
@@ -60,7 +60,3 @@ def matched(
 def _centred(rows: Array) -> Array:
     rows -= rows.mean(axis=1, keepdims=True)
     return rows
-
-
-def _transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(1, 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
+from pasd.robust.sampling import thinned
 
 _FEATURES = 16
 _SAMPLE = 2000
@@ -31,7 +32,7 @@ class Patches:
         self.pixels = len(self.offsets)
 
     def rows(self, image: Array, starts: Array) -> Array:
-        """One row for each patch, in double precision."""
+        """Return one row for each patch, in double precision."""
         rows = np.empty((starts.size, self.pixels * image.shape[-1]))
         _gather(image.ravel(), *self._places(starts.ravel(), image.shape[-1]), rows)
         return rows.reshape(*starts.shape, -1)
@@ -42,8 +43,8 @@ class Patches:
         _scatter(sums.reshape(-1, 3), *places, rows, np.full(rows.shape[1], common))
 
     def features(self, image: Array) -> Array:
-        """The leading principal components of each patch, in units of the noise."""
-        sample = self.rows(image, self.starts[:: -(-len(self.starts) // _SAMPLE)])
+        """Return the leading principal components of each patch, in units of the noise."""
+        sample = self.rows(image, thinned(self.starts, _SAMPLE))
         sample -= sample.mean(axis=0)
         values, vectors = np.linalg.eigh(sample.T @ sample / len(sample))
         basis = (vectors * (1 + np.abs(values)) ** -_DAMPING)[:, -_FEATURES:]
@@ -53,7 +54,7 @@ class Patches:
     def nearest(
         self, image: Array, variance: Array, size: int, rng: np.random.Generator
     ) -> Iterator[Array]:
-        """In batches, a row for each patch: the starts of its `size` best matches nearby."""
+        """Yield batches with a row for each patch: the starts of its `size` best matches nearby."""
         sides = np.minimum(max(round(_SEARCHED ** (1 / len(self._shape))), 2), self._room)
         window = _flat([np.arange(side) for side in sides], self._shape)
         size, channels = min(size, len(window)), image.shape[-1]
@@ -82,8 +83,8 @@ class Patches:
         return (starts * channels).astype(np.uint32), offsets.astype(np.uint32).ravel()
 
 
-def similar_sets(features: Array, size: int) -> Iterator[Array]:
-    """Sets of about `size` similar rows: the leaves of a tree of splits by two means."""
+def cluster_rows(features: Array, size: int) -> Iterator[Array]:
+    """Yield clusters of about `size` rows: the leaves of a tree of two-means splits."""
     pending, least = [np.arange(len(features))], 2 * size // 3
     while pending:
         members = pending.pop()
@@ -91,14 +92,14 @@ def similar_sets(features: Array, size: int) -> Iterator[Array]:
             yield members
             continue
         points = features.take(members, axis=0)
-        heights = points @ _parting(points[:: -(-len(points) // _SAMPLE)])
+        heights = points @ _split_direction(thinned(points, _SAMPLE))
         below = np.clip(np.count_nonzero(heights < heights.mean()), least, len(members) - least)
         order = np.argpartition(heights, below)
         pending += [members[np.sort(order[:below])], members[np.sort(order[below:])]]
 
 
-def _parting(points: Array) -> Array:
-    """The direction between the means of the two halves that the principal axis separates."""
+def _split_direction(points: Array) -> Array:
+    """Return the direction between the means of the halves that the principal axis separates."""
     points = points - points.mean(axis=0)
     principal = np.linalg.eigh(points.T @ points)[1][:, -1]
     direction: Array = np.sign(points @ principal) @ points

@@ -11,14 +11,18 @@ import numpy as np
 from pasd._casting import nearest
 from pasd._types import Array
 from pasd.blocks.blas import limit_this_thread, single_threaded_blas
-from pasd.repair.denoising.background import constant_background, continued_foreground, reverted_rim
-from pasd.repair.denoising.rounds import Rounds
+from pasd.repair.denoising.background import (
+    constant_background,
+    extend_foreground,
+    undo_background_repair,
+)
+from pasd.repair.denoising.em import TileEM
 from pasd.repair.denoising.tables import noisy_columns, units_axis
-from pasd.repair.denoising.units import tile_of
+from pasd.repair.denoising.units import scale_tile
+from pasd.repair.hole_filling import MIN_KNOWN
 from pasd.repair.tiles import DENOISING, cut_tiles
 from pasd.repair.windows import other_axes
 
-_MIN_KNOWN = 50
 _TILE_BYTES = 130  # for each entry
 
 
@@ -31,7 +35,7 @@ class Denoised(NamedTuple):
 
 
 def memory_needed(shape: tuple[int, ...], n_threads: int) -> int:
-    """Roughly the most bytes that `denoised` holds at once, beyond its arguments."""
+    """Return roughly the most bytes that `denoised` holds at once, beyond its arguments."""
     tiles = cut_tiles(shape, DENOISING)
     working = min(n_threads, len(tiles)) * max(tile.size for tile in tiles)
     return 9 * math.prod(shape) + _TILE_BYTES * working
@@ -47,27 +51,28 @@ def denoised(
     report: Callable[[float], None],
     outside: Array | np.bool_ = np.False_,
 ) -> Denoised:
-    """`repaired` differs from `values` where they are not `usable`, or were found to be damaged.
+    """Denoise an array. In a table, only the columns that have noise are changed.
 
-    What is `outside` the domain is zero in both, and is treated as a constant background.
+    `repaired` differs from `values` where they are not `usable`, or were found to be damaged. What
+    is `outside` the domain is zero in both, and is treated as a constant background.
     """
     given = values, repaired, usable, np.broadcast_to(outside, values.shape)
-    if (apart := units_axis(repaired, variables)) is None:
+    if (variable_axis := units_axis(repaired, variables)) is None:
         return _by_tiles(given, None, n_threads, seed, report)
     restored, damaged = repaired.copy(), usable & (values != repaired)
-    noisy = noisy_columns(repaired, usable & ~damaged, apart)
+    noisy = noisy_columns(repaired, usable & ~damaged, variable_axis)
     if not noisy.size:
         return Denoised(restored, damaged, 0.0, 1.0, 0)
-    key: tuple[Any, ...] = (*(slice(None),) * apart, noisy.squeeze())
-    apart = apart if noisy.size > 1 else None
-    part = _by_tiles([array[key] for array in given], apart, n_threads, seed, report)
+    key: tuple[Any, ...] = (*(slice(None),) * variable_axis, noisy.squeeze())
+    variable_axis = variable_axis if noisy.size > 1 else None
+    part = _by_tiles([array[key] for array in given], variable_axis, n_threads, seed, report)
     restored[key], damaged[key] = part.values, part.damaged
     return part._replace(values=restored, damaged=damaged)
 
 
 def _by_tiles(
     given: Sequence[Array],
-    apart: int | None,
+    variable_axis: int | None,
     n_threads: int,
     seed: int,
     report: Callable[[float], None],
@@ -78,7 +83,7 @@ def _by_tiles(
     done, abandoned = np.zeros(len(tiles)), threading.Event()
 
     def work(number: int) -> tuple[float, int, float, int]:
-        def watch(fraction: float) -> None:
+        def report_tile(fraction: float) -> None:
             if abandoned.is_set():
                 raise CancelledError
             if fraction > done[number]:
@@ -89,7 +94,9 @@ def _by_tiles(
         arrays, background = (values[reads], repaired[reads]), outside[reads]
         if not background.all():
             background = background | constant_background(*arrays, usable[reads])
-        part = _one_tile(*arrays, usable[reads] | background, background, apart, seed, watch)
+        part = _denoise_tile(
+            *arrays, usable[reads] | background, background, variable_axis, seed, report_tile
+        )
         restored[writes], damaged[writes] = part.values[inner], part.damaged[inner]
         return part.noise, int(np.sum(~background[inner])), part.explained, part.n_iter
 
@@ -102,25 +109,25 @@ def _by_tiles(
     return Denoised(restored, damaged, noise, max(shares), max(counts))
 
 
-def _one_tile(
+def _denoise_tile(
     values: Array,
     repaired: Array,
     usable: Array,
     background: Array,
-    apart: int | None,
+    variable_axis: int | None,
     seed: int,
     report: Callable[[float], None],
 ) -> Denoised:
     """Denoise all but the `background`, which comes back as it was given."""
-    repaired = reverted_rim(values, repaired, usable, background)
+    repaired = undo_background_repair(values, repaired, usable, background)
     suspect = usable & (values != repaired)
     good = usable & ~suspect & ~background
-    if good.sum() < _MIN_KNOWN or repaired[good].min() == repaired[good].max():
+    if good.sum() < MIN_KNOWN or repaired[good].min() == repaired[good].max():
         return Denoised(repaired, suspect, 0.0, 1.0, 0)
-    rng, start = np.random.default_rng(seed), continued_foreground(repaired, good, background)
+    rng, start = np.random.default_rng(seed), extend_foreground(repaired, good, background)
     given = np.where(background, start, values)
-    tile, low, span = tile_of(given, start, usable, suspect, background, apart, rng)
-    varied = _varied(repaired, tile.ordered)
+    tile, low, span = scale_tile(given, start, usable, suspect, background, variable_axis, rng)
+    varied = _varying_slices(repaired, tile.ordered)
     if repaired[varied].size < repaired.size and repaired[varied].squeeze().ndim > 1:
         del tile, given, start
         shape = repaired[varied].shape
@@ -128,11 +135,11 @@ def _one_tile(
             array[varied].squeeze() for array in (values, repaired, usable, background)
         )
         long = [axis for axis, length in enumerate(shape) if length > 1]
-        apart = long.index(apart) if apart in long else None
-        part = _one_tile(values, rest, usable, background, apart, seed, report)
+        variable_axis = long.index(variable_axis) if variable_axis in long else None
+        part = _denoise_tile(values, rest, usable, background, variable_axis, seed, report)
         repaired[varied], suspect[varied] = part.values.reshape(shape), part.damaged.reshape(shape)
         return part._replace(values=repaired, damaged=suspect)
-    estimate, damaged, variance, n_iter = Rounds(tile, rng, report).finish()
+    estimate, damaged, variance, n_iter = TileEM(tile, rng, report).finish()
 
     good = usable & ~damaged & ~background
     explained = np.var(estimate[good]) / (np.var(tile.data[good]) + 1e-30) if good.any() else 0
@@ -145,8 +152,8 @@ def _one_tile(
     return Denoised(restored, damaged, float(noise), float(explained), n_iter)
 
 
-def _varied(repaired: Array, ordered: list[int]) -> tuple[Array, ...]:
-    """An index without the constant slices, such as an alpha channel or a blanked band.
+def _varying_slices(repaired: Array, ordered: list[int]) -> tuple[Array, ...]:
+    """Index all but the constant slices, such as an alpha channel or a blanked band.
 
     They would pass for proof that there is no noise. In a picture they are dead lines, and stay in.
     """

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.denoising.collaborative import SILENT, Filtered, Groups
-from pasd.repair.denoising.matching import Rule, matched, shrunk, wiener
+from pasd.repair.denoising.collaborative import NOISELESS, Filtered, Groups
+from pasd.repair.denoising.matching import Rule, filter_matches, shrinkage_filter, wiener_filter
 from pasd.repair.denoising.patches import Patches
 from pasd.repair.denoising.subspace import product_along, signal_basis
 from pasd.repair.windows import SHORT, other_axes
@@ -22,21 +22,21 @@ from pasd.robust.rank import SLACK
 
 _WIDEST = 144  # the most entries of a patch three pixels wide
 _WIDEST_PIXEL = 512
-_LOOSE = 0.2  # the share of the large groups in the estimate
+_LARGE_GROUP_SHARE = 0.2  # the share of the large groups in the estimate
 _LEAST_WORK = 2**17  # a smaller tensor is allowed the work of one this large
 
 
-class Effort(NamedTuple):
+class PatchSettings(NamedTuple):
     entries: int  # in a patch
     size: int  # of a group
     cover: int  # how often the patches may cover the tensor, before any are matched
 
 
-_QUICK = Effort(90, 500, 4)
-_THOROUGH = Effort(90, 300, 12)
+_QUICK = PatchSettings(90, 500, 4)
+_THOROUGH = PatchSettings(90, 300, 12)
 _MATCHED = (  # large patches average more noise away, and small ones follow an edge better
-    (shrunk, (Effort(75, 32, 1), Effort(25, 32, 1))),
-    (wiener, (Effort(60, 24, 2), Effort(20, 24, 1))),
+    (shrinkage_filter, (PatchSettings(75, 32, 1), PatchSettings(25, 32, 1))),
+    (wiener_filter, (PatchSettings(60, 24, 2), PatchSettings(20, 24, 1))),
 )
 
 
@@ -54,38 +54,40 @@ class Plan:
         variance: Array,
         pilot: Array | None,
         rng: np.random.Generator,
-        watch: Callable[[], None],
+        poll: Callable[[], None],
     ) -> Filtered:
-        """One quick pass over data with noise of this variance."""
-        frame = _Frame(self, data, variance, pilot, sharpen=False)
-        return frame.restored(frame.filtered(_QUICK, frame.pilot, rng, watch))
+        """Filter once, quickly, for noise of this variance."""
+        whitened = _WhitenedImage(self, data, variance, pilot, sharpen=False)
+        return whitened.to_tensor(whitened.filtered(_QUICK, whitened.pilot, rng, poll))
 
-    def tried(
-        self, data: Array, variance: Array, rng: np.random.Generator, watch: Callable[[], None]
+    def trial_estimate(
+        self, data: Array, variance: Array, rng: np.random.Generator, poll: Callable[[], None]
     ) -> Array:
-        """A thorough pass, since a quick one is unfair to patches of many axes."""
-        frame = _Frame(self, data, variance, None, sharpen=False)
-        return frame.restored(frame.filtered(_THOROUGH, None, rng, watch)).estimate
+        """Filter once, thoroughly, since the quick filter is unfair to patches of many axes."""
+        whitened = _WhitenedImage(self, data, variance, None, sharpen=False)
+        return whitened.to_tensor(whitened.filtered(_THOROUGH, None, rng, poll)).estimate
 
-    def polished(
+    def final_estimate(
         self,
         data: Array,
         variance: Array,
         pilot: Array | None,
         rng: np.random.Generator,
-        watch: Callable[[], None],
+        poll: Callable[[], None],
     ) -> Array:
-        """The large groups are better on faint texture and the matched ones on edges: mix them."""
-        frame = _Frame(self, data, variance, pilot, sharpen=True)
-        first = frame.filtered(_THOROUGH, frame.pilot, rng, watch)
+        """Mix the large groups, which suit faint texture, with the matches, which suit edges."""
+        whitened = _WhitenedImage(self, data, variance, pilot, sharpen=True)
+        first = whitened.filtered(_THOROUGH, whitened.pilot, rng, poll)
         estimate = first.estimate
-        for rule, efforts in _MATCHED if self.smooth else ():
-            estimate = np.mean([frame.matched(rule, e, estimate, rng, watch) for e in efforts], 0)
-            estimate += _LOOSE * (first.estimate - estimate)
-        return frame.restored(first._replace(estimate=estimate)).estimate
+        for rule, choices in _MATCHED if self.smooth else ():
+            estimate = np.mean(
+                [whitened.filter_matches(rule, e, estimate, rng, poll) for e in choices], 0
+            )
+            estimate += _LARGE_GROUP_SHARE * (first.estimate - estimate)
+        return whitened.to_tensor(first._replace(estimate=estimate)).estimate
 
 
-class _Frame:
+class _WhitenedImage:
     """A tensor as an image whose last axis holds its whitened components, strongest first."""
 
     def __init__(
@@ -103,8 +105,8 @@ class _Frame:
 
         core = data / self._deviation
         guide = None if pilot is None else pilot / self._deviation
-        self._bases, self._energy, self._freedom, self._spent = {}, 0.0, 0.0, 0.0
-        noisy = np.float32(variance > SILENT)
+        self._bases, self._energy, self._freedom, self._fitted_share = {}, 0.0, 0.0, 0.0
+        noisy = np.float32(variance > NOISELESS)
         weights = noisy / np.sqrt(variance * noisy.mean())
         for axis in self._channels:
             sharp = guide * weights if sharpen and guide is not None else None
@@ -117,7 +119,7 @@ class _Frame:
                     np.sum(((whole - product_along(basis, core, axis)) * weights) ** 2)
                 )
                 self._freedom += (length - rank) * max(whole.size // length - rank, 0)
-            self._spent += rank * (length - rank) / data.size
+            self._fitted_share += rank * (length - rank) / data.size
             self._bases[axis] = basis
 
         self._shape = core.transpose(*plan.image, *self._channels).shape
@@ -130,35 +132,35 @@ class _Frame:
 
     def filtered(
         self,
-        effort: Effort,
+        settings: PatchSettings,
         pilot: Array | None,
         rng: np.random.Generator,
-        watch: Callable[[], None],
+        poll: Callable[[], None],
     ) -> Filtered:
-        patches, images = self._patches(effort, rng), self._blocks(self._image)
-        size = effort.size if self._plan.grouped else len(patches.starts)
+        patches, images = self._patches(settings, rng), self._blocks(self._image)
+        size = settings.size if self._plan.grouped else len(patches.starts)
         guide = images[0] if pilot is None else self._blocks(pilot)[0]
         groups = Groups(patches, guide, self._variance, size)
-        parts = [groups.filtered(image, watch) for image in images]
+        parts = [groups.filtered(image, poll) for image in images]
         estimates, leverages, energies, freedoms, ceilings = zip(*parts, strict=True)
         estimate, leverage = np.concatenate(estimates, -1), np.concatenate(leverages, -1)
         return Filtered(estimate, leverage, sum(energies), sum(freedoms), ceilings[0])
 
-    def matched(
+    def filter_matches(
         self,
         rule: Rule,
-        effort: Effort,
+        settings: PatchSettings,
         pilot: Array,
         rng: np.random.Generator,
-        watch: Callable[[], None],
+        poll: Callable[[], None],
     ) -> Array:
-        patches = self._patches(effort, rng)
+        patches = self._patches(settings, rng)
         images, pilots = self._blocks(self._image), self._blocks(pilot)
-        matches = patches.nearest(pilots[0], self._variance, effort.size, rng)
-        return matched(rule, patches, matches, images, pilots, self._variance, watch)
+        matches = patches.nearest(pilots[0], self._variance, settings.size, rng)
+        return filter_matches(rule, patches, matches, images, pilots, self._variance, poll)
 
-    def restored(self, filtered: Filtered) -> Filtered:
-        """With the tensor's own axes and units."""
+    def to_tensor(self, filtered: Filtered) -> Filtered:
+        """Return the filter's result in the tensor's own axes and units."""
         estimate, leverage = map(self._as_core, filtered[:2])
         for axis, basis in reversed(self._bases.items()):
             estimate, leverage = (
@@ -169,27 +171,27 @@ class _Frame:
         ceiling = SLACK * self._energy / self._freedom if self._freedom else np.inf
         return Filtered(
             np.multiply(estimate, self._deviation, order="C"),
-            np.ascontiguousarray(leverage + (1 - leverage) * min(self._spent, 1)),
+            np.ascontiguousarray(leverage + (1 - leverage) * min(self._fitted_share, 1)),
             filtered.energy + self._energy,
             filtered.freedom + self._freedom,
             min(filtered.ceiling, ceiling),
         )
 
     def _blocks(self, image: Array) -> list[Array]:
-        """Many components are filtered a few at a time."""
+        """Split the components into blocks, which are filtered one at a time."""
         firsts = range(0, image.shape[-1], self._width)
         return [np.ascontiguousarray(image[..., n : n + self._width]) for n in firsts]
 
-    def _patches(self, effort: Effort, rng: np.random.Generator) -> Patches:
+    def _patches(self, settings: PatchSettings, rng: np.random.Generator) -> Patches:
         plan, shape = self._plan, self._image.shape[:-1]
         root = 1 / max(len(plan.smooth), 1)
-        side = max(round((effort.entries / self._width) ** root), 2)
+        side = max(round((settings.entries / self._width) ** root), 2)
         # No patch takes over half of an axis, or too few of them would be left to learn from.
         sides = [
             min(side, length // 2) if axis in plan.smooth else 1
             for axis, length in zip(plan.image, shape, strict=True)
         ]
-        work = math.prod(sides) * self._image.size / (effort.cover * max(self._size, _LEAST_WORK))
+        work = math.prod(sides) * self._image.size / (settings.cover * max(self._size, _LEAST_WORK))
         return Patches(shape, sides, max(work, 1) ** root, rng)
 
     def _as_image(self, core: Array) -> Array:

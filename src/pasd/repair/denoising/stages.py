@@ -20,7 +20,7 @@ def repair_and_denoise(
     domain: Array,
     report: Report,
 ) -> Repaired:
-    """As `repair`. The bounds are those of a plain fill, widened to hold the denoised value."""
+    """Repair and then denoise. Bounds are those of a plain fill, widened to hold the result."""
     stages = 2 if options.interval is None else 3
 
     def stage(number: int) -> Report:
@@ -33,20 +33,27 @@ def repair_and_denoise(
     if outcome.usable:
         layout, usable = Layout.of(values.shape), observed & np.isfinite(values)
         inward, variables = layout.inward, axes.taken(layout.axes).variables
-        given, mended = (
+        given, plain_values = (
             inward(x if domain.all() else np.where(domain, x, x.dtype.type(0)))
             for x in (values, restored)
         )
-        if (unit := headroom(mended)) != 1:
-            given, mended = given / unit, mended / unit
+        if (unit := headroom(plain_values)) != 1:
+            given, plain_values = given / unit, plain_values / unit
         inside = inward(domain)
         clean = denoised(
-            given, mended, inward(usable), variables, n_threads, options.seed, stage(1), ~inside
+            given,
+            plain_values,
+            inward(usable),
+            variables,
+            n_threads,
+            options.seed,
+            stage(1),
+            ~inside,
         )
         cleaned = clean.values if unit == 1 else clean.values * unit
         np.copyto(inward(restored), cleaned, "unsafe", where=inside)
         inward(changed)[...] = (clean.damaged | ~inward(usable)) & inside
-        # Denoising judges every entry again, so the first verdict's doubts no longer apply.
+        # Denoising judges every entry again, so the plain repair's warnings no longer apply.
         outcome = Outcome(
             outcome.n_iter + clean.n_iter, guessed=outcome.guessed, usable=outcome.usable
         )._replace(noise=clean.noise * unit, explained=clean.explained)

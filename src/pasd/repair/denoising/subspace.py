@@ -13,7 +13,7 @@ _EMPTY = 1e-3
 
 
 def signal_basis(white: Array, pilot: Array | None, axis: int, smooth: tuple[int, ...]) -> Array:
-    """Orthonormal columns that span the signal along `axis`, where the noise has variance 1.
+    """Return an orthonormal basis of the signal along `axis`, where the noise has variance 1.
 
     A faint component stands out better once neighbours along the `smooth` axes are pooled. The
     product with a `pilot` then weighs each place by how much of a component it truly holds.
@@ -41,12 +41,12 @@ def signal_basis(white: Array, pilot: Array | None, axis: int, smooth: tuple[int
 
 
 def product_along(matrix: Array, tensor: Array, axis: int) -> Array:
-    """The mode product."""
+    """Return the mode product."""
     return np.moveaxis(np.tensordot(tensor, matrix, (axis, 1)), -1, axis)
 
 
 def _moments(left: Array, right: Array, axis: int) -> Array:
-    """The mean product of fibres along `axis`, in double precision."""
+    """Return the mean product of fibres along `axis`, in double precision."""
     rows = np.moveaxis(left, axis, -1).astype(float, order="C").reshape(-1, left.shape[axis])
     others = rows if right is left else np.moveaxis(right, axis, -1).reshape(rows.shape)
     moments: Array = rows.T @ others / len(rows)
@@ -54,7 +54,7 @@ def _moments(left: Array, right: Array, axis: int) -> Array:
 
 
 def _pooled(white: Array, axes: tuple[int, ...]) -> Array:
-    """The smooth half of a Haar transform, which keeps the noise white."""
+    """Return the smooth half of a Haar transform, which keeps the noise white."""
     for axis in axes:
         pairs, before = white.shape[axis] // 2, (slice(None),) * axis
         if pairs:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.denoising.atoms import Atoms, atoms_of
+from pasd.repair.denoising.atoms import Atoms, find_atoms
 from pasd.repair.lines import roughness
 from pasd.repair.normalisation import normalised
 from pasd.repair.windows import SHORT, other_axes
@@ -13,7 +13,7 @@ from pasd.repair.windows import SHORT, other_axes
 _ORDERED = 0.95  # lenient, since noise hides order, and the choice of a plan has the last word
 
 
-class Tile(NamedTuple):
+class ScaledTile(NamedTuple):
     """The data lies between 0 and 1 once `offsets`, which broadcast to it, are added."""
 
     data: Array
@@ -26,24 +26,25 @@ class Tile(NamedTuple):
     ordered: list[int]  # smoothest first
     is_table: bool
     resolution: float
+    seed: int
 
 
-def tile_of(
+def scale_tile(
     values: Array,
     repaired: Array,
     usable: Array,
     suspect: Array,
     background: Array,
-    apart: int | None,
+    variable_axis: int | None,
     rng: np.random.Generator,
-) -> tuple[Tile, Array, Array]:
+) -> tuple[ScaledTile, Array, Array]:
     """Return the tile, and the least value and the range, which both broadcast to it.
 
-    The slices along the axis `apart` each get their own.
+    The slices along `variable_axis` each get their own.
     """
     good, seed = usable & ~suspect & ~background, int(rng.integers(2**31))
     scaled = repaired.astype(float, order="C")
-    alike = tuple(axis for axis in range(values.ndim) if axis != apart)
+    alike = tuple(axis for axis in range(values.ndim) if axis != variable_axis)
     low, span = scaled.min(alike, keepdims=True), np.ptp(scaled, alike, keepdims=True)
     divisor = np.where(span > 0, span, 1)
     scaled = (scaled - low) / divisor
@@ -57,16 +58,17 @@ def tile_of(
         offsets = offsets + np.mean(scaled - offsets, other_axes(values, axis), keepdims=True)
 
     units = normalised(values, good, seed)[1]
-    tile = Tile(
+    tile = ScaledTile(
         (data - offsets).astype(np.float32, order="C"),
         (scaled - offsets).astype(np.float32),
         offsets.astype(np.float32),
         np.ascontiguousarray(usable),
         np.ascontiguousarray(suspect),
         np.ascontiguousarray(background),
-        atoms_of(values, usable & ~background, rng),
+        find_atoms(values, usable & ~background, seed),
         ordered,
-        apart is not None or values.ndim == 1,
+        variable_axis is not None or values.ndim == 1,
         units.resolution * units.span / float(span.max()),
+        seed,
     )
     return tile, low, span

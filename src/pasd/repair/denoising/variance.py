@@ -10,7 +10,8 @@ from pasd.repair.windows import other_axes
 _SWEEPS = 2
 _TOLERANCE = 0.1  # the filter's own errors move a slice's residuals by about this share
 _LEAST_SHARE = 0.1  # of the mean variance, where the signal is lowest
-_IMPULSE, _USUAL = 9.0, 1.3  # the most that one square counts, and a mean that chance often gives
+_IMPULSE = 9.0  # the most that one square counts
+_CHANCE_MEAN = 1.3  # a mean square that chance often gives
 _TINY = 1e-30
 
 
@@ -25,9 +26,9 @@ def slice_factors(sizes: Array, weights: Array) -> Array:
     # Short axes go first: their slices are the best known, and may differ by orders of magnitude.
     for axis in np.tile(np.argsort(sizes.shape, kind="stable"), _SWEEPS):
         means = factors[axis] * weighted.sum(axes[axis], keepdims=True) / (counts[axis] + _TINY)
-        renewed = _shrunk(means, counts[axis])
-        weighted *= factors[axis] / renewed
-        factors[axis] = renewed
+        updated = _empirical_bayes(means, counts[axis])
+        weighted *= factors[axis] / updated
+        factors[axis] = updated
     product = np.float32(weighted.sum() / (weights.sum() + _TINY) * overall)
     for factor in factors:
         product = product * factor
@@ -44,19 +45,19 @@ def fitted_variance(squares: Array, weights: Array, signal: Array) -> Array:
 
 
 def local_excess(squares: Array, axes: Sequence[int]) -> Array:
-    """How far the squares beside each entry exceed 1, as they do along an edge that is rare."""
+    """Return the factor by which the squares beside each entry exceed 1, as along a rare edge."""
     from scipy.ndimage import uniform_filter
 
     if not axes:
         return np.ones_like(squares)
     squares, count = np.minimum(squares, _IMPULSE), 3 ** len(axes)
     others = (count * uniform_filter(squares, 3, axes=axes) - squares) / (count - 1)
-    excess: Array = np.maximum(others / _USUAL, 1)
+    excess: Array = np.maximum(others / _CHANCE_MEAN, 1)
     return excess
 
 
-def _shrunk(means: Array, counts: Array) -> Array:
-    """Empirical Bayes on the logarithms: slices differ by what chance leaves unexplained."""
+def _empirical_bayes(means: Array, counts: Array) -> Array:
+    """Shrink the slices' log means to their median, as far as chance explains their spread."""
     seen = (counts > 1) & (means > 0)
     if not seen.any():
         return np.ones_like(means)
@@ -66,13 +67,13 @@ def _shrunk(means: Array, counts: Array) -> Array:
     chance += _TOLERANCE**2
     squares = (logs - centre) ** 2
     # One slice far from the others is believed, however alike they are.
-    spread = np.maximum(squares - 16 * chance, np.mean((squares - chance)[seen])).clip(0)
-    shrunk: Array = np.exp(centre + (counts > 1) * (logs - centre) * spread / (spread + chance))
+    between = np.maximum(squares - 16 * chance, np.mean((squares - chance)[seen])).clip(0)
+    shrunk: Array = np.exp(centre + (counts > 1) * (logs - centre) * between / (between + chance))
     return shrunk
 
 
 def _growth(ratios: Array, weights: Array, signal: Array) -> Array | None:
-    """The line through `ratios` against the signal, if it rises by more than the tolerance."""
+    """Regress `ratios` on the signal, and return the line if its slope is significant."""
     total = float(weights.sum()) + _TINY
     centred = signal - np.vdot(weights, signal) / total
     centred /= np.sqrt(np.vdot(weights * centred, centred) / total) + _TINY

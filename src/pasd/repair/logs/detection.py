@@ -20,11 +20,11 @@ _ROUNDS = 4
 _LOSS = 2  # of replacing a good reading, over that of keeping a bad one
 # A short log cannot show that its tails are light, least of all where neighbours tell nothing. So
 # ν is at most the first number, or the count of runs over the second.
-_SMOOTH_TAILS, _ROUGH_TAILS = (5, 40), (2, 200)
+_SMOOTH_FREEDOM, _ROUGH_FREEDOM = (5, 40), (2, 200)
 
 
 class Detector(NamedTuple):
-    """What is learned of a log. Its methods take columns by times, with NaN for gaps."""
+    """The fitted model of damage in a log. Its methods take columns by times, with NaN for gaps."""
 
     predictor: Predictor
     ordered: Array  # for each column, whether neighbours are alike
@@ -33,25 +33,26 @@ class Detector(NamedTuple):
 
     @classmethod
     def fitted(cls, series: Array) -> Self:
-        """Alternate between the law of the values and the choice of the runs to trust."""
+        """Alternate between fitting the law of the errors and classifying the runs."""
         predictor, runs = Predictor.fitted(series), Runs.of(series)
         columns = np.split(runs.values, np.searchsorted(runs.columns, np.arange(1, len(series))))
         ordered = np.array([concordance(values, 0) > ORDERED for values in columns])
-        freedom, runs_each = np.where(ordered[:, None], _SMOOTH_TAILS, _ROUGH_TAILS).T
+        freedom, runs_each = np.where(ordered[:, None], _SMOOTH_FREEDOM, _ROUGH_FREEDOM).T
         freedom = np.maximum(freedom, [*map(len, columns)] / runs_each)
 
-        evidence, law = excursions.Evidence(series, predictor, ordered), None
+        classifier, law = excursions.RunClassifier(series, predictor, ordered), None
         for _ in range(_ROUNDS):
-            law = ErrorLaw.fitted(evidence.errors(), excursions.PRIOR, freedom, law)
-            evidence.judge(law, loss=1)
+            law = ErrorLaw.fitted(classifier.errors(), excursions.PRIOR, freedom, law)
+            classifier.reclassify(law, loss=1)
         assert law
-        return cls(predictor, ordered, law, freezing.fitted_law(evidence, len(series)))
+        return cls(predictor, ordered, law, freezing.fit_length_law(classifier, len(series)))
 
     def damaged(self, series: Array) -> Array:
-        evidence = excursions.Evidence(series, self.predictor, self.ordered)
+        """Mark the readings that belong to rejected or frozen runs."""
+        classifier = excursions.RunClassifier(series, self.predictor, self.ordered)
         for loss in *[1] * (_ROUNDS - 1), _LOSS:
-            evidence.judge(self.values, loss)
-        runs, frozen = evidence.runs, freezing.frozen(evidence, self.lengths)
-        damaged = runs.readings(~evidence.trusted | frozen, series)
-        damaged[runs.columns[frozen], runs.first[frozen]] = False  # the last true reading
+            classifier.reclassify(self.values, loss)
+        runs, stuck = classifier.runs, freezing.frozen_runs(classifier, self.lengths)
+        damaged = runs.readings(~classifier.accepted | stuck, series)
+        damaged[runs.columns[stuck], runs.first[stuck]] = False  # the last true reading
         return damaged

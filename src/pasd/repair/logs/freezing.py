@@ -3,7 +3,7 @@
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.logs.excursions import Evidence
+from pasd.repair.logs.excursions import RunClassifier
 from pasd.robust.error_law import ErrorLaw, Errors
 from pasd.robust.mixture import student_density
 
@@ -16,27 +16,28 @@ _LONGER = 30  # a fault lasts about so many times as long as a good run
 _ODDS = 16  # high, as a frozen value is seldom far from the truth
 
 
-def fitted_law(evidence: Evidence, columns: int) -> ErrorLaw:
-    errors = _lengths(evidence, _candidates(evidence))
+def fit_length_law(classifier: RunClassifier, columns: int) -> ErrorLaw:
+    errors = _length_errors(classifier, _candidates(classifier))
     return ErrorLaw.fitted(errors, _PRIOR, np.full(columns, _MOST_FREEDOM))
 
 
-def frozen(evidence: Evidence, law: ErrorLaw) -> Array:
-    """The runs that are too long. If the next value is the same but for rounding, they stay."""
-    candidates, odds = _candidates(evidence), np.zeros(len(evidence.trusted))
-    odds[candidates] = law.gross_odds(_lengths(evidence, candidates))
-    unmoved = np.abs(evidence.sides[1] - evidence.runs.values) < 1.5 * evidence.resolution
+def frozen_runs(classifier: RunClassifier, law: ErrorLaw) -> Array:
+    """Mark the runs that are too long, unless the next value is the same but for rounding."""
+    candidates, odds = _candidates(classifier), np.zeros(len(classifier.accepted))
+    odds[candidates] = law.gross_odds(_length_errors(classifier, candidates))
+    unmoved = np.abs(classifier.sides[1] - classifier.runs.values) < 1.5 * classifier.resolution
     return np.asarray((odds > _ODDS) & ~unmoved)
 
 
-def _candidates(evidence: Evidence) -> Array:
-    """A column may rest at its floor or its ceiling for any time."""
-    within = (evidence.low < evidence.runs.values) & (evidence.runs.values < evidence.high)
-    return np.asarray(evidence.trusted & ~evidence.states & within)
+def _candidates(classifier: RunClassifier) -> Array:
+    """Mark the runs to test. A column may rest at its floor or its ceiling for any time."""
+    within = (classifier.low < classifier.runs.values) & (classifier.runs.values < classifier.high)
+    return np.asarray(classifier.accepted & ~classifier.exempt & within)
 
 
-def _lengths(evidence: Evidence, among: Array) -> Errors:
-    runs, around = evidence.runs, evidence.around
+def _length_errors(classifier: RunClassifier, among: Array) -> Errors:
+    """Return the runs' lengths as errors, with the other runs' mean lengths as covariates."""
+    runs, around = classifier.runs, classifier.around
     sizes = runs.lengths - 0.5  # a length is a duration, rounded up
     mean = (runs.total(sizes * among) - sizes * among + 0.5) / (runs.total(among) - among + 1)
     levels = np.unique(runs.columns + 1j * runs.values, return_inverse=True)[1]

@@ -11,7 +11,7 @@ _NEARLY_ALL = 0.9
 
 
 def circle(readings: Array) -> tuple[float, float]:
-    """The least value and the full turn of a column of angles; (0, 0) for any other.
+    """Return the least value and the full turn of a column of angles; (0, 0) for any other.
 
     Its readings fill a turn and end there, but for codes far outside; and more of its jumps exceed
     two thirds of a turn than lie in the middle third. On a line, longer jumps would be rarer.
@@ -29,24 +29,27 @@ def circle(readings: Array) -> tuple[float, float]:
 
 
 def on_circle(readings: Array, least: float, turn: float) -> Array:
-    """The ends may have been rounded outwards."""
+    """Mark the readings that lie within the turn, whose ends may have been rounded outwards."""
     return np.asarray(np.abs(readings - least - turn / 2) <= 0.51 * turn)
 
 
 def is_counter(readings: Array) -> bool:
-    """Whether it moves one way only, but for resets: a meter, a record number or a timestamp."""
+    """Return whether it moves one way only, but for resets, as a meter or a timestamp does."""
     moves = np.sign(np.diff(readings))
     return bool(abs(moves.sum()) >= _NEARLY_ALL * np.abs(moves).sum())
 
 
 def bounds(readings: Array) -> tuple[float, float]:
-    """The least and greatest value that a fill may have."""
+    """Return the least and greatest value that a fill may have."""
     return -_ceiling(-readings), _ceiling(readings)
 
 
 def _ceiling(readings: Array) -> float:
-    """The greatest reading, if it recurs. Otherwise a fill may set a new record, since the true one
-    may have been lost; but it passes neither zero, nor a power of ten such as 100%, nor 360°."""
+    """Return the upper bound on fills: the greatest reading, if that recurs.
+
+    Otherwise a fill may set a new record, since the true one may have been lost; but it passes
+    neither zero, nor a power of ten such as 100%, nor 360°.
+    """
     high = float(readings.max())
     if high == 0 or np.count_nonzero(readings == high) > 1:
         return high

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pasd._types import Array
-from pasd.repair.hole_filling import MIN_KNOWN, filled_holes
+from pasd.repair.hole_filling import MIN_KNOWN, fill_holes
 from pasd.repair.logs import kinds
 from pasd.repair.logs.detection import Detector
-from pasd.repair.mending import mended
 from pasd.repair.outcome import Outcome, Repair
+from pasd.repair.tile_repair import repair_tile
 from pasd.robust.ranges import binary_unit, wild
 
 _DENSE, _FEWEST_FAULTS = 0.01, 5
@@ -18,7 +18,7 @@ _OVERLAP = 6  # a row of the fold overlaps each neighbour by this part of a peri
 
 
 class LogModel(NamedTuple):
-    """Its methods take arrays of columns by times, in double precision, with NaN for gaps.
+    """A log's fitted model. Methods take columns by times, in double precision, with NaN for gaps.
 
     A column is divided by its unit. `circles` has the least value and the turn of each, if it is
     an angle, and `medians` stand in where a stretch has no reading of it.
@@ -41,10 +41,13 @@ class LogModel(NamedTuple):
     def repair(
         self, series: Array, padding: Array, period: int, seed: int, poll: Callable[[], None]
     ) -> Repair:
-        """`padding` marks the gaps that only complete a `period`, into which time is folded."""
+        """Find the damage, and fill it and the gaps.
+
+        `padding` marks the gaps that only complete a `period`, into which time is folded.
+        """
         prepared = _prepared(series, self.units, self.circles)
         damaged = self.detector.damaged(prepared)
-        damaged |= _among_dense_damage(prepared, damaged, self.circles, period, seed, poll)
+        damaged |= _dense_damage(prepared, damaged, self.circles, period, seed, poll)
         good = ~(np.isnan(prepared) | damaged)
         zeros = damaged & (series == 0)
         outages = int(np.sum(zeros & (np.roll(zeros, 1, 1) | np.roll(zeros, -1, 1))))
@@ -56,7 +59,7 @@ class LogModel(NamedTuple):
     def _fills(
         self, clean: Array, padding: Array, period: int, seed: int, poll: Callable[[], None]
     ) -> tuple[Array, bool]:
-        """A value for every entry, in the caller's units, and whether some are only guesses.
+        """Return a value for every entry, in the caller's units, and whether some are only guesses.
 
         Angles and counters are interpolated, since that keeps them to their way.
         """
@@ -73,17 +76,17 @@ class LogModel(NamedTuple):
         estimate = np.where(bridged, expected, fills)
         is_matrix = _is_matrix((len(clean), period, len(times) // period))
         if (wanted & ~bridged).any() and is_matrix and good[free].sum() >= 2 * MIN_KNOWN:
-            longer, guessed = _by_all_columns(clean, estimate, free, padding, period, seed, poll)
+            longer, guessed = _fill_long_gaps(clean, estimate, free, padding, period, seed, poll)
             estimate = np.where(bridged, expected, longer)
 
         # Between equal readings, or at an hour that is always at a bound, nothing happens.
         still = np.roll(clean, 1, 1) == np.roll(clean, -1, 1)
-        usual = predictor.recurring(clean)
+        recurring = predictor.recurring(clean)
         with np.errstate(over="ignore"):
             for k in np.flatnonzero(wanted.any(1)):
                 limits = kinds.bounds(clean[k, good[k]] * self.units[k]) / self.units[k]
-                resting = np.isin(usual[k], limits) | still[k] & np.isin(fills[k], limits)
-                rest = np.where(np.isin(usual[k], limits) & ~still[k], usual[k], fills[k])
+                resting = np.isin(recurring[k], limits) | still[k] & np.isin(fills[k], limits)
+                rest = np.where(np.isin(recurring[k], limits) & ~still[k], recurring[k], fills[k])
                 fills[k] = np.where(resting, rest, estimate[k].clip(*limits))
             fills *= self.units[:, None]
         for k in np.flatnonzero(self.circles[:, 1]):
@@ -93,7 +96,7 @@ class LogModel(NamedTuple):
 
 
 def _prepared(series: Array, units: Array, circles: Array) -> Array:
-    """Each column over its unit, with angles unwrapped, and NaN for what cannot be a reading."""
+    """Return each column over its unit, with angles unwrapped, and NaN for impossible readings."""
     with np.errstate(over="ignore"):
         prepared = series / units[:, None]
     for column, unit, (least, turn) in zip(prepared, units, circles, strict=True):
@@ -105,12 +108,12 @@ def _prepared(series: Array, units: Array, circles: Array) -> Array:
     return prepared
 
 
-def _among_dense_damage(
+def _dense_damage(
     series: Array, damaged: Array, circles: Array, period: int, seed: int, poll: Callable[[], None]
 ) -> Array:
-    """What the model of pictures and low-rank tensors finds in the columns that have many faults.
+    """Mark what `repair_tile` replaces in the columns that have many faults.
 
-    There a reading's neighbours are poor witnesses, and the benefit of the doubt is misplaced.
+    There a reading's neighbours are often damaged too, so the test of runs misses faults.
     """
     usable = ~np.isnan(series)
     faults = np.sum(damaged[:, 1:] & ~damaged[:, :-1], 1)
@@ -119,16 +122,16 @@ def _among_dense_damage(
     if not (dense.any() and _is_matrix(folded.shape)):
         return np.zeros_like(damaged)
     given = folded, ~np.isnan(folded), np.ones(folded.shape, bool)
-    found = mended(*given, lambda _: poll(), map, seed=seed, units_axis=0)
+    found = repair_tile(*given, lambda _: poll(), map, seed=seed, units_axis=0)
     return np.asarray(found.replaced.reshape(series.shape) & usable & dense[:, None])
 
 
 def _is_matrix(shape: tuple[int, ...]) -> bool:
-    """Or of higher order. The other models cannot take a lone series that is not folded."""
+    """Return whether two or more axes are longer than 1, as the models of tensors need."""
     return sum(length > 1 for length in shape) > 1
 
 
-def _by_all_columns(
+def _fill_long_gaps(
     clean: Array,
     guess: Array,
     free: Array,
@@ -137,7 +140,7 @@ def _by_all_columns(
     seed: int,
     poll: Callable[[], None],
 ) -> tuple[Array, bool]:
-    """The `free` columns as the models of gaps fill them. The others take part as constants."""
+    """Fill the `free` columns with `fill_holes`. The others take part as constants."""
     good = ~np.isnan(clean) | ~free[:, None]
     low, span = np.zeros((2, len(clean), 1))
     low[free] = np.nanmin(clean[free], 1, keepdims=True)
@@ -150,5 +153,5 @@ def _by_all_columns(
     real, times = (times >= 0) & (times < length), times.clip(0, length - 1)
     known, inside = good[:, times] & real, (good | ~padding)[:, times] & real
     zero = -(low * scale)[..., None]
-    values, guessed = filled_holes(data[:, times], guess[:, times], known, inside, zero, seed, poll)
+    values, guessed = fill_holes(data[:, times], guess[:, times], known, inside, zero, seed, poll)
     return values[..., margin : margin + period].reshape(clean.shape) * span + low, guessed

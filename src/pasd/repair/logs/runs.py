@@ -1,4 +1,4 @@
-"""A log as runs of one value, and each run between its trusted neighbours.
+"""A log as runs of one value, and each run between its accepted neighbours.
 
 Most runs are single readings. The columns lie end to end, so each step is one array operation.
 """
@@ -21,7 +21,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, series: Array) -> Self:
-        """Of an array of columns by times, with NaN for gaps. A run goes on across a gap."""
+        """Find the runs in columns by times, with NaN for gaps. A run goes on across a gap."""
         columns, times = np.nonzero(~np.isnan(series))
         values = series[columns, times]
         changes = (np.diff(values, prepend=np.nan) != 0) | (np.diff(columns, prepend=-1) != 0)
@@ -31,17 +31,17 @@ class Runs(NamedTuple):
         return cls(values[starts], columns[starts], times[starts], last, lengths)
 
     def readings(self, chosen: Array, series: Array) -> Array:
-        """The entries of the `series` that belong to the chosen runs."""
+        """Mark the entries of the `series` that belong to the chosen runs."""
         marks = ~np.isnan(series)
         marks[marks.copy()] = np.repeat(chosen, self.lengths)
         return marks
 
     def total(self, values: Array) -> Array:
-        """For each run, the sum of the values over its column."""
+        """Return for each run, the sum of the values over its column."""
         return np.bincount(self.columns, values)[self.columns]
 
     def quantiles(self, values: Array, among: Array, *levels: float) -> list[Array]:
-        """For each run and level, that quantile over some runs of its column, or 0 if none."""
+        """Return each level's quantile over the runs `among` each run's column, or 0 if none."""
         columns = self.columns[among]
         start, stop = _bounds(columns, self.columns)
         pieces = np.split(values[among], np.flatnonzero(np.diff(columns)) + 1)
@@ -60,20 +60,20 @@ class Neighbours:
         self._start, self._stop = _bounds(self.kept.columns, runs.columns)
 
     def nearest(self, values: Array, skip: int = 0) -> Array:
-        """Of the kept runs' `values`, the one before and the one after; NaN past the ends."""
+        """Return the kept runs' `values` before and after each run; NaN past the ends."""
         places = np.array([self._before - skip, self._after + skip])
         inside = (self._start <= places) & (places < self._stop)
         return np.asarray(np.append(values, np.nan)[np.where(inside, places, -1)])
 
-    def mean(self, values: Array, reach: int, steps: bool = False) -> Array:
-        """The mean of the kept runs' `values` over so many on each side, or 0 if there are none.
+    def mean(self, values: Array, radius: int, steps: bool = False) -> Array:
+        """Return the mean of the kept runs' `values` over `radius` on each side, or 0 if none.
 
         If the values are the `steps` into the runs, the one that passes a run is left out.
         """
         sums, total, count = np.append(0, np.cumsum(values)), 0.0, 0
         for low, high in (
-            (self._before + 1 - reach, self._before + 1),
-            (self._after + steps, self._after + steps + reach),
+            (self._before + 1 - radius, self._before + 1),
+            (self._after + steps, self._after + steps + radius),
         ):
             high = np.minimum(high, self._stop)
             low = np.minimum(np.maximum(low, self._start + steps), high)
@@ -82,6 +82,6 @@ class Neighbours:
 
 
 def _bounds(columns: Array, wanted: Array) -> tuple[Array, Array]:
-    """Where each wanted column starts and stops among the sorted `columns`."""
+    """Return where each wanted column starts and stops among the sorted `columns`."""
     edges = np.searchsorted(columns, np.arange(wanted.max(initial=0) + 2))
     return edges[wanted], edges[wanted + 1]

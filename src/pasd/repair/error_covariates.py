@@ -1,4 +1,4 @@
-"""Covariates that tell how hard each entry is to fill: its gap's shape, and the data around it."""
+"""Covariates that predict the size of a fill's error: its gap's shape, and the data around it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,7 +12,7 @@ _WINDOWS = (5, 25)
 
 
 def covariates(filled: Array, known: Array, ordered: Sequence[int], at: Array) -> Array:
-    """A row for each entry that is marked `at`.
+    """Return the design matrix, with a row for each entry that is marked `at`.
 
     `filled` has a value everywhere, and is 0 at the least and 1 at the greatest of its variable.
     """
@@ -48,8 +48,11 @@ def _covariates(filled: Array, known: Array, ordered: Sequence[int]) -> Iterator
 
 
 def bridge_variance(known: Array, axis: int) -> Array:
-    """The kriging variance of a random walk along the axis, a b / (a + b), where a and b are the
-    distances to the known entries on either side. A fibre with none counts as twice its length."""
+    """Return the kriging variance of a random walk along the axis, a b / (a + b).
+
+    a and b are the distances to the known entries on either side. A fibre with none counts as twice
+    its length.
+    """
     marks = np.moveaxis(known, axis, -1)
     places = np.arange(marks.shape[-1], dtype=np.float32)
     inverses = []
