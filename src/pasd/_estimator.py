@@ -11,7 +11,7 @@ from pasd._optional import needing
 from pasd._types import Array
 from pasd.blocks.resources import require_memory
 from pasd.linalg.products import multi_product
-from pasd.linalg.projection import robust_coordinates
+from pasd.linalg.robust_regression import robust_coordinates
 from pasd.linalg.spectral import orthonormal
 from pasd.results.decomposition import Decomposition
 from pasd.verbs.checks.options import Seed
@@ -122,7 +122,7 @@ class TensorRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """The mean log density of each sample's residuals, under a Cauchy law of width
         `noise_scale_`. Higher is more normal; NaN if the sample has no observed entry.
 
-        The heavy tails make a few wild entries cost less than a misfit everywhere.
+        The heavy tails make a few gross errors cost less than a misfit everywhere.
         """
         samples, width = self._flat_samples(X), self._widths
         residuals = samples - self._coordinates(samples) @ self._basis

@@ -43,7 +43,9 @@ def in_parts(function: Callable[[slice], Result], length: int, work: int) -> lis
         return [function(own), *(other.result() for other in others)]
 
 
-def mapped(function: Callable[..., Result], *arguments: Iterable[Any], work: int) -> list[Result]:
+def parallel_map(
+    function: Callable[..., Result], *arguments: Iterable[Any], work: int
+) -> list[Result]:
     """Return `map` as a list, on threads. The calls take `work` multiplications in all."""
     calls = list(zip(*arguments, strict=True))
     parts = in_parts(lambda part: [function(*call) for call in calls[part]], len(calls), work)

@@ -12,7 +12,7 @@ from scipy import ndimage
 from pasd._types import Array
 from pasd.linalg.compiling import kernel
 from pasd.linalg.filters import box_sums
-from pasd.linalg.sharing import even_slices, mapped
+from pasd.linalg.sharing import even_slices, parallel_map
 from pasd.robust.sampling import odd_strided
 
 _SAMPLE = 2000
@@ -28,12 +28,12 @@ def by_frames(function: Callable[..., Array], *arrays: Array) -> Array:
     """Apply a function that treats each frame on its own, in small batches on all cores."""
     batches = even_slices(len(arrays[0]), -(-len(arrays[0]) // _BATCH))
     pieces = ([array[batch] for batch in batches] for array in arrays)
-    return np.concatenate(mapped(function, *pieces, work=_WORK * arrays[0].size))
+    return np.concatenate(parallel_map(function, *pieces, work=_WORK * arrays[0].size))
 
 
 def concurrently(frames: Array, *tasks: Callable[[], Any]) -> list[Any]:
     """Run independent tasks, on all cores if the `frames` are large, and return their results."""
-    return mapped(operator.call, tasks, work=_WORK * frames.size)
+    return parallel_map(operator.call, tasks, work=_WORK * frames.size)
 
 
 def distance(pictures: Array, others: Array | None = None, lag: int = 0) -> Array:

@@ -15,7 +15,7 @@ from pasd._types import Array
 from pasd.blocks.layout import Layout
 from pasd.blocks.threads import threaded_slabs
 from pasd.linalg.compiling import kernel
-from pasd.linalg.sharing import even_slices, mapped
+from pasd.linalg.sharing import even_slices, parallel_map
 from pasd.robust.sampling import sample_positions
 from pasd.solvers.problem import Settings, survey
 from pasd.solvers.tucker.descent.solver import Descent
@@ -147,7 +147,7 @@ class Fit(NamedTuple):
         bands = even_slices(weights.shape[1], min(weights.shape[1], residual.size // _BAND + 1))
         parts = ([array[..., band, :] for band in bands] for array in (residual, weights))
         solve, work = partial(_regression, design), residual.size * design.shape[1] ** 2
-        loadings = np.concatenate(mapped(solve, *parts, work=work), axis=-2)
+        loadings = np.concatenate(parallel_map(solve, *parts, work=work), axis=-2)
         leverage = used * np.sum(design[:, 1:] ** 2, axis=1) / np.float32(used.sum())
         return cls(Subspace(base.still + loadings[0], loadings[1:], base.seed), leverage)
 

@@ -7,7 +7,7 @@ import numpy as np
 from pasd._types import Array
 from pasd.linalg.products import broadcast_along
 from pasd.repair.windows import other_axes
-from pasd.robust.ranges import wild
+from pasd.robust.ranges import out_of_range
 from pasd.robust.sampling import sample_positions
 
 _SAMPLE = 2**17
@@ -24,7 +24,7 @@ class Units(NamedTuple):
 def normalised(values: Array, observed: Array, seed: int) -> tuple[Array, Units]:
     """Return (values − centre) / span in single precision, NaN at gaps and extreme outliers."""
     data = np.where(observed, values.astype(float), np.nan)
-    data[wild(data)] = np.nan
+    data[out_of_range(data)] = np.nan
     seen = data[~np.isnan(data)]
     sample = np.sort(seen[sample_positions(seen.shape, _SAMPLE, seed)])
     centre, span = float(sample[len(sample) // 2]), float(np.ptp(seen))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 
-_WILD = 100  # times the reach of the real values
+_FAR = 100  # times the extent of the real values
 _ALIKE = 8  # neighbours are of like size if they differ by less than this factor
 _OCTAVES, _MAJORITY = 4, 4  # more than two pairs, which garbage gives by chance
 _LEAST_EXPONENT = -1074
@@ -30,7 +30,7 @@ def headroom(values: Array) -> float:
     return 16.0 if np.any(np.abs(values) > np.finfo(float).max / 16) else 1.0
 
 
-def wild(values: Array) -> Array:
+def out_of_range(values: Array) -> Array:
     """Return a mask of the values that are infinite, or far outside the range of the valid ones.
 
     Far is 100 times as far from the median as that range extends. NaN marks gaps, and neighbours
@@ -42,16 +42,18 @@ def wild(values: Array) -> Array:
     sample = values[finite][:: 1 + values.size // _SAMPLE]
     centre = float(np.quantile(sample, 0.5, method="lower"))
     with np.errstate(all="ignore"):
-        distances, usual = (np.abs(np.subtract(x, centre, dtype=float)) for x in (values, sample))
-        reach = float(np.quantile(usual[usual > 0], 0.75, method="lower")) if usual.any() else 0
+        distances, sampled = (np.abs(np.subtract(x, centre, dtype=float)) for x in (values, sample))
+        extent = (
+            float(np.quantile(sampled[sampled > 0], 0.75, method="lower")) if sampled.any() else 0
+        )
         if centre:  # a constant has no other scale than its own size
-            reach = min(reach or np.inf, _WILD * abs(centre))
-        if np.any(distances > _WILD * reach):
-            reach = max(reach, _supported_reach(distances)) or np.inf
-        return np.asarray((distances > _WILD * reach) & (values != 0) | np.isinf(values))
+            extent = min(extent or np.inf, _FAR * abs(centre))
+        if np.any(distances > _FAR * extent):
+            extent = max(extent, _largest_supported_distance(distances)) or np.inf
+        return np.asarray((distances > _FAR * extent) & (values != 0) | np.isinf(values))
 
 
-def _supported_reach(distances: Array) -> float:
+def _largest_supported_distance(distances: Array) -> float:
     """Return the largest distance up to the last octaves in which most have a similar neighbour.
 
     A valid extreme, as of a flood or a star, has neighbours of like size, and a gross error none.

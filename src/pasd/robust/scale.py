@@ -8,14 +8,9 @@ import numpy as np
 from pasd._types import Array
 
 ERROR_PEAK = 100  # numerical error is uneven: its largest entries, over its root mean square
-_REACH = 2.5  # the noise is measured within this many standard deviations
+_CUT = 2.5  # the noise is measured within this many standard deviations
 _FALSE_SHARE = 0.005  # of the flagged entries, at most this share is expected to be noise
 _LOG_VARIANCE = 3.0  # n times the variance of log v from n errors; 2 if they are Gaussian
-
-
-def mad_deviation(errors: Array, axis: int | None = None) -> Array:
-    """Return the deviation of centred Gaussian errors, from their median absolute value (MAD)."""
-    return np.asarray(np.median(np.abs(errors), axis) / NormalDist().inv_cdf(0.75))
 
 
 def noise_level(residuals: Array) -> float:
@@ -27,12 +22,12 @@ def noise_level(residuals: Array) -> float:
     moduli = np.sort(np.abs(residuals).astype(float))
     if not moduli.size:
         return 0.0
-    # The deviation of standard real and complex normal variables, cut at the reach.
+    # The deviation of standard real and complex normal variables, cut there.
     cut_deviation = 0.9939 if np.iscomplexobj(residuals) else 0.9546
     energy = np.cumsum(np.minimum(moduli, 1e150) ** 2)
     level = float(moduli[len(moduli) // 4])
     for _ in range(50):
-        inside = max(int(np.searchsorted(moduli, _REACH * level, "right")), 1)
+        inside = max(int(np.searchsorted(moduli, _CUT * level, "right")), 1)
         level = math.sqrt(energy[inside - 1] / inside) / cut_deviation
     return level
 

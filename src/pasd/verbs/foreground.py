@@ -80,7 +80,7 @@ def foreground(
     moving = coherent_in_time(odds)
     if clip.lazy:
         moving = moving.rechunk(odds.chunks)
-    doubts = [message for part in parts for message in part.doubts]
+    warned = [message for part in parts for message in part.warned]
 
     result = Foreground(
         mask=moving,
@@ -88,7 +88,7 @@ def foreground(
         threshold=float(np.median([part.threshold for part in parts])),
         rank=max(part.rank for part in parts),
         n_iter=ROUNDS,
-        warnings=tuple(dict.fromkeys(doubts or _doubts_of_the_mask(odds))),
+        warnings=tuple(dict.fromkeys(warned or _doubts_of_the_mask(odds))),
         _axes=clip.declared,
         _input=clip.values,
         _observed=None if clip.observed is None else clip.observed.reshape(clip.values.shape),
@@ -111,7 +111,7 @@ class _Part(NamedTuple):
     odds: Any
     threshold: float
     rank: int
-    doubts: list[str]
+    warned: list[str]
 
 
 def _separated(
@@ -125,10 +125,10 @@ def _separated(
     shape = clip.layout.shape
     witnessed = sample.context_times(shape)
     with _frames(clip, slice(0, shape[0]), n_threads) as slabs:
-        found, infinite, witnesses = slabs.sum(sample.inspect, witnessed)
+        found, infinite, context = slabs.sum(sample.inspect, witnessed)
     require_finite(infinite)
     require_observed(len(found))
-    seen, witnesses = np.array(found), np.concatenate(witnesses)
+    seen, context = np.array(found), np.concatenate(context)
     stretches = sample.stretches(shape, seen)
 
     def progress(number: int, share: float) -> None:
@@ -136,7 +136,7 @@ def _separated(
 
     for number, stretch in enumerate(stretches):
         start, stop, watch = stretch.start, stretch.stop, partial(progress, number)
-        sides = witnesses[witnessed < start], witnesses[witnessed >= stop]
+        sides = context[witnessed < start], context[witnessed >= stop]
         with _frames(clip, stretch, n_threads) as slabs:
             times = sample.chosen_times(seen[(start <= seen) & (seen < stop)] - start, shape, seed)
             frames = np.concatenate(slabs.sum(sample.frames_at, times))

@@ -11,7 +11,7 @@ from pasd.repair.logs import kinds
 from pasd.repair.logs.detection import Detector
 from pasd.repair.outcome import Outcome, Repair
 from pasd.repair.tile_repair import repair_tile
-from pasd.robust.ranges import binary_unit, wild
+from pasd.robust.ranges import binary_unit, out_of_range
 
 _DENSE, _FEWEST_FAULTS = 0.01, 5
 _OVERLAP = 6  # a row of the fold overlaps each neighbour by this part of a period
@@ -104,7 +104,7 @@ def _prepared(series: Array, units: Array, circles: Array) -> Array:
             valid = kinds.on_circle(column, least / unit, turn / unit)
             column[valid], column[~valid] = np.unwrap(column[valid], period=turn / unit), np.nan
         else:
-            column[wild(column)] = np.nan
+            column[out_of_range(column)] = np.nan
     return prepared
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pasd._types import Array
 from pasd.linalg.products import outer
-from pasd.linalg.sharing import mapped
+from pasd.linalg.sharing import parallel_map
 from pasd.linalg.tall import weighted_gram
 from pasd.robust.rank import tucker_parameters
 from pasd.solvers.problem import Problem
@@ -26,7 +26,7 @@ def noise_edges(sums: Sequence[SliceSums], bases: Sequence[Array]) -> list[Array
     deviation = math.sqrt(total / math.prod(len(basis) for basis in bases))
     relative = [mode.energy * (len(mode.energy) / total) for mode in sums]
     work = sum(basis.size * basis.shape[1] for basis in bases)
-    covariances = mapped(weighted_gram, bases, relative, work=work)
+    covariances = parallel_map(weighted_gram, bases, relative, work=work)
     traces = np.abs([np.trace(covariance) for covariance in covariances])
     peaks = np.abs([np.linalg.eigvalsh(covariance)[-1] for covariance in covariances])
     edges = []

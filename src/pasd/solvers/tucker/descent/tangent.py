@@ -15,7 +15,7 @@ from pasd._types import Array
 from pasd.linalg import tall
 from pasd.linalg.pages import empty_off_heap
 from pasd.linalg.products import adjoint, as_double, cross_gram, mode_product, multi_product
-from pasd.linalg.sharing import mapped
+from pasd.linalg.sharing import parallel_map
 from pasd.linalg.spectral import graded_spectrum
 from pasd.solvers.tucker.tensor import Tucker
 
@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
         """Return it with each slice of each mode multiplied by its scale. Overwrites the bases."""
         pairs = zip(scales, self.bases, strict=True)
         scaled = [np.multiply(d[:, None], basis, out=basis) for d, basis in pairs]
-        bases, triangles = zip(*mapped(tall.qr, scaled, work=self.work), strict=True)
+        bases, triangles = zip(*parallel_map(tall.qr, scaled, work=self.work), strict=True)
         ranks, dtype = enumerate(self.core.shape), self.core.dtype
         maps = {n: triangles[n][:rank, :rank].astype(dtype) for n, rank in ranks}
         return Iterate(multi_product(maps, self.core), list(bases))
@@ -98,7 +98,7 @@ def gradient_step(
     crosses = [cross_gram(gradients[n], core, n).astype(old[n].dtype, copy=False) for n in moving]
     grams = [cross_gram(core, core, n) for n in moving]
     bases, steps = [old[n] for n in moving], [slice_steps[n] for n in moving]
-    updates = mapped(partial(_power_step, like), bases, steps, crosses, grams, work=work)
+    updates = parallel_map(partial(_power_step, like), bases, steps, crosses, grams, work=work)
     del crosses
 
     # A basis that cannot move is copied, as all are ordered in place below.
@@ -114,15 +114,17 @@ def gradient_step(
         del term, outside
 
     grams = [as_double(cross_gram(core, core, n)) for n in range(core.ndim)]
-    values, vectors = zip(*mapped(graded_spectrum, grams, work=work), strict=True)
+    values, vectors = zip(*parallel_map(graded_spectrum, grams, work=work), strict=True)
     core = multi_product({n: adjoint(v).astype(like) for n, v in enumerate(vectors)}, core)
-    return Iterate(core, mapped(tall.multiply_in_place, bases, vectors, work=work)), list(values)
+    return Iterate(core, parallel_map(tall.multiply_in_place, bases, vectors, work=work)), list(
+        values
+    )
 
 
 def distance(first: Iterate, second: Iterate) -> float:
     """Return ‖L₁ − L₂‖ to first order, without the cancellation of expanding the square."""
     core, factors = first.core, (each.tensor.factors.values() for each in (first, second))
-    overlaps, rests = zip(*mapped(_projection, *factors, work=first.work), strict=True)
+    overlaps, rests = zip(*parallel_map(_projection, *factors, work=first.work), strict=True)
     inside = multi_product({n: own.astype(core.dtype) for n, own in enumerate(overlaps)}, core)
     inside -= second.core
     outside = sum(np.sum(rest.T * cross_gram(core, core, n)).real for n, rest in enumerate(rests))
