@@ -56,7 +56,8 @@ def score(slabs: Slabs, model: Model, noise: Noise) -> Score:
     # Errors far below a deviation, as in the exact parts of the data, show no correlation.
     correlations = lagged[:, 0] / np.maximum(lagged[:, 1], 0.1 * flags.sum())
     data = good + gross + _adaptive_length(flags) + _adaptive_length(ways)
-    data -= _autoregressive_saving(correlations.max(), nonzeros, noise)
+    if not noise.tails.is_fixed:  # a start's errors are the structure that it has yet to fit
+        data -= _autoregressive_saving(correlations.max(), nonzeros, noise)
 
     alone = flags[0, 1] / max(flags[0].sum(), 1)
     clustered = int(max(flags[:, 1].sum() - alone * flags.sum(), 0))

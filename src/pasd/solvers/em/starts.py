@@ -53,7 +53,7 @@ class Starts:
 
     def _alternatives(self, problem: Problem, leader: Candidate) -> Iterator[Path]:
         for omitted, model in leader.model.alternatives(problem, leader.noise, self.trusted):
-            yield Path(f"without {omitted}", Candidate(model, self.null))
+            yield Path(f"without {omitted}", Candidate(model, self.null.with_mixture()))
         if leader.score.persistent and not leader.model.is_coarse:
             believing = self.null.with_fixed_tails(GAUSS)
             yield Path("with persistent errors as structure", Candidate(leader.model, believing))
