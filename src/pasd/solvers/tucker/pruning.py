@@ -21,7 +21,7 @@ from pasd.linalg.products import (
 from pasd.linalg.spectral import orthonormal
 from pasd.solvers.tucker.tensor import Tucker
 from pasd.solvers.tucker.validity import most_localised
-from pasd.solvers.tuning import SEPARATE_TERM, SMALL_COMPONENT, STEEP_FALL
+from pasd.solvers.tuning import HIGHEST_RIVAL, SEPARATE_TERM, SMALL_COMPONENT, STEEP_FALL
 
 
 def pruned(white: Tucker, weight: float) -> Tucker:
@@ -37,7 +37,8 @@ def factors_cost(white: Tucker, weight: float) -> float:
 def without_drift(white: Tucker) -> list[Tucker]:
     """Return the part that would pay if the noise were a random walk along some mode.
 
-    Differences along that mode whiten such noise. The list is empty unless a quarter of L goes.
+    Differences along that mode whiten such noise. The list is empty unless a quarter of L goes, and
+    the core that stays is small: a smooth signal, such as a scan, also has small differences.
     """
     smallest = white
     for n in range(white.core.ndim):
@@ -48,7 +49,8 @@ def without_drift(white: Tucker) -> list[Tucker]:
             energy = _energy(white._replace(core=np.diff(white.core, axis=n)), 1 / 2)
         part = white.truncated(_best_ranks(white, energy))
         smallest = min(smallest, part, key=lambda tensor: tensor.parameters)
-    return [smallest] if smallest.parameters <= 0.75 * white.parameters else []
+    is_small = math.prod(smallest.ranks.values()) < HIGHEST_RIVAL**3
+    return [smallest] if is_small and smallest.parameters <= 0.75 * white.parameters else []
 
 
 def without_a_block(white: Tucker, scales: list[Array]) -> list[Tucker]:
