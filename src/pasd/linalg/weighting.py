@@ -14,6 +14,7 @@ from pasd.linalg.compiling import kernel
 # Squared errors fall in four bins to an octave from 2⁻⁸, and squared signals in one from 2⁻¹⁶.
 _ERRORS, _SIGNALS = (2, -8, 512), (0, -16, 28)
 _MOST_INFLATION = 50.0  # of a residual by its own leverage
+_NEGLIGIBLE = 50.0  # a zero is fitted exactly if its variance is so many times its squared error
 COARSE_GRID = 3.0  # steps in a deviation, up to which noise itself gives exact zeros
 LARGEST_ERROR = 1e70  # any larger counts as this, so that its square over a variance is finite
 
@@ -168,7 +169,7 @@ def reweigh(
     entry vouches for itself, and none is given up where the fit is uncertain.
 
     Returns three weighted sums by row, by column and by bin of signal: of the squared errors over
-    their variances, of the entries but for exact zeros, and of those zeros. By signal, a fourth is
+    their variances, of the entries but for exactly fitted zeros, and of those. By signal, a fourth is
     the second with no weights. Then come the histogram of the errors, the sum of the whitened
     weights, and that of the log variances.
     """
@@ -198,7 +199,7 @@ def reweigh(
             error = max(error + rounding / 100, law.quantum**2 / 50)
             terms[1, j] = believed * variance * inverse
             terms[0, j] = terms[1, j] * min(error * inverse, ERROR_EDGES[-1])
-            terms[2, j] = (data[i, j] == 0) & (variance > max(coarse, error))
+            terms[2, j] = (data[i, j] == 0) & (variance > max(coarse, _NEGLIGIBLE * error))
             terms[3, j] = believed / floored
         energy = count = zeros = weight = 0.0
         for j in range(width):

@@ -88,7 +88,7 @@ def e_step(T, L, noise, s=0.0, earlier_weights=0.0, rounded=binned):
     z2 = rounded(r**2 / (floored(v, noise) + s + noise["q"] * abs(r) / 3) + 1e-300)
     ω = ~np.isnan(T) / (1 + odds_on_gross(z2, noise)) * (ν + 1) / (ν * c(ν) + z2)
     r2, share = np.maximum(r**2, noise["q"] ** 2 / 50), ω * v / (v + s)
-    zero = (T == 0) & (v > np.maximum((3 * noise["q"]) ** 2, r2))
+    zero = (T == 0) & (v > np.maximum((3 * noise["q"]) ** 2, 50 * r2))
     return ω / floored(v, noise), (share * r2 / (v + s), share * ~zero, share * zero), zero
 
 
