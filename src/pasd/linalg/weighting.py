@@ -169,8 +169,8 @@ def reweigh(
     entry vouches for itself, and none is given up where the fit is uncertain.
 
     Returns three weighted sums by row, by column and by bin of signal: of the squared errors over
-    their variances, of the entries but for exactly fitted zeros, and of those. By signal, a fourth is
-    the second with no weights. Then come the histogram of the errors, the sum of the whitened
+    their variances, of the entries but for exactly fitted zeros, and of those. By signal, a fourth
+    is the second with no weights. Then come the histogram of the errors, the sum of the whitened
     weights, and that of the log variances.
     """
     height, width = data.shape
