@@ -45,7 +45,9 @@ class Fitting:
 @dataclass(frozen=True)
 class Reading:
     variable: str | None = _flag("The array, or a table's sheet and value columns.", "NAME")
-    missing: list[float] | None = _flag("A value that means missing. Repeatable.", "VALUE")
+    missing: list[str] | None = _flag(
+        "A number, or a table's text, that means missing. Repeatable.", "VALUE"
+    )
     mask: Path | None = _flag("An array that is 0 where FILE is missing.", "FILE")
     frames: str | None = _flag("The frames of a video to read.", "START:STOP[:STEP]")
     scale: float | None = _flag("Shrink pictures by this factor, such as 0.5.")
@@ -58,6 +60,7 @@ class Table:
     )
     step: str | None = _flag("Put a table's readings at the nearest step, such as 30min.", "SPAN")
     index: str | None = _flag("The columns of a table that become axes.", "A,B,C")
+    header: str | None = _flag("The line that names a table's columns, from 1, or: none.", "LINE")
     encoding: str | None = _flag("A table's encoding, if it is ambiguous.")
     separator: str | None = _flag("A table's separator, if it is ambiguous.")
     decimal: str | None = _flag("A table's decimal mark, if it is ambiguous.")
@@ -108,7 +111,7 @@ _RENAMED = {"n_threads": "threads", "random_state": "seed"}
 _OPTIONS = (
     "rank|modes|mask|weights|schedule|tol|max_iter|threshold|n_threads|random_state|variable|"
     "frames|scale|index|encoding|separator|decimal|date_format|period|step|checkpoint|denoise|"
-    "domain|interval"
+    "domain|interval|header|missing"
 )
 
 

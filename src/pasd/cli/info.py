@@ -10,11 +10,13 @@ import typer
 from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy, is_on_disk
 from pasd.blocks.resources import available_memory, in_bytes, usable_cores
-from pasd.cli.flags import Reading, Table
+from pasd.cli.flags import Reading, Table, in_flags
 from pasd.cli.inputs import read_input
 from pasd.cli.tables import table_notes, without_padding
 from pasd.cli.terminal import say
+from pasd.io.request import Unreadable
 from pasd.io.source import Source
+from pasd.io.source_axes import warnings_of
 from pasd.verbs import foreground, restore
 from pasd.verbs.checks import memory
 from pasd.verbs.checks.options import checked_settings
@@ -30,6 +32,14 @@ def show_info(file: Path, reading: Reading, table: Table, as_json: bool) -> None
         source, observed = read_input(file, reading, table)
     except MemoryError:  # which is when this command is most wanted
         source, observed = read_input(file, reading, table, lazy=True)
+    except Unreadable as error:
+        problem = in_flags(str(error))
+        found = {"file": str(file), "format": "table", "details": error.facts, "problem": problem}
+        rows = [("file", str(file)), ("format", "table"), *error.facts.items()]
+        _show(found, [*rows, ("not yet an array", problem)], as_json)
+        if (reading, table) != (Reading(), Table()):  # then the flags did not work
+            raise
+        return
     array = source.array
     too_large = (is_lazy(array) or is_on_disk(array)) and array.nbytes > _MOST_SCANNED
     facts: dict[str, Any] = {
@@ -42,15 +52,19 @@ def show_info(file: Path, reading: Reading, table: Table, as_json: bool) -> None
         **(_NOT_READ if too_large else _values(array, observed)),
         "details": source._facts,
         **table_notes(source),
+        "warnings": warnings_of(source),
         "memory_needed": _memory(array),
         "memory_available": available_memory(),
     }
     if facts["missing_share"]:
         facts["missing_share"] = without_padding(source, facts["missing_share"])
+    _show(facts, _rows(source, facts), as_json)
+
+
+def _show(facts: dict[str, Any], rows: list[tuple[str, str]], as_json: bool) -> None:
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
-    rows = _rows(source, facts)
     width = max(len(name) for name, _ in rows)
     for name, text in rows:
         say(f"{name:<{width}}  {text}")
@@ -104,7 +118,7 @@ def _rows(source: Source, facts: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("range, missing", "not read, as the array is too large"))
     else:
         rows.append(("missing", f"{facts['missing_share']:.1%}"))
-    rows += facts["details"].items()
+    rows += [*facts["details"].items(), *(("warning", text) for text in facts["warnings"])]
     if facts.get("suggested_flags"):
         rows.append(("try", f"{facts['suggested_flags']}, as the values repeat"))
     rows += [(f"memory for {job}", in_bytes(n)) for job, n in facts["memory_needed"].items()]

@@ -1,7 +1,5 @@
 """From the flags to a source and the entries of it that are observed."""
 
-from functools import reduce
-from operator import or_
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +8,18 @@ from pasd._types import Array
 from pasd.cli import parsing
 from pasd.cli.flags import Reading, Table
 from pasd.io.alignment import laid_on
-from pasd.io.files import read, without_values
+from pasd.io.files import is_among, read
 from pasd.io.formats import format_to_read
+from pasd.io.request import spells_a_number
 from pasd.io.source import Source
 
 
 def read_input(
     file: Path, reading: Reading, table: Table, lazy: bool = False
 ) -> tuple[Source, Array | None]:
+    marks = reading.missing or []
+    # In an array, numbers are masked and not replaced, so that it keeps its type.
+    masks = all(map(spells_a_number, marks)) and file.exists() and not _is_table(file)
     source = read(
         file,
         variable=reading.variable,
@@ -30,12 +32,13 @@ def read_input(
         date_format=table.date_format,
         period=table.period,
         step=table.step,
+        header=parsing.line_number(table.header),
+        missing=None if masks else marks,
         lazy=lazy,
     )
     observed = None
-    if reading.missing:
-        source = without_values(source, reading.missing)
-        observed = ~reduce(or_, (_equal(source.array, value) for value in reading.missing))
+    if marks and masks:
+        observed = ~is_among(source.array, list(map(float, marks)))
     if reading.mask:
         masked = laid_on(read_mask(reading.mask, table, lazy), source, "mask")
         masked = np.broadcast_to(masked, source.array.shape)
@@ -43,16 +46,13 @@ def read_input(
     return source, observed
 
 
-def _equal(array: Array, value: float) -> Array:
-    """A float is compared at the array's precision, as 1e20 and -9999.9 are not exact in it."""
-    with np.errstate(over="ignore"):
-        equal: Array = array == (array.dtype.type(value) if array.dtype.kind == "f" else value)
-    return equal
+def _is_table(path: Path) -> bool:
+    return format_to_read(path).name == "table"
 
 
 def read_mask(path: Path, table: Table, lazy: bool) -> Source:
     """A mask or a domain. One that is a table is folded as the data is."""
-    if path.exists() and format_to_read(path).name == "table":
+    if path.exists() and _is_table(path):
         return read(
             path, period=table.period, step=table.step, date_format=table.date_format, lazy=lazy
         )

@@ -39,3 +39,12 @@ def frame_range(text: str | None) -> slice | None:
         return slice(start, stop, *step)
     except (ValueError, TypeError):
         raise ValueError(f"--frames takes START:STOP or START:STOP:STEP, not {text!r}") from None
+
+
+def line_number(text: str | None) -> int | None:
+    """The value of `header`: a line, or False for none."""
+    if text is None or text.lower() == "none":
+        return None if text is None else False
+    if not text.isdecimal() or not int(text):
+        raise ValueError(f"--header must be a line, counted from 1, or none, not {text!r}")
+    return int(text)

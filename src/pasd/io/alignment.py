@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Source, metadata_of
+from pasd.io.request import Refusal
+from pasd.io.source import Source, metadata_of
 
 _SAME_PLACE = 0.1  # of a voxel; headers round their numbers
 _SCANS = ("nifti", "dicom", "mgh", "minc", "afni", "parrec")

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from pasd._types import Array
 from pasd.io.lazy_writing import anywhere, as_type
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 
 USUAL_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
 

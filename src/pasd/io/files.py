@@ -8,6 +8,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from datetime import timedelta
+from functools import reduce
+from numbers import Integral, Real
+from operator import or_
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,8 @@ from pasd.io.formats import FORMATS, Format, format_to_read, format_to_write
 from pasd.io.lazy_reading import MOST_BYTES
 from pasd.io.lazy_writing import in_pieces
 from pasd.io.read_errors import reading
-from pasd.io.source import LIMIT, Refusal, Request, Source, require_room
+from pasd.io.request import LIMIT, Refusal, Request, require_room
+from pasd.io.source import Source
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -41,6 +45,8 @@ def read(
     date_format: str | None = None,
     period: str | int | None = None,
     step: str | timedelta | None = None,
+    header: int | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
     lazy: bool = False,
 ) -> Source:
     """Read an array from a file, a folder, or a pandas Series or DataFrame. Nothing is unpickled.
@@ -63,6 +69,10 @@ def read(
         rows. Absent times become gaps. `write(like=)` and `Source.to_pandas` unfold again.
     step : str or timedelta, optional
         Put each reading of a table at the nearest step, such as "30min", and average repeats.
+    header : int or False, optional
+        The line, counted from 1, that names a table's columns; False if none does.
+    missing : number, str or sequence of them, optional
+        Values that mean missing, and become NaN. Text, such as "err", is for tables only.
     lazy : bool
         Give a Dask array, whose chunks are read when they are needed. A format that cannot be
         read in chunks is read whole, if it fits the memory limit. If a file changes while the
@@ -76,8 +86,14 @@ def read(
     if index is not None:
         index = [index] if isinstance(index, str) else list(map(str, index))
     request = Request(
-        None, frames, scale, index, encoding, separator, decimal, date_format, period, step
+        None, frames, scale, index, encoding, separator, decimal, date_format, period, step, header
     )
+    if (
+        header is not None
+        and header is not False
+        and not (isinstance(header, Integral) and header > 0)
+    ):
+        raise ValueError(f"`header` must be a line, counted from 1, or False, not {header!r}")
     if variable is None or isinstance(variable, str):
         request = replace(request, variable=variable)
     elif "columns" in entry.options:
@@ -91,6 +107,10 @@ def read(
         raise ValueError(f"`frames` must be a slice that runs forwards, not {frames!r}")
     if scale is not None and not 0 < scale <= 1:
         raise ValueError(f"`scale` must be above 0 and at most 1, not {scale}")
+    marks = [missing] if isinstance(missing, str | Real) else [] if missing is None else [*missing]
+    request = replace(request, missing=marks)
+    if entry.name != "table" and len(request.missing_numbers) < len(marks):
+        raise ValueError(f"`missing` must be numbers for {entry.name} files, not {missing!r}")
     if not lazy:
         return _read(entry, path, frame, request)
     before = LIMIT.set(_memory_limit())
@@ -112,21 +132,23 @@ def _is_pandas(data: object) -> bool:
 
 def _read(entry: Format, path: Path, frame: Any, request: Request) -> Source:
     if frame is not None:
-        from pasd.io.table import frames, reader
+        from pasd.io.tables import from_pandas
 
-        return reader.to_source(*frames.from_pandas(frame, path, request))
+        return from_pandas(frame, path, request)
     with reading(path, entry.name), needing(entry.extra, f"reading {path.name}"):
         source: Source = entry.load().read(path, request)
+    if request.missing and entry.name != "table":
+        gaps, array = is_among(source.array, request.missing_numbers), source.array
+        floats = array.astype(np.result_type(array.dtype, np.float32))
+        return replace(source, array=np.where(gaps, floats.dtype.type(np.nan), floats))
     return source
 
 
-def without_values(source: Source, missing: Sequence[float]) -> Source:
-    """A table with these readings as gaps, so that they enter no average. Others are unchanged."""
-    if source.format != "table":
-        return source
-    from pasd.io.table.reader import without_readings
-
-    return without_readings(source, missing)
+def is_among(array: Any, values: Sequence[float]) -> Any:
+    """A float is compared at the array's precision, as 1e20 and -9999.9 are not exact in it."""
+    with np.errstate(over="ignore"):
+        own = [array.dtype.type(value) if array.dtype.kind == "f" else value for value in values]
+    return reduce(or_, (array == value for value in own))
 
 
 def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
@@ -161,7 +183,8 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
 
 
 def write_directly(path: Path, array: Any, like: Source | None, packed: bool = False) -> None:
-    entry = format_to_write(path)
+    is_text = like and like.format == "table" and path.suffix and path.suffix == like.path.suffix
+    entry = FORMATS["table"] if is_text else format_to_write(path)
     if is_lazy(array):
         require_writable(entry, array.shape, array.dtype)
     with _needing_room(path), needing(entry.extra, f"writing {path.name}"):

@@ -10,6 +10,7 @@ One that `streams` heeds `Request.lazy`, and its writer may be given `Pieces` fo
 If its lazy array depends on other files than `path`, it lists them all in `Source._files`.
 """
 
+import codecs
 import re
 from collections.abc import Collection, Iterable
 from importlib import import_module
@@ -17,7 +18,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from pasd.io.source import Refusal, Source
+from pasd.io.request import Refusal
+from pasd.io.source import Source
 
 
 class Format(NamedTuple):
@@ -49,7 +51,7 @@ class Format(NamedTuple):
 _STREAMING = ("npy", "hdf5", "netcdf", "zarr", "envi", "nifti", "mgh", "tiff", "video", "frames")
 _NAMED, _CLIP = ("variable",), ("frames", "scale")
 _SPELLING = ("encoding", "separator", "decimal", "date_format")
-_TABLE = ("variable", "columns", "index", "period", "step", *_SPELLING)
+_TABLE = ("variable", "columns", "index", "period", "step", "header", *_SPELLING)
 _TABLES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".xlsx", ".parquet")
 _OTHER_SPREADSHEETS = (".xls", ".xlsm", ".xlsb", ".ods")
 _VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")
@@ -69,7 +71,7 @@ FORMATS = {
         Format("netcdf folder", "arrays.netcdf_folder", (), "science", _NAMED, written_as=".nc"),
         Format("zarr", "arrays.zarr", (".zarr",), "science", _NAMED),
         Format("envi", "scans.envi", _CUBES, "science"),
-        Format("table", "table", _TABLES, "science", _TABLE),
+        Format("table", "tables", _TABLES, "science", _TABLE),
         Format("nifti", "scans.nifti", (".nii.gz", ".nii")),
         Format("mgh", "scans.mgh", (".mgz", ".mgh", ".mgh.gz")),
         Format("minc", "scans.minc", (".mnc", ".mnc.gz"), "science", written_as=".nii.gz"),
@@ -121,8 +123,11 @@ def format_to_read(path: Path) -> Format:
         return FORMATS["netcdf folder" if len(series) > len(pictures) else "frames"]
     if is_dicom(path):
         return FORMATS["dicom"]
-    if not suffix_of(path) and header_beside(path):
-        return FORMATS["envi"]
+    if suffix_of(path) in ("", ".dat"):  # loggers have many endings, and share one with ENVI
+        if header_beside(path):
+            return FORMATS["envi"]
+        if _is_rows_of_text(path):
+            return FORMATS["table"]
     return _by_suffix(path)
 
 
@@ -193,6 +198,16 @@ def is_dicom(path: Path) -> bool:
         return suffix in FORMATS["dicom"].suffixes
     with path.open("rb") as file:
         return file.read(132)[128:] == b"DICM"
+
+
+def _is_rows_of_text(path: Path) -> bool:
+    """Return whether the file starts as text, with some lines of numbers among it."""
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        start = start.replace(b"\0", b"")
+    is_text = b"\0" not in start and not re.match(rb"\s*[{\[<]", start)
+    return is_text and len(re.findall(rb"\d.*[\r\n]", start)) > 1
 
 
 def _by_suffix(path: Path) -> Format:

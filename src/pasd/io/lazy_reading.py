@@ -12,7 +12,7 @@ from pasd._types import Array
 from pasd.blocks.ondisk import Reopened, in_chunks
 from pasd.blocks.resources import in_bytes
 from pasd.io.lazy_writing import Region
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 
 ReadFrames = Callable[[list[int]], Iterable[tuple[str, Array]]]
 # Past a million chunks, Dask's graph would fill the memory before a value was read. A file of a few

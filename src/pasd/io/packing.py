@@ -12,7 +12,8 @@ from pasd._types import Array
 from pasd.blocks.ondisk import is_lazy
 from pasd.io.lazy_reading import map_regions
 from pasd.io.lazy_writing import Region, anywhere, as_type, mapped
-from pasd.io.source import Source, metadata_of, require_room
+from pasd.io.request import require_room
+from pasd.io.source import Source, metadata_of
 
 
 @dataclass(frozen=True, eq=False)

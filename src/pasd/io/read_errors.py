@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 
 _CLEAR_ALREADY = (Refusal, MemoryError, ImportError, PermissionError, FileNotFoundError)
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT, errno.EAGAIN)

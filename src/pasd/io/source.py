@@ -1,25 +1,20 @@
-"""What readers are asked, what they return, and how they refuse."""
+"""What a reader returns."""
 
-import math
-from collections.abc import Iterable, Sequence
-from contextvars import ContextVar
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from pasd._optional import needing
-from pasd.blocks.resources import OUT_OF_CORE, in_bytes, require_memory
 from pasd.io import first_release
 
-# The most that may be held at once during a lazy read, of a format that has to be read whole.
-LIMIT: ContextVar[float] = ContextVar("limit", default=math.inf)
-STREAM_IT = f"check that its header is sound, or {OUT_OF_CORE}"
+if TYPE_CHECKING:
+    from pasd.io.table.layout import Layout
+
 _Record = TypeVar("_Record")
-_CONVERT_IT = "convert it to Zarr, HDF5 or .npy, which can be read in chunks"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,7 +56,7 @@ class Source:
         DataFrame of its columns. Absent rows are added. Any other source gives a long table.
         """
         with needing("science", "to_pandas()"):
-            from pasd.io.table import frames, layout, unfolding
+            from pasd.io.table import frames, unfolding
 
         part = part.astype(float).filled(np.nan) if np.ma.is_masked(part) else np.asarray(part)
         if part.shape != self.array.shape:
@@ -69,7 +64,7 @@ class Source:
                 f"the part has shape {part.shape} and {self.path.name} has {self.array.shape}; "
                 "give an array of that shape"
             )
-        return frames.to_pandas(unfolding.Unfolded(layout.layout_like(self, part.shape), part))
+        return frames.to_pandas(unfolding.Unfolded(layout_like(self, part.shape), part))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -83,6 +78,17 @@ def metadata_of(source: Source | None, kind: type[_Record]) -> _Record | None:
     return next((record for record in records if isinstance(record, kind)), None)
 
 
+def layout_like(like: Source | None, shape: tuple[int, ...]) -> "Layout":
+    """Return the source's own, if it was a table; otherwise a long table of its axes and labels."""
+    from pasd.io.table.layout import Layout, long_layout
+
+    if like and like.array.shape == shape and (own := metadata_of(like, Layout)):
+        return own
+    return long_layout(
+        shape, *((like.axes, like.labels, like.variable) if like else ((), {}, None))
+    )
+
+
 class History(NamedTuple):
     """The line that a NetCDF file adds to its `history` attribute (CF conventions, 2.6.2)."""
 
@@ -93,54 +99,3 @@ def with_history(source: Source, command: str) -> Source:
     """The source, such that what is written like it records this command and the time."""
     line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}".encode(errors="replace").decode()
     return replace(source, _metadata=(*source._metadata, History(line)))
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of `read`. A reader is only given those that the table says it takes."""
-
-    variable: str | None = None
-    frames: slice | None = None
-    scale: float | None = None
-    index: Sequence[str] | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    date_format: str | None = None
-    period: str | int | None = None
-    step: str | timedelta | None = None
-    columns: Sequence[str] | None = None  # a `variable` of several names
-    lazy: bool = False
-
-    @property
-    def folds(self) -> bool:
-        return self.period is not None or self.step is not None
-
-    @property
-    def by_calendar(self) -> bool:
-        return isinstance(self.period, str) or self.step is not None
-
-
-class Refusal(ValueError):
-    """A reader's or writer's own message, with the cause and the remedy, to be shown as it is."""
-
-
-def require_bytes(culprit: Path | str, promised: int, held: int) -> None:
-    if promised > held:
-        raise Refusal(
-            f"{culprit} is truncated: its header promises {promised:,} bytes and it holds at most "
-            f"{held:,}; copy or export it again"
-        )
-
-
-def require_room(path: Path, shape: Iterable[int], dtype: DTypeLike, remedy: str = "") -> None:
-    """Refuse, from its header alone, an array that could not be read into memory."""
-    sides = tuple(map(int, shape))
-    needed = 2 * math.prod(sides) * np.dtype(dtype).itemsize  # decoding usually holds a second copy
-    task = f"reading {path}, of shape {sides},"
-    if needed > LIMIT.get():
-        raise MemoryError(
-            f"{task} needs about {in_bytes(needed)} at once, and the memory limit is "
-            f"{in_bytes(LIMIT.get())}; {_CONVERT_IT}"
-        )
-    require_memory(needed, task, remedy or f"check that its header is sound, or {_CONVERT_IT}")

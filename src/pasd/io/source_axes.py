@@ -19,6 +19,12 @@ def layout_of(source: Source) -> "Layout | None":
     return metadata_of(source, Layout)
 
 
+def warnings_of(source: object) -> list[str]:
+    """Return what may be wrong with a source, although it could be read."""
+    layout = isinstance(source, Source) and layout_of(source)
+    return layout.warnings if layout else []
+
+
 def source_axes(source: Source) -> Axes:
     axes, layout = described(source.array.shape, source.axes, source.labels), layout_of(source)
     padding = layout.padding if layout else axes.padding

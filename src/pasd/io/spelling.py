@@ -5,10 +5,12 @@ import unicodedata
 from datetime import timedelta
 from typing import Any
 
-MISSING = frozenset(
+_MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#na", "null", "none", "nil"}
     | {"missing", "\\n", "-", "--", "–", "—", ".", "?"}
 )
+# A mark that is repeated, such as ***, or the error of a spreadsheet, such as #DIV/0!.
+_NO_VALUE = re.compile(r"([*#/?_-])\1+|#[A-Z/0]{3,}[!?]")
 # In one convention or the other.
 NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?")
 # A little over one, or a little over a thousand.
@@ -26,9 +28,13 @@ def plain(text: str) -> str:
     return f"-{debit[1] or debit[2]}" if debit else text.replace("−", "-")
 
 
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING or bool(_NO_VALUE.fullmatch(text))
+
+
 def is_value(text: str) -> bool:
     text = plain(text)
-    return bool(NUMBER.fullmatch(text) or text.lower() in MISSING or _INFINITY.fullmatch(text))
+    return bool(NUMBER.fullmatch(text) or is_missing(text) or _INFINITY.fullmatch(text))
 
 
 def spelled(cell: Any) -> str:

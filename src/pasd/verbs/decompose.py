@@ -10,6 +10,7 @@ import numpy as np
 from pasd._types import StrPath
 from pasd._warnings import ConvergenceWarning
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
+from pasd.io.source_axes import warnings_of
 from pasd.results.decomposition import Decomposition, Iteration
 from pasd.solvers.checkpoint import checkpoint_folder
 from pasd.verbs.checks.domain import held, restricted
@@ -138,6 +139,7 @@ def decompose(
     if domain is not None:
         result = _with_input_outside(result, checked)
     suspicions = (
+        *warnings_of(tensor),
         *undeclared_codes(checked),
         *invented_columns(checked, result.observed),
         *unobserved_places(checked, result.observed),

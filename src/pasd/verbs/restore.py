@@ -13,6 +13,7 @@ from pasd._warnings import ConvergenceWarning
 from pasd.axes.description import Axes
 from pasd.blocks.pieces import computed
 from pasd.blocks.resources import OUT_OF_CORE, require_memory
+from pasd.io.source_axes import warnings_of
 from pasd.repair import pipeline
 from pasd.repair.denoising import pipeline as denoising
 from pasd.repair.denoising.stages import repair_and_denoise
@@ -141,6 +142,7 @@ def restore(
     replaced = changed & observed
     complete, count = computed([observed.all(), replaced.sum()])
     messages = (
+        *warnings_of(tensor),
         *undeclared_codes(checked),
         *invented_columns(checked, observed),
         *unobserved_places(checked, None if complete else observed),

@@ -106,7 +106,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ("".join(ROWS), "no header"),
         ("".join(f"{n // 3},{n % 3},{n / 8}\n" for n in range(9)), "no header"),
         ("t,a,b\n1,0.5,2\n2,1.5,3\n3,0.5,4\n3,2.5,5\n", "line 5.*duplicate of line 4"),
-        ("#DIV/0!,1.5,2.5\n1.5,2,3\n", "line 1: '#DIV/0!' is not a number"),
+        ("#oops,1.5,2.5\n1.5,2,3\n", "line 1: '#oops' is not a number"),
         ("4.5,1.5,oops\n1.5,2,3\n", "line 1: 'oops' is not a number"),
         ("a,b,c\n5,7,1\n9,2,2\n1,3,8\n", "'a' may hold labels or values"),
         (HEADER, "no rows"),

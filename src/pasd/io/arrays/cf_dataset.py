@@ -22,7 +22,8 @@ from pasd.io.arrays.variables import NUMERIC, Shape, choose, name_like
 from pasd.io.exact_types import single_or_double
 from pasd.io.lazy_reading import bounded
 from pasd.io.lazy_writing import Pieces
-from pasd.io.source import STREAM_IT, Source, metadata_of, require_room
+from pasd.io.request import STREAM_IT, require_room
+from pasd.io.source import Source, metadata_of
 
 UNDECODED: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "cache"), False

@@ -14,7 +14,8 @@ from pasd.io.arrays.hdf5_output import created
 from pasd.io.arrays.variables import NUMERIC, Shape, choose, name_like
 from pasd.io.lazy_reading import bounded
 from pasd.io.lazy_writing import Pieces, over_chunks
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, metadata_of, require_room
+from pasd.io.request import STREAM_IT, Refusal, Request, require_room
+from pasd.io.source import Source, metadata_of
 
 _HDF4_MARK = b"\x0e\x03\x13\x01"
 # Bookkeeping of dimension scales and of NetCDF, which would be false in another file.

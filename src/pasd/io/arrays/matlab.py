@@ -17,7 +17,8 @@ from pasd._types import Array
 from pasd.io.arrays.variables import NUMERIC, choose, plain_name
 from pasd.io.exact_types import single_or_double
 from pasd.io.packing import typed_like
-from pasd.io.source import Request, Source, metadata_of, require_bytes, require_room
+from pasd.io.request import Request, require_bytes, require_room
+from pasd.io.source import Source, metadata_of
 
 _CONTAINERS = ("struct", "cell")
 _CLASSES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8"} | {

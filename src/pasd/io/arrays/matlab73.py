@@ -13,7 +13,7 @@ from pasd._types import Array
 from pasd.io.arrays.attributes import text
 from pasd.io.arrays.hdf5_output import created
 from pasd.io.arrays.variables import Shape, choose
-from pasd.io.source import require_room
+from pasd.io.request import require_room
 
 _RENAMED = {"float64": "double", "float32": "single", "bool": "logical"}
 _CLASSES = {*_RENAMED.values(), *(f"{s}int{bits}" for s in ("", "u") for bits in (8, 16, 32, 64))}

@@ -19,7 +19,8 @@ from pasd._types import Array
 from pasd.io.arrays import cf_dataset, netcdf3
 from pasd.io.arrays.attributes import text
 from pasd.io.lazy_writing import Pieces, anywhere, as_type, in_order, over_chunks
-from pasd.io.source import History, Request, Source, metadata_of
+from pasd.io.request import Request
+from pasd.io.source import History, Source, metadata_of
 
 _ONE_AT_A_TIME = threading.Lock()  # the library is not safe for threads
 _BLOCK_BYTES = 2**16

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import IO
 
-from pasd.io.source import require_bytes
+from pasd.io.request import require_bytes
 
 # Bytes per value, by type code: byte, char, short, int, float, double, then CDF-5's own.
 _SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))

@@ -13,7 +13,8 @@ from pasd.io.arrays import attributes, cf_dataset, netcdf
 from pasd.io.formats import FORMATS, files_of
 from pasd.io.lazy_reading import joined
 from pasd.io.read_errors import reading
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+from pasd.io.request import STREAM_IT, Refusal, Request, require_room
+from pasd.io.source import Source
 
 
 class _Part(NamedTuple):

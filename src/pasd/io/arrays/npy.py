@@ -13,7 +13,8 @@ from pasd.blocks.ondisk import lazily
 from pasd.io.arrays.variables import NUMERIC, Shape
 from pasd.io.lazy_writing import Pieces, write_raw
 from pasd.io.packing import typed_like
-from pasd.io.source import Refusal, Request, Source, require_bytes
+from pasd.io.request import Refusal, Request, require_bytes
+from pasd.io.source import Source
 
 
 def read(path: Path, request: Request) -> Source:

@@ -10,7 +10,8 @@ from pasd._types import Array
 from pasd.io.arrays.npy import read_header
 from pasd.io.arrays.variables import NUMERIC, choose, name_like
 from pasd.io.packing import typed_like
-from pasd.io.source import Request, Source, metadata_of, require_room
+from pasd.io.request import Request, require_room
+from pasd.io.source import Source, metadata_of
 
 
 class _Member(NamedTuple):

@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from pasd.io.source import Refusal, Source
+from pasd.io.request import Refusal
+from pasd.io.source import Source
 
 Shape = tuple[int, ...]
 NUMERIC = "biufc"

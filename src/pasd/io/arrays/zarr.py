@@ -20,7 +20,8 @@ from pasd.io.exact_types import single_or_double
 from pasd.io.formats import ZARR_MARKS
 from pasd.io.lazy_reading import bounded
 from pasd.io.lazy_writing import Pieces, over_chunks
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, metadata_of, require_room
+from pasd.io.request import STREAM_IT, Refusal, Request, require_room
+from pasd.io.source import Source, metadata_of
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
 

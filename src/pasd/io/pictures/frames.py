@@ -14,8 +14,9 @@ from pasd.io.lazy_writing import frames_of
 from pasd.io.pictures import image, rasters, tiff_frames
 from pasd.io.pictures.tiff_frames import Rasters
 from pasd.io.read_errors import reading
+from pasd.io.request import Refusal, Request
 from pasd.io.scans import tiff, tiff_masks
-from pasd.io.source import Refusal, Request, Source, metadata_of
+from pasd.io.source import Source, metadata_of
 
 _TIFFS = FORMATS["tiff"].suffixes
 _Read = TypeVar("_Read")

@@ -10,7 +10,8 @@ from PIL import Image
 
 from pasd._types import Array
 from pasd.io.pictures import rasters
-from pasd.io.source import Refusal, Request, Source, metadata_of
+from pasd.io.request import Refusal, Request
+from pasd.io.source import Source, metadata_of
 
 _TRAILER = b";"
 _SCREEN_BYTES, _FLAGS = 13, 10  # the header that precedes the global palette, and a byte of it

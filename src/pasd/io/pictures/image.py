@@ -10,7 +10,8 @@ from PIL import Image
 
 from pasd._types import Array
 from pasd.io.pictures import rasters
-from pasd.io.source import Refusal, Request, Source, require_room
+from pasd.io.request import Refusal, Request, require_room
+from pasd.io.source import Source
 
 _COMMON = ("L", "RGB", "RGBA", "I", "I;16", "F")
 

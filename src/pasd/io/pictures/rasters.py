@@ -12,7 +12,7 @@ from pasd._types import Array
 from pasd.blocks.resources import OUT_OF_CORE
 from pasd.io.lazy_reading import ReadFrames, require_alike, stack
 from pasd.io.lazy_writing import anywhere, as_type, mapped
-from pasd.io.source import Refusal, require_room
+from pasd.io.request import Refusal, require_room
 
 PICTURE_AXES = ("y", "x", "channel")
 CLIP_AXES = ("time", *PICTURE_AXES)

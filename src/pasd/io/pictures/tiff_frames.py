@@ -9,9 +9,9 @@ import numpy as np
 from pasd._types import Array
 from pasd.io.packing import Packed, Packing
 from pasd.io.pictures import rasters
+from pasd.io.request import Request
 from pasd.io.scans import georeferencing, tiff
 from pasd.io.scans.tiff_metadata import Description
-from pasd.io.source import Request
 
 _SAME_PLACE = 0.01  # of a pixel
 

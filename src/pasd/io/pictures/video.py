@@ -14,7 +14,8 @@ from pasd._types import Array
 from pasd.io.lazy_writing import frames_of
 from pasd.io.pictures import rasters
 from pasd.io.pictures.video_seeking import KeyFrame, numbered, survey
-from pasd.io.source import Refusal, Request, Source, metadata_of
+from pasd.io.request import Refusal, Request
+from pasd.io.source import Source, metadata_of
 
 # Containers of pictures only: FFmpeg also knows playlists, which would open other files and URLs.
 _CONTAINERS = {"format_whitelist": "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg,flv"}

@@ -9,8 +9,9 @@ from nibabel.brikhead import AFNIHeader
 
 from pasd.io.formats import partner
 from pasd.io.packing import Packed, Packing
+from pasd.io.request import Refusal, Request
 from pasd.io.scans import nifti
-from pasd.io.source import Refusal, Request, Source
+from pasd.io.source import Source
 
 _SECONDS = {77001: 1e-3, 77002: 1.0}  # by the code for the unit of time
 _SPACES = {"ORIG": "scanner", "TLRC": "talairach", "TT": "talairach", "MNI": "mni"}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pasd._types import Array
+from pasd.io.request import Refusal
 from pasd.io.scans.dicom_mosaics import Tile
-from pasd.io.source import Refusal
 
 _SAME_PLACE = 1e-3  # mm
 _SAME_DIRECTION = 1e-3

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom.values import convert_SQ
 
 from pasd._types import Array
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 
 _UIH, _SIEMENS = (0x0065, "Image Private Header"), (0x0019, "SIEMENS MR HEADER")
 _UIH_SLICES, _SIEMENS_COUNT = 0x51, 0x0A

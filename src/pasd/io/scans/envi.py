@@ -16,16 +16,9 @@ from pasd.io.exact_types import require_exact
 from pasd.io.formats import beside, header_beside, suffix_of, visible_files
 from pasd.io.lazy_writing import write_raw
 from pasd.io.packing import Packed, Packing, packed_like
+from pasd.io.request import STREAM_IT, Refusal, Request, require_bytes, require_room
 from pasd.io.scans import nifti
-from pasd.io.source import (
-    STREAM_IT,
-    Refusal,
-    Request,
-    Source,
-    metadata_of,
-    require_bytes,
-    require_room,
-)
+from pasd.io.source import Source, metadata_of
 
 _DTYPES = ("u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16")
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".sli")

@@ -13,8 +13,9 @@ from pasd._types import Array
 from pasd.io.exact_types import require_exact
 from pasd.io.lazy_writing import anywhere, as_type, write_raw
 from pasd.io.packing import Packed, Packing, packed_like
+from pasd.io.request import Refusal, Request
 from pasd.io.scans import nifti
-from pasd.io.source import Refusal, Request, Source, metadata_of
+from pasd.io.source import Source, metadata_of
 
 _DTYPES = ("u1", "i2", "i4", "f4")
 

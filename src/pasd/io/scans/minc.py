@@ -15,8 +15,9 @@ from pasd.blocks.ondisk import Reopened, in_chunks
 from pasd.io.arrays import netcdf3
 from pasd.io.lazy_reading import bounded
 from pasd.io.packing import Packed, Packing
+from pasd.io.request import STREAM_IT, Refusal, Request, require_room
 from pasd.io.scans import nifti
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_room
+from pasd.io.source import Source
 
 
 def read(path: Path, request: Request) -> Source:

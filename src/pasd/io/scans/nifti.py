@@ -15,15 +15,8 @@ from pasd.blocks.ondisk import raw
 from pasd.io.exact_types import USUAL_DTYPES, require_exact
 from pasd.io.lazy_writing import as_type, write_raw
 from pasd.io.packing import Packed, Packing, packed_like
-from pasd.io.source import (
-    STREAM_IT,
-    Refusal,
-    Request,
-    Source,
-    metadata_of,
-    require_bytes,
-    require_room,
-)
+from pasd.io.request import STREAM_IT, Refusal, Request, require_bytes, require_room
+from pasd.io.source import Source, metadata_of
 
 _AXES = ("x", "y", "z", "time", "u", "v", "w")
 _LONGEST_HEADER = 540

@@ -14,8 +14,9 @@ from pasd._types import Array
 from pasd.io.formats import partner
 from pasd.io.lazy_reading import stack
 from pasd.io.packing import Packed, Packing
+from pasd.io.request import STREAM_IT, Refusal, Request, require_bytes, require_room
 from pasd.io.scans import nifti
-from pasd.io.source import STREAM_IT, Refusal, Request, Source, require_bytes, require_room
+from pasd.io.source import Source
 
 
 def read(path: Path, request: Request) -> Source:

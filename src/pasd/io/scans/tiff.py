@@ -13,11 +13,12 @@ from pasd._types import Array
 from pasd.io.exact_types import USUAL_DTYPES, exactly_as, require_exact
 from pasd.io.lazy_writing import as_type, write_raw
 from pasd.io.packing import Packed, Packing, packed_like
+from pasd.io.request import Refusal, Request
 from pasd.io.scans import envi, georeferencing, tiff_masks, tiff_positions
 from pasd.io.scans.tiff_checks import check_data, check_directories
 from pasd.io.scans.tiff_metadata import Description, describe, describe_cube, packing_of
 from pasd.io.scans.tiff_pages import is_accessory, stored_values
-from pasd.io.source import Refusal, Request, Source, metadata_of
+from pasd.io.source import Source, metadata_of
 
 _OME_DTYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16")
 _IMAGEJ_DTYPES = ("u1", "u2", "f4")

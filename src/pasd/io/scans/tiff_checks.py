@@ -6,7 +6,7 @@ from typing import Any
 
 import tifffile
 
-from pasd.io.source import Refusal, require_bytes, require_room
+from pasd.io.request import Refusal, require_bytes, require_room
 
 _DESCRIPTION = 270
 

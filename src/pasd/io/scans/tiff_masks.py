@@ -9,10 +9,10 @@ import tifffile
 
 from pasd.blocks.ondisk import is_lazy
 from pasd.io.formats import beside
+from pasd.io.request import Refusal
 from pasd.io.scans.tiff_checks import check_data
 from pasd.io.scans.tiff_metadata import Description
 from pasd.io.scans.tiff_pages import is_accessory, stored_values
-from pasd.io.source import Refusal
 
 
 def sidecar(path: Path) -> Path | None:

@@ -13,7 +13,7 @@ import tifffile
 from pasd._types import Array
 from pasd.blocks.ondisk import raw
 from pasd.io.lazy_reading import stack
-from pasd.io.source import STREAM_IT, require_room
+from pasd.io.request import STREAM_IT, require_room
 
 # In other kinds, such as LSM, a page cannot be decoded from its own directory alone.
 _PLAIN_KINDS = ("generic", "uniform", "shaped", "imagej", "ome")

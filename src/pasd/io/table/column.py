@@ -13,26 +13,41 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from pasd._types import Array
-from pasd.io.source import Refusal
-from pasd.io.spelling import MISSING, is_value, spelled
+from pasd.io.request import Refusal
+from pasd.io.spelling import is_missing, is_value, spelled
 from pasd.io.table.numbers import evident_decimal, to_number
 
+MOST_COLUMNS = 1_000_000
 SAMPLE = 2000  # cells enough to judge a column by
 _STORED_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
+_ODD_SPACE = re.compile("[\xa0\u2007\u2009\u202f]")  # labels that differ only by these are one
 _QUANTITY = re.compile(
     r"[-+]?[$€£¥<>] ?\d[\d.,]*|[-+]?\d[\d.,]* ?[%°€]\w?|[-+]?\d+[.,]\d+ ?[^\d.,]+"
 )
 
 
 class Column:
-    """`cells` are texts, or whatever a workbook or a data frame holds."""
+    """`cells` are texts, or whatever a workbook or a data frame holds.
 
-    def __init__(self, cells: Any, name: str = "") -> None:
-        self.name = name
-        if isinstance(cells, pd.Series):
-            self.cells = cells.reset_index(drop=True)
-        else:
-            self.cells = pd.Series(cells, dtype=object)
+    `marks` are the user's own texts for a missing value.
+    """
+
+    marks: frozenset[str] = frozenset()
+
+    def __init__(self, cells: Any, name: str = "", marks: frozenset[str] = marks) -> None:
+        self._given, self.name, self.marks = cells, name, marks
+
+    @cached_property
+    def cells(self) -> Any:
+        """As a pandas Series, which takes too long to make for each column of a wide table."""
+        if isinstance(given := self.raw, pd.Series):
+            return given.reset_index(drop=True)
+        return pd.Series(given, dtype=object)
+
+    @property
+    def raw(self) -> Any:
+        """The cells as they were given."""
+        return self._given if "_given" in vars(self) else self.cells  # an older pickle has none
 
     @cached_property
     def _factors(self) -> tuple[Array, Any]:
@@ -40,6 +55,10 @@ class Column:
             codes, distinct = self.cells.factorize(use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # lists, say
             codes, distinct = self.cells.map(str).factorize(use_na_sentinel=False)
+        if infer_dtype(distinct, skipna=False) == "string" and _ODD_SPACE.search("".join(distinct)):
+            plain = distinct.str.replace(_ODD_SPACE.pattern, " ", regex=True)
+            merged, distinct = distinct.where(~plain.duplicated(False), plain).factorize()
+            codes = merged[codes]
         return codes, distinct
 
     @property
@@ -64,11 +83,11 @@ class Column:
     def sample(self) -> list[str]:
         """The first few distinct texts that are not missing."""
         texts = _texts(self.distinct[:SAMPLE]) if self.stores_numbers else self.texts[:SAMPLE]
-        return [text for text in texts if text.lower() not in MISSING]
+        return [text for text in texts if not (is_missing(text) or text in self.marks)]
 
     @cached_property
     def stores_numbers(self) -> bool:
-        return infer_dtype(self.cells) in _STORED_NUMBERS
+        return infer_dtype(self.raw) in _STORED_NUMBERS
 
     @cached_property
     def numbers(self) -> Array:
@@ -99,9 +118,10 @@ class Column:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Table:
-    """`titles` are the rows above the header, and `units` those under it.
+    """`titles` are the rows above the header, `units` those under it, and `notes` those at the end.
 
-    `style` is a record of the module that loaded it, for writing another like it.
+    `style` is a record of the module that loaded it, for writing another like it. A text file's
+    `verbatim` has its own text of each row of the `heading`, and then of the notes.
     """
 
     path: Path
@@ -110,8 +130,10 @@ class Table:
     style: object = None
     has_header: bool = True
     titles: list[list[Any]] = field(default_factory=list)
-    units: list[list[str]] = field(default_factory=list)
+    units: list[list[Any]] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
+    notes: Sequence[list[Any]] = ()
+    verbatim: Sequence[str | None] = ()
 
     @property
     def names(self) -> list[str]:
@@ -134,6 +156,13 @@ class Table:
         if not text:
             problem = f"is no label for {column.name!r}; fill that cell or remove the row"
         return Refusal(f"{self.path}, {self.line(row)}: {text[:60]!r} {problem}")
+
+
+def require_columns(path: Path, count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise Refusal(
+            f"{path} has {count:,} columns, past the limit of {MOST_COLUMNS:,}; save it as .npy"
+        )
 
 
 def _texts(cells: Any) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 from pasd.io.table.column import Column, Table
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
@@ -35,6 +35,7 @@ _AROUND = re.compile(
     r"^(?i:mon|tue|wed|thu|fri|sat|sun)[a-zA-Z]*,? |(,? +(at )?|T|_)?\0( [A-Z]{3,4})?"
 )
 _ZONE = re.compile(r"(?<=:\d\d)((?:\.\d+)?)( ?(?:Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?))$")
+_SPAN = re.compile(r"(.*?(\d\d?):(\d\d)(?::\d\d)?)( ?[-–] ?| to )(.*[ T])?(\d\d?):(\d\d)(?::\d\d)?")
 _END_OF_DAY = r"(?<=[ T])24(?=[:.]00(?:[:.]00)?$)"
 _WORDS = {
     name.lower(): code
@@ -49,6 +50,15 @@ _WORDS = {
 }
 _MOST = 0.75  # of the labels: the others are then mistakes, and not the sign of a column of codes
 _SAMPLE, _MOST_FORMS = 200, 12
+_NEAR_FUTURE = 10  # years
+
+
+class Span(NamedTuple):
+    """How the end of each row's time is written: after this `dash`, and with a date or without."""
+
+    dash: str
+    length: np.timedelta64
+    is_dated: bool
 
 
 class Dates(NamedTuple):
@@ -58,9 +68,11 @@ class Dates(NamedTuple):
     form: str
     zones: Array | None = None
     offsets: Array | None = None
+    span: Span | None = None
 
 
 def is_date(text: str) -> bool:
+    text = span[1] if (span := _SPAN.fullmatch(text)) else text
     rest = _AROUND.sub("", _CLOCK.sub("\0", _ZONE.sub(r"\1", text), 1))
     return bool(_DAY.fullmatch(" ".join(rest.split())))
 
@@ -73,9 +85,11 @@ def to_dates(table: Table, column: Column, form: str | None, prefix: str = "") -
     sample = [prefix + text for text in column.sample[:: len(column.sample) // _SAMPLE + 1]]
     dated = bool(sample) and sum(map(is_date, sample)) >= _MOST * len(sample)
     short = bool(sample) and all(map(_SHORT_MONTH.fullmatch, sample))
-    if not (dated or short or (form and _parse_given(sample, form).wall.notna().any())):
+    if not (
+        dated or short or (form and _parse_given(_without_ends(sample)[0], form).wall.notna().any())
+    ):
         return None
-    texts = [prefix + text for text in column.texts]
+    texts, span = _without_ends([prefix + text for text in column.texts])
     if form:
         dates = _parse_given(texts, form)
         if dates.wall.isna().all():
@@ -91,7 +105,7 @@ def to_dates(table: Table, column: Column, form: str | None, prefix: str = "") -
     for number in np.flatnonzero(dates.wall.isna())[:1]:
         problem = "is not a date like the others; correct or remove it, or give `date_format`"
         raise table.refusal(column, column.texts[number], problem)
-    return dates
+    return dates._replace(span=span)
 
 
 def spelled_like(times: Any, form: str, examples: Sequence[str], own: Any) -> list[str]:
@@ -111,6 +125,25 @@ def spelled_like(times: Any, form: str, examples: Sequence[str], own: Any) -> li
         ("", "HI", "d", "dm", "dmHI"), ("", " "), (0, 3, 4, 5) if "%f" in form else [0]
     )
     return spell(times, *max(styles, key=fits))
+
+
+def _without_ends(texts: list[str]) -> tuple[list[str], Span | None]:
+    """Return the starts, if the texts are spans such as 07:00-08:00.
+
+    That could be an offset from UTC, but an offset does not move with the time.
+    """
+    if not texts or not _SPAN.fullmatch(texts[0]):
+        return texts, None
+    spans = [match for text in texts if (match := _SPAN.fullmatch(text))]
+    starts, ends = (np.array([60 * int(m[k]) + int(m[k + 1]) for m in spans]) for k in (2, 6))
+    lengths, (dash, date) = (ends - starts - 1) % 1440 + 1, spans[0].group(4, 5)
+    moves = (
+        np.ptp(starts) > 0 and np.ptp(ends) > 0 and (lengths.max() <= 720 or not np.ptp(lengths))
+    )
+    if len(spans) < len(texts) or not (moves or date or dash.strip(" ") != "-" or dash == " - "):
+        return texts, None
+    length = np.timedelta64(int(np.median(lengths)), "m")
+    return [match[1] for match in spans], Span(dash, length, bool(date))
 
 
 def _without_zones(texts: list[str]) -> tuple[list[str], Array | None, Array | None]:
@@ -133,10 +166,25 @@ def _parse_given(texts: list[str], form: str) -> Dates:
 
 def _parse(texts: Any, form: str) -> Any:
     stamps = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    if "%y" in form and stamps.notna().any():
+        stamps = _in_one_stretch(stamps)
     failed = texts[stamps.isna()]
     if len(late := failed[failed.str.contains(_END_OF_DAY)]):
         midnights = _parse(late.str.replace(_END_OF_DAY, "00", regex=True), form)
         stamps = stamps.combine_first(midnights + pd.Timedelta(days=1))
+    return stamps
+
+
+def _in_one_stretch(stamps: Any) -> Any:
+    """Give years of two digits the centuries that keep them together, and not far in the future."""
+    now, years = pd.Timestamp.now().year, stamps.dt.year
+    short = np.unique(years.dropna() % 100).astype(int)
+    gaps = np.diff(short, prepend=short[-1] - 100)
+    first = 2000 + (short[gaps.argmax()] if gaps.max() > 1 else (now + 1) % 100)
+    wanted = first + (years - first) % 100
+    wanted -= 100 * (first > now + _NEAR_FUTURE or wanted.max() > now + 5 * _NEAR_FUTURE)
+    for shift in set((wanted - years).dropna()) - {0}:
+        stamps = stamps.mask(wanted - years == shift, stamps + pd.DateOffset(years=int(shift)))
     return stamps
 
 

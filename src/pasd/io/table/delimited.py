@@ -9,17 +9,17 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pasd.blocks.resources import require_memory
-from pasd.io.source import Refusal, Request
-from pasd.io.spelling import from_text
-from pasd.io.table.cells import Rows
-from pasd.io.table.column import Table
+from pasd.io.request import Refusal, Request
+from pasd.io.spelling import as_text, from_text, spelled
+from pasd.io.table.body import Rows
+from pasd.io.table.column import MOST_COLUMNS, Table, require_columns
 from pasd.io.table.header import headed
 
 _MARKS = {
@@ -35,6 +35,10 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _PIECE = 200, 2**20, 2**24
 _MEMORY_PER_BYTE = 20  # each cell becomes a Python string
+# A cell that starts as a formula does, at any separator, and is neither a number nor a ruled line.
+_HOLDS_FORMULA = re.compile(
+    r'(^|[,;\t|])[ "]*[-=+@](?![\d.]*"? *($|[,;\t|])|[-=+| ]*$)', re.MULTILINE
+)
 _INNER_FORMULA = re.compile(r"[,;\t|] *[-=+@]")
 
 
@@ -54,18 +58,45 @@ def load(path: Path, request: Request) -> Table:
     dialect = Dialect(separator, len(body) < len(text), encoding != "utf-8", line_end)
     named = {"\t": "tab", " ": "space"}.get(separator, separator)
     table = headed(path, rows, rows.texts, request, dialect, encoding=encoding, separator=named)
-    return replace(table, titles=table.titles[dialect.declared :])
+
+    lines, starts = body.removesuffix("\n").split("\n"), [*rows.lines - 1, None]
+    around = [*range(len(table.heading)), *range(len(starts) - 1)[::-1][: len(table.notes)][::-1]]
+    verbatim: list[str | None] = ["\n".join(lines[starts[n] : starts[n + 1]]) for n in around]
+    if table.has_header and rows.widths[len(table.titles)] > len(table.columns) + (
+        separator == " "
+    ):
+        verbatim[len(table.titles)] = None  # its empty columns are not written
+    skipped = dialect.declared
+    return replace(table, titles=table.titles[skipped:], verbatim=verbatim[skipped:])
 
 
-def save(path: Path, dialect: Dialect, rows: Iterable[Sequence[str]], words: Iterable[str]) -> None:
-    """`words` are all the texts in the rows that are not values."""
+def save(
+    path: Path, dialect: Dialect, table: Table, rows: Iterable[Sequence[str]], words: Iterable[str]
+) -> None:
+    """Write the rows between the table's heading and notes. `words` are their texts but values."""
+    separator, end = dialect.separator, dialect.line_end
+    around = [list(map(spelled, row)) for row in (*table.heading, *table.notes)]
     # A spreadsheet may split at another separator, and so find a formula inside a text.
-    quoting: Any = csv.QUOTE_ALL if any(map(_INNER_FORMULA.search, words)) else csv.QUOTE_MINIMAL
+    quoted = any(map(_INNER_FORMULA.search, chain(*around, words)))
+    quoting: Any = csv.QUOTE_ALL if quoted else csv.QUOTE_MINIMAL
+    own = list(table.verbatim) or [None] * len(around)
+    if not isinstance(table.style, Dialect) or table.style.separator != separator:
+        own[len(table.titles) : len(table.heading)] = [None] * (table.has_header + len(table.units))
     binary = gzip.GzipFile(path, "wb", 6, mtime=0) if _is_packed(path) else path.open("wb")
     with io.TextIOWrapper(binary, "utf-8-sig" if dialect.marked else "utf-8", newline="") as file:
-        separator, end = dialect.separator, dialect.line_end
+        writer = csv.writer(file, delimiter=separator, lineterminator=end, quoting=quoting)
+
+        def write_around(part: slice) -> None:
+            for cells, text in zip(around[part], own[part], strict=True):
+                if text is None or _HOLDS_FORMULA.search(text):
+                    writer.writerow(map(as_text, cells))
+                else:
+                    file.write(text.replace("\n", end) + end)
+
         file.write(f"sep={separator}{end}" if dialect.declared else "")
-        csv.writer(file, delimiter=separator, lineterminator=end, quoting=quoting).writerows(rows)
+        write_around(slice(len(table.heading)))
+        writer.writerows(rows)
+        write_around(slice(len(table.heading), None))
 
 
 def _is_packed(path: Path) -> bool:
@@ -123,8 +154,9 @@ def _find_separator(text: str, given: str | None) -> tuple[str, str]:
         return separator, text
     if declared:
         return declared[1], text
-    lines = (line[0] for line in re.finditer(r"^ *[^#\s].*|^\t.*", text, re.MULTILINE))
-    sample = list(islice(lines, _SAMPLE_LINES))
+    lines = re.findall(r"^ *[^#\s].*|^\t.*", text[:_SAMPLE_CHARACTERS], re.MULTILINE)
+    lines = [line for line in lines if re.search(r"\d", line)] or lines  # and not the prose
+    sample = lines[:: len(lines) // _SAMPLE_LINES + 1]
     agreeing = {mark: _agreeing_lines(sample, mark) for mark in _SEPARATORS + " "}
     best = max(_SEPARATORS, key=agreeing.__getitem__)
     spaced = agreeing[" "] > 2 * agreeing[best] or (
@@ -141,6 +173,11 @@ def _agreeing_lines(sample: list[str], separator: str) -> int:
 
 def _split(path: Path, text: str, separator: str) -> Rows:
     """Unlike pandas, the csv module tells a row cut short from an empty cell, and counts lines."""
+    if text.count(separator) > MOST_COLUMNS:
+        require_columns(
+            path,
+            max(len(line.split(separator.strip(" ") or None)) for line in text.split("\n")[:9]),
+        )
     lines: Any = io.StringIO(text)
     if separator == " ":
         lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
@@ -160,4 +197,4 @@ def _split(path: Path, text: str, separator: str) -> Rows:
         raise Refusal(f"{path}, line {ends[-1]}: {last!r} is truncated; export the table again")
     if "'" in text:
         cells = list(map(from_text, cells))
-    return Rows(np.array(cells, object), np.array(widths, int), np.array(ends[:-1], int) + 1)
+    return Rows.of(np.array(cells, object), np.array(widths, int), np.array(ends[:-1], int) + 1)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Request
+from pasd.io.request import Refusal, Request
 from pasd.io.spelling import spelled
 from pasd.io.table.axis import Axis, axis_of_times, name_of, texts_at
 from pasd.io.table.clocks import Clock
@@ -58,7 +58,7 @@ def time_axis(table: Table, times: Times, series: Array, request: Request) -> Ax
         axis = axis_of_times(table, times, clock.repeats & (times.offsets is None))
         return by_count(table, axis, period) if isinstance(period, int) else axis
 
-    line = without_closures(timeline(table, times.wall, step, rounded))
+    line = without_closures(timeline(table, times, step, rounded))
     axis = _along(table, clock, line, rounded or clock.repeats)
     if isinstance(period, str):
         return _folded(axis, (period, f"time_of_{period}"), *by_calendar(table, line, period))

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pasd.blocks.resources import require_memory
-from pasd.io.source import Refusal, Request
+from pasd.io.request import Refusal, Request
 from pasd.io.spelling import spelled
-from pasd.io.table.column import Column, Table
+from pasd.io.table.column import Column, Table, require_columns
 from pasd.io.table.unfolding import Unfolded
 
 _MEMORY_PER_CELL = 40
@@ -29,6 +29,7 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
     from pyarrow import parquet
 
     size = parquet.read_metadata(path)
+    require_columns(path, size.num_columns)
     needed = _MEMORY_PER_CELL * size.num_rows * size.num_columns
     require_memory(needed, f"reading {path}", "use a part of it")
     return from_pandas(pd.read_parquet(path), path, request)
@@ -51,16 +52,19 @@ def save(path: Path, unfolded: Unfolded) -> None:
 def from_pandas(data: Any, path: Path, request: Request) -> tuple[Table, Request]:
     """The table, and the request with the frame's index for its labels if that tells rows apart."""
     frame = data.to_frame(data.name) if isinstance(data, pd.Series) else data
+    if request.header is not None:
+        raise Refusal(f"{path} names its own columns; leave out `header`")
     if frame.empty:
         raise Refusal(f"{path} is empty, with shape {data.shape}; give one with rows and columns")
-    index = frame.index
+    require_columns(path, frame.shape[1])
+    index, marks = frame.index, request.missing_texts
     numbered = index.names == [None] and index.dtype.kind in "iu"
     levels = [index.get_level_values(n) for n in range(0 if numbered else index.nlevels)]
     columns = [Column(_cells(level), _level_name(level, n)) for n, level in enumerate(levels)]
-    columns += [Column(_cells(cells), _name(name)) for name, cells in frame.items()]
+    columns += [Column(_cells(cells), _name(name), marks) for name, cells in frame.items()]
     if isinstance(data, pd.Series):
         columns[-1].name = columns[-1].name or "value"
-    for column in (column for column in columns if column.cells.dtype.kind == "c"):
+    for column in (column for column in columns if column.raw.dtype.kind == "c"):
         raise Refusal(f"{path} has complex numbers in {column.name!r}; pass its array instead")
 
     unnamed = isinstance(data, pd.Series) or frame.columns.dtype.kind in "iuf"

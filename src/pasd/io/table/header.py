@@ -1,70 +1,85 @@
-"""Whether the first row names the columns."""
+"""The table in a file's rows, and whether its first row names the columns."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Request
-from pasd.io.spelling import MISSING, NUMBER, is_value
-from pasd.io.table.cells import Rows, rectangle
+from pasd.io.request import Refusal, Request
+from pasd.io.spelling import is_missing, is_value
+from pasd.io.table.body import Rows, find_body
 from pasd.io.table.column import SAMPLE, Column, Table, is_grid, is_monotonic, is_regular
 from pasd.io.table.dates import is_date
 from pasd.io.table.numbers import evident_decimal, to_number
 
-_CHANCE, _MOST_HEADS = 1e-3, 4
+_CHANCE = 1e-3
 _FEWEST_ROWS, _MOST_COLUMNS = 8, 50  # by which to judge a row of numbers
 
 
 def headed(
     path: Path, rows: Rows, cells: Array, request: Request, style: object, **facts: str
 ) -> Table:
-    """The table in these rows. `cells` are what it is to hold, one for each of the rows' texts."""
-    texts, places, lines, left_out = rectangle(path, rows)
-    names, body = [""] * texts.shape[1], np.ones(len(texts), bool)
-    above, below = list[list[str]](), list[list[str]]()
-    chosen = request.variable or request.columns or request.index
-    heads = texts[: 1 + _count_units(texts)]
-    if (
-        has_header := bool(chosen)
-        or len(heads) > 1
-        or _has_header(texts, f"{path}, line {lines[0]}")
-    ):
-        top = max(
-            range(len(heads)), key=lambda row: len({x for x in heads[row] if not is_value(x)})
+    """Return the table in these rows. `cells` are what it holds, one for each of their texts."""
+    body, width, header, names = find_body(path, rows, request)
+    places = rows.starts[body, None] + np.arange(width)
+    texts = np.vstack(
+        [np.array([names] if names else [], object).reshape(-1, width), rows.texts[places]]
+    )
+    margin = 0 if all(map(is_value, texts[0])) else int((texts != "").any(axis=0).argmax())
+    texts, places, top = (
+        texts[:, margin:],
+        places[:, margin:],
+        body[0] if header is None else header,
+    )
+
+    named = request.header or request.variable or request.columns or request.index
+    has_units = bool(rows.texts[rows.starts[top] + rows.widths[top] : rows.starts[body[0]]].any())
+    marked = np.where(np.isin(texts, [*request.missing_texts]), "NaN", texts)
+    has_header = request.header is not False and (
+        bool(named) or has_units or _has_header(marked, f"{path}, line {rows.lines[top]}")
+    )
+    if has_header and header is None:
+        repeats = (texts[1:] == texts[0]).all(axis=1)  # as in joined files
+        body, places = body[1:][~repeats], places[1:][~repeats]
+    unsplit = len(texts[0]) == 1 and request.separator is None and not is_value(marked[-1, 0])
+    if has_header and (unsplit or not body.size):
+        raise Refusal(
+            f"{path} has {'one column' if unsplit else 'no rows'} under the header "
+            f"{' | '.join(texts[0])[:80]!r}; export it again, or give its `separator`"
         )
-        names = list(heads[top])
-        for head in heads:  # joined files repeat them
-            body &= (texts != head).any(axis=1)
-        above, below = heads[:top].tolist(), heads[top + 1 :].tolist()
-        unsplit = len(names) == 1 and request.separator is None and not is_value(texts[-1, 0])
-        if unsplit or not body.any():
-            raise Refusal(
-                f"{path} has {'one column' if unsplit else 'no rows'} under the header "
-                f"{' | '.join(names)[:80]!r}; export it again, or give its `separator`"
-            )
-    if left_out:
-        facts["lines left out"] = ", ".join(map(str, left_out[:10])) + ", …" * (len(left_out) > 10)
-    ends = np.cumsum(rows.widths[rows.lines < lines[0]])
+
+    def whole(start: int, stop: int) -> list[list[Any]]:
+        return [list(cells[rows.starts[n] :][: rows.widths[n]]) for n in range(start, stop)]
+
+    titles = texts[0] if has_header else [""] * len(texts[0])
+    first = top if has_header else body[0]
+    others = np.setdiff1d(
+        np.unique(np.repeat(rows.lines, rows.widths)[rows.texts != ""]), rows.lines[body]
+    )
+    others = others[others != rows.lines[top]] if has_header else others
+    facts |= {"header": f"line {rows.lines[top]}"} if has_header else {}
+    facts |= {"lines left out": _in_ranges(others)} if others.size else {}
     return Table(
         path=path,
-        columns=[Column(cells[at], name) for at, name in zip(places[body].T, names, strict=True)],
-        lines=lines[body],
+        columns=[
+            Column(own, name, request.missing_texts)
+            for own, name in zip(cells[places.T], titles, strict=True)
+        ],
+        lines=rows.lines[body],
         style=style,
         has_header=has_header,
-        titles=[list(title) for title in np.split(cells, ends)[:-1]] + above,
-        units=below,
+        titles=whole(0, first),
+        units=[row[margin:] for row in whole(first + has_header, body[0])],
+        notes=whole(body[-1] + 1, len(rows.lines)),
         facts=facts,
     )
 
 
-def _count_units(texts: Array) -> int:
-    """The rows of words, such as units, between the first row and rows that start with a date."""
-    dated = (
-        row for row, cells in enumerate(texts[: _MOST_HEADS + 1]) if any(map(is_date, cells[:9]))
-    )
-    between = texts[1 : next(dated, 1)]
-    return 0 if any(NUMBER.fullmatch(text) for text in between.flat) else len(between)
+def _in_ranges(lines: Array) -> str:
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:10]]
+    return ", ".join(texts + ["…"] * (len(runs) > 10))
 
 
 def _has_header(texts: Array, where: str) -> bool:
@@ -75,7 +90,7 @@ def _has_header(texts: Array, where: str) -> bool:
     if len(words) == 1 and _looks_like_data(first, below):
         raise Refusal(
             f"{where}: {words[0][:60]!r} is not a number, in a grid with no header; correct or "
-            "empty it or, if that line is a header, name the label column with `index`"
+            "empty it or, if that line names the columns, give its number as `header`"
         )
     if not is_value(first[-1]):
         return True
@@ -97,13 +112,13 @@ def _has_header(texts: Array, where: str) -> bool:
             return Column(below[:SAMPLE].ravel()).fractional
         elif not is_grid([Column(column) for column in texts.T[:-1][:9]], least_rows=8):
             return False
-    elif first[-1].lower() in MISSING - {""} and len(set(first) & set(below[:, :-1].flat)) == 0:
+    elif first[-1] and is_missing(first[-1]) and not set(first) & set(below[:, :-1].flat):
         return True  # a column that is called "NA" or "missing"
     elif first[-1] and all(map(is_value, below[:9, -1])) and _words_over_values(first, below):
         return True
     raise Refusal(
         f"{where}: {' | '.join(first)[:80]!r} looks like a row of a table with labels but no "
-        "header; add a line of column names or, if this is one, name the label columns with `index`"
+        "header; add a line of column names or, if this is one, give its number as `header`"
     )
 
 

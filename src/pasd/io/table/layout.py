@@ -1,7 +1,7 @@
 """Where each row of a table lies in the array."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Source, metadata_of, require_room
+from pasd.io.request import Refusal, require_room
 from pasd.io.table.axis import Axis
 from pasd.io.table.column import Column, Table
 from pasd.io.table.numbers import decimals_of
+from pasd.io.table.timeline import stray_date
 from pasd.io.table.times import Times
 
 # A grid past the first size needs a row for every so many cells.
@@ -78,6 +79,12 @@ class Layout:
         """Those of each value column, where it has few."""
         return [0 if self.whole else decimals_of(readings) for readings in self.readings.T]
 
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What may be wrong with the table, although it could be read."""
+        stray = self.times and stray_date(self.table, self.times)
+        return [f"{stray}, and may be mistyped; correct or remove it"] if stray else []
+
     def means(self) -> Array:
         """For each row, the values of its cell."""
         if not self.averaged:
@@ -124,17 +131,15 @@ class Layout:
             )
 
 
-def layout_like(like: Source | None, shape: tuple[int, ...]) -> Layout:
-    """The source's own, if it was a table; otherwise a long table of its axes and labels."""
-    if like and like.array.shape == shape and (own := metadata_of(like, Layout)):
-        return own
-    index = [f"axis_{number}" for number in range(len(shape))]
-    if like is not None and len({*like.axes[: len(shape)]} - {""}) == len(shape):
-        index = list(like.axes[: len(shape)])
-    value = like.variable if like is not None and like.variable else "value"
+def long_layout(
+    shape: tuple[int, ...], axes: Sequence[str], labels: Mapping[int, Any], variable: str | None
+) -> Layout:
+    """Return that of a table with a row for each entry, and a column for each axis."""
+    index, value = list(axes[: len(shape)]), variable or "value"
+    if len({*index} - {""}) != len(shape):
+        index = [f"axis_{number}" for number in range(len(shape))]
     while value in index or not any(map(str.isalpha, value)):
         value += "_value"
-    labels = like.labels if like is not None else {}
     spellings = [_spellings(labels.get(axis, ()), side) for axis, side in enumerate(shape)]
     return without_rows([*index, value], dict(enumerate(spellings)), [len(index)])
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 from pasd.io.table.column import combined
 from pasd.io.table.folding import PERIODS, by_calendar, fits
 from pasd.io.table.layout import Layout
 from pasd.io.table.timeline import in_words, likely_step, own_step, timeline
+from pasd.io.table.times import Times
 
 _FEWEST_PERIODS, _MOST_COLUMNS, _MOST_ROWS = 3, 16, 200_000
 # The time within the period must explain this share, and this many times what chance would.
@@ -29,7 +30,7 @@ def evident_period(layout: Layout) -> tuple[str, str | None] | None:
     own = own_step(wall)
     step = likely_step(wall, series) if own is None else own
     try:
-        line = timeline(layout.table, wall, step, rounded=own is None)
+        line = timeline(layout.table, Times(wall, {}), step, rounded=own is None)
     except Refusal:
         return None
     for period in (period for period in PERIODS if fits(step, period)):

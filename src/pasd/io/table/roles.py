@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pasd.io.source import Refusal, Request
+from pasd.io.request import Refusal, Request
 from pasd.io.table.column import (
     Column,
     Table,
@@ -41,14 +41,19 @@ def find_roles(table: Table, request: Request) -> Roles:
     everything = list(range(len(table.columns)))
     if not table.has_header:
         return Roles([], everything)
-    values = [_find(table, name, "variable") for name in _value_names(table, request)]
+    values = [_find(table, name, "variable") for name in value_names(table, request)]
     free = [number for number in everything if number not in values]
     if request.index is None:
         free = [n for n in free if not (n == 0 and _numbers_the_rows(table))]
         free = [n for n in free if not _is_remark(table, n)]
         if times := find_times(table, free, request):
             return _around_time(table, request, times, free, values)
-        return _without_time(table, free, values)
+        try:
+            return _without_time(table, free, values)
+        except Refusal:  # its numbers make no grid, so those that can be times are taken for them
+            if not (times := find_times(table, free, request, eager=True)):
+                raise
+            return _around_time(table, request, times, free, values, eager=True)
 
     index = [_find(table, name, "index") for name in request.index if name or "" in table.names]
     others = [n for n in free if n not in index and not (n == 0 and _numbers_the_rows(table))]
@@ -56,16 +61,21 @@ def find_roles(table: Table, request: Request) -> Roles:
     if not values or len({*index, *values}) < len(index) + len(values):
         raise _unclear(table, "each column has one role, and one must hold the values")
     if (times := find_times(table, index, request)) and request.folds:
-        times = with_time_of_day(table, times, index, request)
+        times = with_time_of_day(table, times, index, request.by_calendar)
     return Roles(index, values, times)
 
 
 def _around_time(
-    table: Table, request: Request, dates: Times, free: list[int], values: list[int]
+    table: Table,
+    request: Request,
+    dates: Times,
+    free: list[int],
+    values: list[int],
+    eager: bool = False,
 ) -> Roles:
     """The other labels are the columns that tell apart the rows of one time."""
     columns = table.columns
-    times = with_time_of_day(table, dates, free, request)
+    times = with_time_of_day(table, dates, free, eager or request.by_calendar)
     rest = [n for n in free if n not in times.forms]
     counters = [n for n in rest if n == 0 or columns[n].is_called("record|row|no|nr")]
     rest = [n for n in rest if not (n in counters and _counts_the_rows(columns[n]))] or rest
@@ -265,7 +275,7 @@ def _grid_size(labels: list[Column]) -> str:
     return f"{cells:,} cells" if cells < 10**12 else "over a trillion cells"
 
 
-def _value_names(table: Table, request: Request) -> list[str]:
+def value_names(table: Table, request: Request) -> list[str]:
     if request.variable is None or request.variable in table.names:
         return [request.variable] if request.variable is not None else list(request.columns or ())
     return [name.strip() for name in request.variable.split(",")]

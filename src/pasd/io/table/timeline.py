@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Refusal
+from pasd.io.request import Refusal
 from pasd.io.table.column import Table
+from pasd.io.table.times import Times
 
 DAY, WEEK, MONTH = np.timedelta64(1, "D"), np.timedelta64(7, "D"), np.timedelta64(1, "M")
 _MONDAY = np.datetime64("1970-01-05", "us")
@@ -18,6 +19,7 @@ _ROUND_STEPS = "1s 5s 10s 30s 1min 2min 5min 10min 15min 20min 30min 1h 2h 3h 6h
 # A timeline past the first length needs a time in the table for every so many of its own.
 _SHORT, _STEPS_PER_TIME = 10_000, 100
 _CHANCE = 0.01
+_FEWEST_TIMES, _STRAY_SHARE = 10, 0.01  # to call any a stray, and the most that are
 
 
 class Timeline(NamedTuple):
@@ -79,9 +81,25 @@ def likely_step(wall: Array, series: Array) -> Any:
     )
 
 
-def timeline(table: Table, wall: Array, step: Any, rounded: bool) -> Timeline:
+def stray_date(table: Table, times: Times) -> str | None:
+    """Name a time that lies far from all the rest, by over half their span, and its line."""
+    distinct = np.unique(times.wall)
+    if len(distinct) < _FEWEST_TIMES:
+        return None
+    gaps = np.diff(distinct)
+    cut, most = int(gaps.argmax()) + 1, max(_STRAY_SHARE * len(distinct), 1)
+    strays, rest = sorted((distinct[:cut], distinct[cut:]), key=len)
+    if len(strays) > most or gaps.max() < max(np.ptp(rest) / 2, _STEPS_PER_TIME * np.median(gaps)):
+        return None
+    row = int(np.argmax(np.isin(times.wall, strays)))
+    text = " ".join(table.columns[n].texts[table.columns[n].codes[row]] for n in times.forms)
+    days = f"{gaps.max() / DAY:,.0f} days" if gaps.max() > 2 * DAY else "far"
+    return f"the time {text!r} in {table.line(row)} lies {days} from the others"
+
+
+def timeline(table: Table, times: Times, step: Any, rounded: bool) -> Timeline:
     """If `rounded`, steps count from a Monday's midnight; otherwise from the first time."""
-    wall = wall.astype("M8[us]")
+    wall = times.wall.astype("M8[us]")
     if in_months(step):
         counts = wall.astype("M8[M]").astype(np.int64)
         counts = (counts - (0 if rounded else counts.min())) // step.astype(int)
@@ -92,10 +110,11 @@ def timeline(table: Table, wall: Array, step: Any, rounded: bool) -> Timeline:
     length, distinct = int(places.max()) + 1, np.unique(wall)
     if length > max(_SHORT, _STEPS_PER_TIME * len(distinct)):
         before, after = pd.DatetimeIndex(distinct[np.diff(distinct).argmax() :][:2])
+        cause = stray_date(table, times) or f"none between {before} and {after}"
         raise Refusal(
             f"{table.path} has {len(distinct):,} times for {length:,} steps of {in_words(step)}, "
-            f"past the limit of {_STEPS_PER_TIME} steps a time, and none between {before} and "
-            f"{after}; correct a wrong date, or give a longer `step`"
+            f"past the limit of {_STEPS_PER_TIME} steps a time, and {cause}; "
+            "correct a wrong date, or give a longer `step`"
         )
     if not in_months(step):
         return Timeline(origin + (counts.min() + np.arange(length)) * step, places, step)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Request
+from pasd.io.request import Request
 from pasd.io.spelling import spelled
 from pasd.io.table.column import Column, Table
-from pasd.io.table.dates import spelled_like, to_dates
+from pasd.io.table.dates import Span, spelled_like, to_dates
 from pasd.io.table.numbers import decimals_of, evident_decimal, to_number
 
-DATE_WORDS = "date(time)?|timestamp|datum|fecha|day"
+DATE_WORDS = "date(time)?|timestamp|datum|fecha|day|yyyymmdd(hh)?"
 TIME_WORDS = f"{DATE_WORDS}|time|ts|epoch|(uhr)?zeit|hour|heure|hora|week|month|quarter|year"
 # Numbers that count time: the range of the years 1954 to 2119 or so, the origin, and the unit.
 _COUNTS = {
@@ -33,7 +33,17 @@ _COMPACT = {
     r"(19|20)\d{12}": "%Y%m%d%H%M%S",
     r"\d{8}T\d{6}": "%Y%m%dT%H%M%S",
 }
-_FIELDS = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M"}
+_LONG = 10  # digits, from which such a number is a time whether it is folded or not
+# The names of the columns that each hold one field of the time.
+_FIELDS = {
+    "%Y": "year|yr|yyyy|yy",
+    "%m": "month|mon|mo|mm",
+    "%d": "day|dy|dd",
+    "%j": r"doy|jday|julian( ?day)?|day[ _]?of[ _]?year",
+    "%H": "hours?|hr|hh|hhmm|stunde|heure|hora",
+    "%M": "minute|min|mn|mm",
+    "%S": "second|sec|ss",
+}
 _ANY_DAY = "2000-01-01 "
 _TIME_OF_DAY = re.compile(r"\d\d?(:\d\d.*|\.\d\d\.\d\d| ?[ap]m)", re.IGNORECASE)
 _EXAMPLES = 50
@@ -44,13 +54,15 @@ class Times:
     """One for each row, as the clock on the wall showed it.
 
     `forms` has the format of each column that it came from, by number. Where the table tells them,
-    `zones` and `offsets` are each row's offset from UTC, as written and as a span.
+    `zones` and `offsets` are each row's offset from UTC, as written and as a duration. If the rows
+    are for a `span` such as 07:00-08:00, the times are its starts.
     """
 
     wall: Array
     forms: dict[int, str]
     zones: Array | None = field(default=None, repr=False)
     offsets: Array | None = field(default=None, repr=False)
+    span: Span | None = None
 
     @property
     def instants(self) -> Array:
@@ -68,21 +80,41 @@ class Times:
             mark, places = evident_decimal(column.sample), decimals_of(column.numbers)
             counts = counts.round(10 if places is None else places)
             return [spelled(count).replace(".", mark or ".") for count in counts]
+        if form == "hours" or (form in (*_FIELDS, "%H%M") and column.numeric):
+            return _spelled_field(pd.DatetimeIndex(wall), form, column)
         rows = np.linspace(0, len(self.wall) - 1, _EXAMPLES).astype(int)
         examples = [column.texts[code] for code in column.codes[rows]]
-        return spelled_like(wall, form, examples, own[rows])
+        texts = spelled_like(wall, form, examples, own[rows])
+        if self.span and number == list(self.forms)[-1]:
+            dash, length, is_dated = self.span
+            ends = spelled_like(wall + length, form, examples, own[rows])
+            ends = ends if is_dated else [re.split("[ T]", end)[-1] for end in ends]
+            return [start + dash + end for start, end in zip(texts, ends, strict=True)]
+        return texts
 
 
-def times_in(table: Table, number: int, request: Request) -> Times | None:
+def _spelled_field(times: Any, form: str, column: Column) -> list[str]:
+    if form == "hours":
+        mark = evident_decimal(column.sample) or "."
+        return [spelled(round(t.hour + t.minute / 60, 4)).replace(".", mark) for t in times]
+    padded = any(re.match(r"0\d", text) for text in column.sample)
+    return [text if padded else str(int(text)) for text in times.strftime(form)]
+
+
+def times_in(table: Table, number: int, request: Request, eager: bool = False) -> Times | None:
+    """Return a column's times. Short numbers count only if they are folded, or if `eager`."""
     column = table.columns[number]
     form = request.date_format
-    if not form and request.by_calendar and (number == 0 or column.is_called(TIME_WORDS)):
+    if not form and (number == 0 or column.is_called(TIME_WORDS)):
         fitting = (f for shape, f in _COMPACT.items() if _all_fit(re.compile(shape), column))
         form = next(fitting, None)
+        if form and not request.by_calendar:
+            valid = pd.to_datetime(column.texts, format=form, errors="coerce").notna().all()
+            form = form if valid and (eager or len(column.sample[0]) >= _LONG) else None
     if dates := to_dates(table, column, form):
         rows = column.codes
         zones, offsets = (None if x is None else x[rows] for x in (dates.zones, dates.offsets))
-        return Times(dates.wall.to_numpy()[rows], {number: dates.form}, zones, offsets)
+        return Times(dates.wall.to_numpy()[rows], {number: dates.form}, zones, offsets, dates.span)
     if column.numeric and column.numbers.size and not column.has_blanks:
         counted = request.by_calendar and column.is_called(TIME_WORDS)
         for name, (low, high, origin, unit) in _COUNTS.items():
@@ -93,25 +125,65 @@ def times_in(table: Table, number: int, request: Request) -> Times | None:
     return None
 
 
-def find_times(table: Table, among: list[int], request: Request) -> Times | None:
-    """From the first of these columns that holds dates, or from a year, a month and so on."""
+def find_times(
+    table: Table, among: list[int], request: Request, eager: bool = False
+) -> Times | None:
+    """Return those of the first column that holds dates, or of a year, a month and so on."""
     for number in among:
-        if times := times_in(table, number, request):
+        if times := times_in(table, number, request, eager):
             return times
-    fields = {table.names[number].lower(): number for number in among}
-    fields = {name: fields[name] for name in _FIELDS if name in fields}
-    if not request.by_calendar or not {"year", "month"} <= set(fields):
+    return _from_fields(table, among) if eager or request.by_calendar else None
+
+
+def _from_fields(table: Table, among: list[int]) -> Times | None:
+    fields: dict[str, int] = {}
+    for form, names in _FIELDS.items():
+        free = (n for n in among if n not in fields.values() and table.columns[n].numeric)
+        found = [n for n in free if re.fullmatch(f"#?({names})", table.names[n], re.IGNORECASE)]
+        finer = {"%M": "%H", "%S": "%M"}.get(form)  # min alone is a minimum
+        fields |= {form: found[0]} if found and (not finer or finer in fields) else {}
+    if "%m" not in fields and "%d" in fields and "%j" not in fields:
+        fields["%j"] = fields.pop("%d")
+    if "%Y" not in fields or not {"%m", "%j"} & set(fields):
         return None
-    parts = {"day": 1} | {name: table.columns[number].cells for name, number in fields.items()}
-    wall = pd.to_datetime(
-        pd.DataFrame(parts).apply(pd.to_numeric, errors="coerce"), errors="coerce"
-    )
-    forms = {number: _FIELDS[name] for name, number in fields.items()}
-    return Times(wall.to_numpy(), forms) if wall.notna().all() else None
+    parts = {form: _numbers(table.columns[number]) for form, number in fields.items()}
+    if any(np.isnan(part).any() for part in parts.values()):
+        return None
+    if "%j" in parts and "%d" not in parts:
+        days = pd.to_datetime(
+            pd.DataFrame({"year": parts["%Y"], "month": 1, "day": 1}), errors="coerce"
+        )
+        days += pd.to_timedelta(parts["%j"].clip(1, 367) - 1, "D")
+    else:
+        calendar = {"year": parts["%Y"], "month": parts["%m"], "day": parts.get("%d", 1)}
+        days = pd.to_datetime(pd.DataFrame(calendar), errors="coerce")
+    hours, form = _hours(parts.get("%H", np.zeros(1)))
+    seconds = 3600 * hours + 60 * parts.get("%M", 0) + parts.get("%S", 0)
+    if days.isna().any() or not form:
+        return None
+    forms = {number: form if own == "%H" else own for own, number in fields.items()}
+    return Times(days.to_numpy() + np.rint(1e6 * seconds).astype("m8[us]"), forms)
 
 
-def with_time_of_day(table: Table, times: Times, among: list[int], request: Request) -> Times:
-    """Dates, joined with the first of these columns that holds times of day."""
+def _hours(numbers: Array) -> tuple[Array, str | None]:
+    """Return the hours that these numbers stand for, and their format: 7, 7.5 or 730."""
+    hours, minutes = np.divmod(numbers, 100)
+    if np.all((numbers >= 0) & (numbers <= 24)):
+        return np.rint(60 * numbers) / 60, "hours" if (numbers % 1).any() else "%H"
+    is_clock = np.all((numbers >= 0) & (numbers <= 2400) & (minutes < 60) & (minutes % 1 == 0))
+    return hours + minutes / 60, "%H%M" if is_clock else None
+
+
+def _numbers(column: Column) -> Array:
+    decimal = evident_decimal(column.sample) or "."
+    return np.array([to_number(text, decimal) for text in column.texts], float)[column.codes]
+
+
+def with_time_of_day(table: Table, times: Times, among: list[int], eager: bool) -> Times:
+    """Dates, joined with the first of these columns that holds times of day.
+
+    Plain numbers of hours count only if `eager`.
+    """
     if (times.wall != times.wall.astype("M8[D]")).any():
         return times
     for number in (number for number in among if number not in times.forms):
@@ -121,23 +193,19 @@ def with_time_of_day(table: Table, times: Times, among: list[int], request: Requ
         ):
             if not (clock := to_dates(table, column, None, _ANY_DAY)):
                 continue
-            spans = clock.wall.to_numpy() - np.datetime64(_ANY_DAY.strip())
+            spans = (clock.wall.to_numpy() - np.datetime64(_ANY_DAY.strip()))[column.codes]
+            times = replace(times, span=clock.span)
             form = clock.form.removeprefix("%Y-%m-%d ")
             if clock.zones is not None and clock.offsets is not None:
                 zones, offsets = clock.zones[column.codes], clock.offsets[column.codes]
                 times = replace(times, zones=zones, offsets=offsets)
-        elif request.by_calendar and _are_hours(column):
-            spans, form = np.array(list(map(int, column.texts)), "m8[h]"), "%H"
+        elif eager and column.is_called(_FIELDS["%H"]) and (own := _hours(_numbers(column)))[1]:
+            spans, form = np.rint(60 * own[0]).astype("m8[m]"), own[1]
         else:
             continue
         forms = times.forms | {number: form}
-        return replace(times, wall=times.wall + spans[column.codes], forms=forms)
+        return replace(times, wall=times.wall + spans, forms=forms)
     return times
-
-
-def _are_hours(column: Column) -> bool:
-    named = column.is_called("hours?|hr|stunde|heure|hora") and not column.has_blanks
-    return named and all(text.isdecimal() and int(text) <= 24 for text in column.texts)
 
 
 def _all_fit(pattern: re.Pattern[str], column: Column) -> bool:
@@ -145,8 +213,7 @@ def _all_fit(pattern: re.Pattern[str], column: Column) -> bool:
 
 
 def _counted(column: Column, origin: str, unit: int) -> Any:
-    decimal = evident_decimal(column.sample) or "."
-    counts = np.array([to_number(text, decimal) for text in column.texts], float)
+    counts = _numbers(column)
     if not np.isfinite(counts).all() or counts.max() * unit > 2**60:
         return None
     # A fraction of a day is cut off after a few digits, which may cost more than a second.
@@ -154,4 +221,4 @@ def _counted(column: Column, origin: str, unit: int) -> Any:
     error = unit / 10 ** (10 if places is None else places)
     grain = 1000 if unit <= 10**6 else 10**6 if error <= 10**6 else 60 * 10**6
     spans = (np.rint(counts * unit / grain).astype(np.int64) * grain).astype("m8[us]")
-    return (np.datetime64(origin) + spans)[column.codes]
+    return np.datetime64(origin) + spans

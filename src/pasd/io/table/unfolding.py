@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pasd._types import Array
-from pasd.io.source import Refusal
-from pasd.io.spelling import AMBIGUOUS, MISSING, as_text, spelled
+from pasd.io.request import Refusal
+from pasd.io.spelling import AMBIGUOUS, as_text, is_missing, spelled
 from pasd.io.table.axis import Axis
 from pasd.io.table.column import Column
 from pasd.io.table.dates import to_dates
@@ -152,7 +152,7 @@ class Unfolded:
         numbers = pd.Series([to_number(text, decimal) for text in texts], dtype=float)
         known = [text for text in texts if text]
         coded = any(text[:1] in "0+" and text[1:2].isdecimal() for text in known)
-        blanks = sum(text.lower() in MISSING for text in texts)
+        blanks = sum(map(is_missing, texts))
         if not coded and 0 < numbers.nunique() == len(texts) - blanks:
             small = numbers.abs().max() < _EXACT_INTEGER
             cells = _as_stored(numbers, np.dtype(int)) if small else pd.Series(texts)

@@ -1,9 +1,10 @@
 """Excel workbooks, through openpyxl."""
 
 import math
+import re
 import zipfile
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from pasd.blocks.resources import require_memory
-from pasd.io.source import Refusal, Request
+from pasd.io.request import Refusal, Request
 from pasd.io.spelling import is_value, spelled
-from pasd.io.table.cells import Rows
+from pasd.io.table.body import Rows
 from pasd.io.table.column import Table
 from pasd.io.table.header import headed
 from pasd.io.table.layout import Layout
@@ -22,6 +23,8 @@ from pasd.io.table.unfolding import Unfolded
 
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
 _MEMORY_PER_BYTE, _MEMORY_PER_CELL = 15, 400
+_NO_RESULT = re.compile(rb"</f><v( ?/>|>0?</v>)")
+_FIRST_ROWS, _DAY_ONE = 1000, (datetime(1900, 1, 1), datetime(1904, 1, 2))
 _DRIFT = timedelta(milliseconds=10)  # of times that a sheet made by adding fractions of a day
 
 
@@ -39,23 +42,24 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
         require_memory(_MEMORY_PER_BYTE * size, f"reading {path}", "use a part of it")
-        uncomputed = any(
-            b"</f><v></v>" in xml or b"</f><v />" in xml or b"</f><v/>" in xml
-            for xml in (archive.read(n) for n in archive.namelist() if "/worksheets/" in n)
-        )
+        sheets = (archive.read(name) for name in archive.namelist() if "/worksheets/" in name)
+        may_be_uncomputed = any(map(_NO_RESULT.search, sheets))
     sheet, request = _chosen(path, openpyxl.load_workbook(path, data_only=True), request)
     height, width = sheet.max_row, sheet.max_column
     require_memory(_MEMORY_PER_CELL * height * width, f"reading {path}", "clear its unused cells")
     grid = np.array([list(map(_value, row)) for row in sheet.values], object).reshape(-1, width)
-    if uncomputed:
-        _require_computed(path, openpyxl.load_workbook(path)[sheet.title], sheet)
+    for column in grid.T:  # a sheet stores 24:00 as the first day of its calendar
+        if any(isinstance(cell, time) for cell in column[:_FIRST_ROWS]):
+            column[[cell in _DAY_ONE for cell in column]] = timedelta(days=1)
     for merged in sheet.merged_cells.ranges:  # a label that stands for several rows
         left, top, _, bottom = merged.bounds
         grid[top:bottom, left - 1] = grid[top - 1, left - 1]
 
     texts = np.array(list(map(spelled, grid.flat)), object)
-    rows = Rows(texts, np.full(len(grid), width), np.arange(len(grid)) + 1)
+    rows = Rows.of(texts, np.full(len(grid), width), np.arange(len(grid)) + 1)
     table = headed(path, rows, grid.ravel(), request, None, sheet=sheet.title)
+    if may_be_uncomputed:
+        _require_computed(table, openpyxl.load_workbook(path)[sheet.title], sheet, request)
     line = int(table.lines[0])
     heads = [spelled(cell.value) for cell in sheet[max(line - 1 - len(table.units), 1)]]
     formats = zip(heads, (cell.number_format for cell in sheet[line]), strict=True)
@@ -65,7 +69,7 @@ def load(path: Path, request: Request) -> tuple[Table, Request]:
 def require_room(layout: Layout) -> None:
     table = layout.table
     repeats = len(layout.cells) - len(np.unique(layout.cells))
-    rows = len(table.heading) + layout.real_cells + repeats
+    rows = len(table.heading) + len(table.notes) + layout.real_cells + repeats
     if rows > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS:
         raise Refusal(
             f"a sheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns, and this table has "
@@ -112,6 +116,8 @@ def save(path: Path, unfolded: Unfolded) -> None:
         sheet.append(list(map(cell, title)))
     for row in zip(*(cells.tolist() for cells in columns), strict=True):
         sheet.append(list(map(cell, row, forms)))
+    for note in table.notes:
+        sheet.append(list(map(cell, note)))
     book.save(path)
 
 
@@ -148,10 +154,22 @@ def _value(cell: Any) -> Any:
     return cell
 
 
-def _require_computed(path: Path, formulas: Any, values: Any) -> None:
-    for cell in (cell for row in formulas.rows for cell in row if cell.data_type == "f"):
-        if values[cell.coordinate].value is None and values[cell.coordinate].data_type == "n":
+def _require_computed(table: Table, formulas: Any, values: Any, request: Request) -> None:
+    """Refuse a formula with no result among the cells that are read.
+
+    A program that cannot calculate stores nothing for each, or 0, and asks for it to be done.
+    """
+    cells = [cell for row in formulas.rows for cell in row if cell.data_type == "f"]
+    stored = [values[cell.coordinate] for cell in cells]
+    zeros = formulas.parent.calculation.fullCalcOnLoad and not any(own.value for own in stored)
+    chosen = request.columns or (request.variable and request.variable.split(","))
+    skipped = set(table.names) - {*map(str.strip, chosen), *(request.index or ())} if chosen else ()
+    lines, heads = set(table.lines.tolist()), len(table.titles) + 1
+    for own in (own for own in stored if own.row in lines and own.data_type == "n"):
+        if (own.value is None or zeros) and spelled(
+            values.cell(heads, own.column).value
+        ) not in skipped:
             raise Refusal(
-                f"{path}, cell {cell.coordinate}: the formula has no stored result; "
+                f"{table.path}, cell {own.coordinate}: the formula has no stored result; "
                 "open the workbook in a spreadsheet program and save it"
             )

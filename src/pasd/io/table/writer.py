@@ -1,20 +1,16 @@
 """An array as a table of the kind that the path's ending names."""
 
 import math
-from importlib import import_module
-from itertools import chain
 from pathlib import Path
 
 from pasd._types import Array
-from pasd.io.source import Refusal, Source
-from pasd.io.spelling import as_text, spelled
+from pasd.io.request import Refusal
 from pasd.io.table import delimited, frames, workbook
 from pasd.io.table.delimited import Dialect
-from pasd.io.table.layout import Layout, layout_like  # old pickles find `Layout` here
+from pasd.io.table.layout import Layout  # old pickles find `Layout` here
 from pasd.io.table.unfolding import Unfolded
 
 _MOST_CELLS = 100_000_000
-_LIBRARIES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -25,16 +21,7 @@ def check_shape(path: Path, shape: tuple[int, ...]) -> None:
         )
 
 
-def check_writable(path: Path, like: Source) -> None:
-    """What else `write` would refuse, so that a command need not solve first."""
-    if library := _LIBRARIES.get(path.suffix.lower()):
-        import_module(library)
-    if library == "openpyxl":
-        workbook.require_room(layout_like(like, like.array.shape))
-
-
-def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    layout = layout_like(like, array.shape)
+def write(path: Path, array: Array, layout: Layout, packed: bool) -> None:
     table = layout.table
     if path.suffix.lower() == ".xlsx":
         workbook.require_room(layout)
@@ -43,19 +30,17 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
         frames.save(path, Unfolded(layout, array, packed))
     else:
         unfolded, dialect = Unfolded(layout, array, packed), _dialect(path, layout)
-        above = [list(map(spelled, row)) for row in table.heading]
         # An empty cell would vanish between spaces, or with its whole row.
         labelled = len(table.columns) > len(layout.values) and dialect.separator != " "
         plain = dialect.separator == "," and layout.decimal == "."
         rows = unfolded.texts("" if labelled else "NaN", unambiguous=not plain)
-        heading = (list(map(as_text, row)) for row in above)
-        delimited.save(path, dialect, chain(heading, rows), chain(*above, unfolded.words()))
+        delimited.save(path, dialect, table, rows, unfolded.words())
 
 
 def _dialect(path: Path, layout: Layout) -> Dialect:
     kind, own = (Path(p.name.lower().removesuffix(".gz")).suffix for p in (path, layout.table.path))
     dialect = layout.table.style if isinstance(layout.table.style, Dialect) else None
-    if dialect and kind in (own, ".txt"):
+    if dialect and kind not in {".csv", ".tsv"} - {own}:
         return dialect
     separator = "\t" if kind == ".tsv" else ";" if layout.decimal == "," else ","
     return (dialect or Dialect())._replace(separator=separator)

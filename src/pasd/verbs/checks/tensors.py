@@ -96,9 +96,11 @@ def tensor_of_any_size(tensor: Any, mask: Any = None, streams: bool = True) -> T
     if values.size == 0:
         raise ValueError(f"the tensor is empty (shape {values.shape}); check how it was loaded")
     if sum(size > 1 for size in values.shape) < 2:
+        remedy = "reshape a series into a matrix, such as day by time of day"
+        if isinstance(tensor, Source) and tensor.format == "table":
+            remedy = "fold a single series with `period`, such as day, or a number of rows"
         raise ValueError(
-            f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; "
-            "reshape a series into a matrix, such as day by time of day"
+            f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; {remedy}"
         )
     observed = None if mask is None else _checked_mask(aligned_mask(tensor, mask), values)
     dtype, axes = working_dtype(values.dtype), declared_axes(tensor, values.shape)
