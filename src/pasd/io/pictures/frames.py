@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import tifffile
 
@@ -20,6 +20,10 @@ from pasd.io.source import Source, metadata_of
 
 _TIFFS = FORMATS["tiff"].suffixes
 _Read = TypeVar("_Read")
+
+
+class Renderings(NamedTuple):
+    each: list[image.Rendering]
 
 
 def read(path: Path, request: Request) -> Source:
@@ -49,29 +53,38 @@ def read(path: Path, request: Request) -> Source:
         axes=axes[: array.ndim],
         labels=dict(labels),
         _facts=facts,
-        _metadata=(maps,) if maps else (),
+        _metadata=(maps or _renderings(files),),
         _files=[*files, *filter(None, map(tiff_masks.sidecar, files if maps else ()))],
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    """TIFF frames if the source had them, and otherwise PNG, under the source's names."""
+    """PNG under the source's names, unless it had TIFFs, or a maxval that PNG cannot state."""
     names = [f"{number:0{len(str(len(array)))}}" for number in range(len(array))]
     if like and like.format == "frames":
         stems = [Path(name).stem for name in like.labels[0]]
         names = stems if len(set(stems)) == len(stems) else list(like.labels[0])
     as_tiff, maps = like is not None and has_tiff_frames(like), metadata_of(like, Rasters)
+    own = metadata_of(like, Renderings) if array.dtype != bool else None
     if not maps and (array.dtype == bool or not as_tiff):
         array = rasters.as_pixels(path, array, 16)
     path.mkdir()
     for number, (name, frame) in enumerate(zip(names, frames_of(array), strict=True)):
+        shown = own.each[number] if own else image.Rendering()
         if maps:
             tiff_frames.write(path / f"{name}.tif", frame, maps.each[number], packed)
         elif as_tiff:
             colour = frame.ndim == 3 and frame.shape[2] > 2
-            tiff.save(path / f"{name}.tif", frame, photometric="rgb" if colour else None)
+            tiff.save(
+                path / f"{name}.tif",
+                frame,
+                photometric="rgb" if colour else None,
+                iccprofile=shown.profile_for(frame),
+            )
+        elif shown.maxval not in (None, 255, 65535):
+            image.save(path / f"{name}.{'pgm' if frame.ndim == 2 else 'ppm'}", frame, shown)
         else:
-            image.write(path / f"{name}.png", frame, None, packed)
+            image.save(path / f"{name}.png", frame, shown)
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -89,6 +102,19 @@ def _survey(files: list[Path]) -> Rasters | None:
         if raster.about.axes not in ("YXS", "SYX"):
             _require_picture(file, raster.shape)
     return Rasters(each)
+
+
+def _renderings(files: list[Path]) -> Renderings:
+    distinct: dict[image.Rendering, image.Rendering] = {}  # so that a profile is held once
+    each = (_as_frame(_rendering, file) for file in files)
+    return Renderings([distinct.setdefault(one, one) for one in each])
+
+
+def _rendering(file: Path) -> image.Rendering:
+    if suffix_of(file) not in _TIFFS:
+        return image.rendering(file)
+    with tifffile.TiffFile(file) as opened:
+        return image.Rendering(opened.pages.first.iccprofile)
 
 
 def _read_frames(
