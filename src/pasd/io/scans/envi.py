@@ -15,9 +15,10 @@ from pasd.blocks.ondisk import raw
 from pasd.io.exact_types import require_exact
 from pasd.io.formats import beside, header_beside, suffix_of, visible_files
 from pasd.io.lazy_writing import write_raw
-from pasd.io.packing import Packed, Packing, packed_like
+from pasd.io.packing import Packed, packed_like
 from pasd.io.request import STREAM_IT, Refusal, Request, require_bytes, require_room
 from pasd.io.scans import nifti
+from pasd.io.scans.nodata import RasterPacking
 from pasd.io.source import Source, metadata_of
 
 _DTYPES = ("u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16")
@@ -210,7 +211,7 @@ def _packed(stored: Array, header: dict[str, Any]) -> Packed:
     )
     factor[factor == 0] = 1  # written by some cameras for "none"
     fills = tuple(map(float, _listed(header, _IGNORE)[:1]))
-    return Packed(stored, Packing(stored.dtype, gain / factor, offset / factor, fills))
+    return Packed(stored, RasterPacking(stored.dtype, gain / factor, offset / factor, fills))
 
 
 def _listed(header: dict[str, Any], key: str) -> list[str]:

@@ -1,6 +1,7 @@
 """Where a raster lies on the map, as GeoTIFF's tags say it."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +11,12 @@ from pasd._types import Array
 
 Tag = tuple[Any, ...]  # code, type, count, value and True, as tifffile writes it
 _SCALE, _TIEPOINTS, _MATRIX, _KEYS, _TEXT, _RPC = 33550, 33922, 34264, 34735, 34737, 50844
-TAGS = (_SCALE, _TIEPOINTS, _MATRIX, _KEYS, 34736, _TEXT, _RPC)
+_PLACE, _SYSTEM = (_SCALE, _TIEPOINTS, _MATRIX), (_KEYS, 34736, _TEXT)
+TAGS = (*_PLACE, *_SYSTEM, _RPC)
 _MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED, _CITATION = 1024, 1025, 2048, 3072, 3073
 _PIXEL_IS_AREA, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 32767
+# The code of the whole system closes its well-known text. Others are those of its parts.
+_EPSG = re.compile(r'(PROJ|GEOG)CR?S\[.*(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]', re.DOTALL)
 
 
 def affine_of(tags: Sequence[Tag]) -> Array | None:
@@ -22,6 +26,7 @@ def affine_of(tags: Sequence[Tag]) -> Array | None:
         matrix = np.reshape(values[_MATRIX], (4, 4))[:2, [0, 1, 3]]
     elif _SCALE in values and _TIEPOINTS in values:
         (width, height, *_), (column, row, _, x, y, *_) = values[_SCALE], values[_TIEPOINTS]
+        height = abs(height)  # as in GDAL: only the matrix can put south at the top
         matrix = np.array([[width, 0, x - column * width], [0, -height, y + row * height]])
     else:
         return None
@@ -56,6 +61,32 @@ def shrunk(tags: Sequence[Tag], down: float, across: float) -> list[Tag]:
     return kept
 
 
+def with_transform(tags: Sequence[Tag], matrix: Array) -> list[Tag]:
+    """`matrix` takes (column, row, 1), from the raster's outer corner, to the map's (x, y)."""
+    (width, across), (down, height) = matrix[:, :2].tolist()
+    x, y = (matrix @ [_origin(tags), _origin(tags), 1]).tolist()
+    place = [_doubles(_SCALE, (width, -height, 0)), _doubles(_TIEPOINTS, (0, 0, 0, x, y, 0))]
+    if across or down or width < 0 or height > 0:
+        place = [_doubles(_MATRIX, (width, across, 0, x, down, height, 0, y, *[0] * 7, 1))]
+    return [*place, *(tag for tag in tags if tag[0] not in _PLACE)]
+
+
+def with_control_points(tags: Sequence[Tag], points: Array) -> list[Tag]:
+    """Each is (column, row, 0, x, y, z), from the raster's outer corner."""
+    ties = points - _origin(tags) * np.array([1, 1, 0, 0, 0, 0])
+    return [_doubles(_TIEPOINTS, ties.ravel().tolist()), *(t for t in tags if t[0] not in _PLACE)]
+
+
+def with_system(tags: Sequence[Tag], wkt: str) -> list[Tag]:
+    """In the coordinate system of this well-known text, or of a name such as EPSG:4326."""
+    if named := re.fullmatch(r"EPSG:(\d{4}|[12]\d{4}|32[0-7]\d\d)", wkt, re.IGNORECASE):
+        code = int(named[1])  # GeoTIFF 1.0 sets aside the 4000s for geographic systems
+        return _with_keys(tags, _GEOGRAPHIC if code // 1000 == 4 else _PROJECTED, code)
+    if (found := _EPSG.fullmatch(wkt)) and int(found[2]) < _USER_DEFINED:
+        return _with_keys(tags, _PROJECTED if found[1] == "PROJ" else _GEOGRAPHIC, int(found[2]))
+    return _with_keys(tags, wkt=wkt)
+
+
 def from_envi(map_info: Sequence[str], wkt: str) -> list[Tag]:
     """The tags for ENVI's `map info`, or none if that cannot be understood."""
     options = dict(item.replace(" ", "").lower().split("=", 1) for item in map_info if "=" in item)
@@ -66,24 +97,36 @@ def from_envi(map_info: Sequence[str], wkt: str) -> list[Tag]:
     except ValueError:
         return []
     x, y = x - (column - 1) * width, y + (row - 1) * height  # ENVI counts pixels from 1
-    tags: list[Tag] = [(_SCALE, 12, 3, (width, height, 0)), (_TIEPOINTS, 12, 6, (0, 0, 0, x, y, 0))]
-    if angle:
-        cos, sin, matrix = math.cos(angle), math.sin(angle), np.eye(4)
-        matrix[:2] = [[cos * width, sin * width, 0, x], [sin * height, -cos * height, 0, y]]
-        tags = [(_MATRIX, 12, 16, tuple(matrix.flat))]
-    keys = {_RASTER: (0, 1, _PIXEL_IS_AREA)}
+    cos, sin = math.cos(angle), math.sin(angle)
+    matrix = np.array([[cos * width, sin * width, x], [sin * height, -cos * height, y]])
+    if abs(angle) == math.pi:  # GDAL's mark of south at the top, with east still at the right
+        matrix[:, :2] = np.diag([width, height])
+    tags = with_transform([], matrix)
     metric = options.get("units", "meters") == "meters"
     if words[0] == "utm" and words[9:10] == ["wgs-84"] and words[7].isdigit() and metric:
         code = (32700 if words[8] == "south" else 32600) + int(words[7])
-        keys |= {_MODEL: (0, 1, 1), _PROJECTED: (0, 1, code)}
-    elif words[0].startswith("geographic") and words[7:8] == ["wgs-84"]:
-        keys |= {_MODEL: (0, 1, 2), _GEOGRAPHIC: (0, 1, 4326)}
+        return _with_keys(tags, _PROJECTED, code)
+    if words[0].startswith("geographic") and words[7:8] == ["wgs-84"]:
+        return _with_keys(tags, _GEOGRAPHIC, 4326)
+    return _with_keys(tags, wkt=wkt)
+
+
+def _with_keys(tags: Sequence[Tag], key: int = 0, code: int = 0, wkt: str = "") -> list[Tag]:
+    """The system is an EPSG `code` under its `key`, or well-known text, or unknown."""
+    keys = {_RASTER: (0, 1, _keys(tags).get(_RASTER, _PIXEL_IS_AREA))}
+    kept = [tag for tag in tags if tag[0] not in _SYSTEM]
+    if key:
+        keys |= {_MODEL: (0, 1, 1 if key == _PROJECTED else 2), key: (0, 1, code)}
     elif wkt:  # the way of ArcGIS, which GDAL also reads
         text = f"ESRI PE String = {wkt}|".encode("ascii", "replace")
         keys |= {_MODEL: (0, 1, _USER_DEFINED), _CITATION: (_TEXT, len(text), 0)}
-        tags.append((_TEXT, 2, 0, text))
-    directory = [1, 1, 0, len(keys), *(n for key in sorted(keys) for n in (key, *keys[key]))]
-    return [(*tag, True) for tag in (*tags, (_KEYS, 3, len(directory), directory))]
+        kept.append((_TEXT, 2, 0, text, True))
+    directory = [1, 1, 0, len(keys), *(n for each in sorted(keys) for n in (each, *keys[each]))]
+    return [*kept, (_KEYS, 3, len(directory), directory, True)]
+
+
+def _doubles(code: int, values: Sequence[float]) -> Tag:
+    return code, 12, len(values), tuple(values), True
 
 
 def _keys(tags: Sequence[Tag]) -> dict[int, int]:

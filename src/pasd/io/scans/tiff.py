@@ -14,7 +14,7 @@ from pasd.io.exact_types import USUAL_DTYPES, exactly_as, require_exact
 from pasd.io.lazy_writing import as_type, write_raw
 from pasd.io.packing import Packed, Packing, packed_like
 from pasd.io.request import Refusal, Request
-from pasd.io.scans import envi, georeferencing, tiff_masks, tiff_positions
+from pasd.io.scans import envi, georeferencing, tiff_masks, tiff_positions, tiff_sidecars
 from pasd.io.scans.tiff_checks import check_data, check_directories
 from pasd.io.scans.tiff_metadata import Description, describe, describe_cube, packing_of
 from pasd.io.scans.tiff_pages import is_accessory, stored_values
@@ -37,11 +37,16 @@ def read(path: Path, request: Request) -> Source:
         first = parts[0]
         for part in parts:
             check_data(path, file, part)
-        stored = stored_values(path, parts, request.lazy)
         # The planes of an OME-TIFF may be in the other files of its set.
         pages: Any = (page for part in parts if part.is_multifile for page in part)
-        files = [path, *(Path(page.parent.filehandle.path) for page in pages)]
+        files = [
+            path,
+            *tiff_sidecars.files(path),
+            *(Path(page.parent.filehandle.path) for page in pages),
+        ]
         description = describe(file, first, ("I" if parts[1:] else "") + first.axes)
+        description = tiff_sidecars.amended(description, path, first.keyframe.imagelength)
+        stored = stored_values(path, parts, request.lazy, description.band_nodata)
         if whole:
             stored, description.axes = tiff_positions.joined(stored, *whole), whole[0]
             description.by_position = True
@@ -79,7 +84,8 @@ def survey(path: Path) -> tuple[Description, Packing, tuple[int, ...]]:
             check_directories(path, file)
         _, (first,) = _choose(path, file, "0")
         about = describe(file, first, first.axes)
-        about.masked = tiff_masks.has_mask(path, file, [first], about)
+        about = tiff_sidecars.amended(about, path, first.keyframe.imagelength)
+        about.masked |= tiff_masks.has_mask(path, file, [first], about)
         return about, packing_of(first.dtype, first.shape, about), first.shape
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import tifffile
 
 from pasd.io.request import Refusal, require_bytes, require_room
+from pasd.io.scans.tiff_segments import is_sparse
 
 _DESCRIPTION = 270
 
@@ -28,7 +29,7 @@ def check_data(path: Path, file: Any, series: Any) -> None:
     promised = (file.imagej_metadata or {}).get("images", 0) * series.keyframe.nbytes
     if series.keyframe.compression == tifffile.COMPRESSION.NONE and len(file.pages) == 1:
         require_bytes(path, promised, file.filehandle.size)
-    if series.dataoffset is not None:
+    if series.dataoffset is not None and not is_sparse(series.keyframe):
         require_bytes(path, series.dataoffset + series.nbytes, series.parent.filehandle.size)
         return
     require_room(path, [len(series)], object)  # the list of pages, which a header may inflate

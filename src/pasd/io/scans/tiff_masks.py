@@ -1,4 +1,4 @@
-"""The pixels of a TIFF that hold no data, by the masks that GDAL knows: inside, beside or alpha."""
+"""The masks that GDAL knows in a TIFF: inside, beside, a nodata value for each band, or alpha."""
 
 from itertools import takewhile
 from pathlib import Path
@@ -9,7 +9,9 @@ import tifffile
 
 from pasd.blocks.ondisk import is_lazy
 from pasd.io.formats import beside
+from pasd.io.packing import Packing
 from pasd.io.request import Refusal
+from pasd.io.scans.nodata import is_nodata
 from pasd.io.scans.tiff_checks import check_data
 from pasd.io.scans.tiff_metadata import Description
 from pasd.io.scans.tiff_pages import is_accessory, stored_values
@@ -21,7 +23,7 @@ def sidecar(path: Path) -> Path | None:
 
 def has_mask(path: Path, file: Any, parts: list[Any], about: Description) -> bool:
     inner = any(_inner_mask(file, part) is not None for part in parts)
-    return inner or bool(sidecar(path)) or _has_alpha(parts[0], about)
+    return inner or bool(sidecar(path)) or _has_nodata_by_band(about) or _has_alpha(parts[0], about)
 
 
 def masked(
@@ -35,8 +37,12 @@ def masked(
     elif outer := sidecar(path):
         with tifffile.TiffFile(outer) as masks:
             valid = _valid(outer, masks.series[0], parts[0], lazy)
+    elif _has_nodata_by_band(about):
+        valid = True
     else:
         valid = np.take(stored, [-1], about.axes.index("S")) != 0
+    if _has_nodata_by_band(about):
+        valid = valid & ~_nodata_by_band(stored, about)
     if not lazy and valid.all():
         return values
     return np.where(
@@ -50,6 +56,18 @@ def _inner_mask(file: Any, part: Any) -> Any:
     size = part.keyframe.imagelength, part.keyframe.imagewidth
     masks = (other for other in later if other.keyframe.is_mask)
     return next((m for m in masks if (m.keyframe.imagelength, m.keyframe.imagewidth) == size), None)
+
+
+def _has_nodata_by_band(about: Description) -> bool:
+    return "S" in about.axes and len(set(map(str, about.band_nodata))) > 1
+
+
+def _nodata_by_band(stored: Any, about: Description) -> Any:
+    axis, gaps = about.axes.index("S"), []
+    for band, fill in zip(np.moveaxis(stored, axis, 0), about.band_nodata, strict=True):
+        marks = Packing(stored.dtype, fills=() if fill is None else (fill,)).marks
+        gaps.append(is_nodata(band, marks[0]) if marks.size else np.zeros_like(band, bool))
+    return np.stack(gaps, axis)
 
 
 def _has_alpha(part: Any, about: Description) -> bool:

@@ -12,6 +12,8 @@ import numpy as np
 from pasd._types import Array
 from pasd.io.packing import Packing
 from pasd.io.scans import georeferencing
+from pasd.io.scans.nodata import RasterPacking
+from pasd.io.scans.tiff_segments import has_lerc_masks
 
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 _COLOURS = {"rgb": 3, "separated": 4}
@@ -58,6 +60,7 @@ class Description:
     colormap: Array | None = None
     masked: bool = False
     by_position: bool = False  # joined from one OME image for each
+    band_nodata: tuple[float | None, ...] = ()  # if these differ, `nodata` is None
 
     def facts(self) -> dict[str, str]:
         kinds = {"ome": "OME-TIFF", "imagej": "ImageJ", "plain": "GeoTIFF" * bool(self.geo_tags)}
@@ -139,6 +142,7 @@ def describe(file: Any, series: Any, axes: str) -> Description:
     about.gdal = tags.valueof(_GDAL_METADATA) or about.gdal
     if nodata := str(tags.valueof(_GDAL_NODATA, "")).strip():
         about.nodata = float(nodata.replace(",", "."))
+    about.band_nodata, about.masked = (about.nodata,) * page.samplesperpixel, has_lerc_masks(page)
     if about.kind == "ome":
         about.ome = _from_ome(file.ome_metadata, file.series.index(series))
     elif about.kind == "imagej":
@@ -175,7 +179,7 @@ def packing_of(dtype: np.dtype[Any], sides: tuple[int, ...], about: Description)
     for role, per_band in (("scale", slope), ("offset", intercept)):
         for band, text in about.gdal_items(role).items():
             per_band.flat[band] = float(text)
-    return Packing(dtype, slope, intercept, fills)
+    return RasterPacking(dtype, slope, intercept, fills)
 
 
 def _from_ome(xml: str, index: int) -> dict[str, Any]:
