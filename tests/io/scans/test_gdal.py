@@ -84,8 +84,9 @@ def check(path, gaps=None):
 def test_gaps_under_lerc(path, compress, dtype, nodata, interleave, layout):
     bands = BANDS.astype(dtype)
     bands[:, :18, :17] = bands[:, 20:22] = np.nan
-    if interleave == "band" or rasterio.__gdal_version__.split(".")[:2] != ["3", "9"]:
-        bands[1, 39, 35] = bands[0, 30, 2] = np.nan  # older builds cannot read these back
+    if interleave == "pixel" and not rasterio.env.GDALVersion.runtime().at_least("3.10"):
+        pytest.skip("older builds of GDAL cannot read back their own file")
+    bands[1, 39, 35] = bands[0, 30, 2] = np.nan
     save(path, bands, compress=compress, nodata=nodata, interleave=interleave, **layout)
     check(path, np.isnan(bands).sum())
 
@@ -173,9 +174,9 @@ def test_nodata_with_few_digits(path, dtype, gap, text):
 
 
 def test_no_value_is_stored_so_near_nodata_that_it_is_a_gap(path):
-    source = pasd.read(save(path, BANDS[:1], nodata=-9999))
-    write_directly(out := path.with_name("out.tif"), np.full((40, 36), -9999.001), source, True)
-    np.testing.assert_allclose(gdal_values(out), -9999, rtol=2e-6)
+    source = pasd.read(save(path, BANDS[:1], nodata=-9999.9))
+    write_directly(out := path.with_name("out.tif"), np.full((40, 36), -9999.901), source, True)
+    np.testing.assert_allclose(gdal_values(out), -9999.9, rtol=2e-6)
 
 
 @pytest.mark.parametrize("transform", [NORTH_UP, SOUTH_UP, TURNED])

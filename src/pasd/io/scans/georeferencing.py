@@ -26,7 +26,6 @@ def affine_of(tags: Sequence[Tag]) -> Array | None:
         matrix = np.reshape(values[_MATRIX], (4, 4))[:2, [0, 1, 3]]
     elif _SCALE in values and _TIEPOINTS in values:
         (width, height, *_), (column, row, _, x, y, *_) = values[_SCALE], values[_TIEPOINTS]
-        height = abs(height)  # as in GDAL: only the matrix can put south at the top
         matrix = np.array([[width, 0, x - column * width], [0, -height, y + row * height]])
     else:
         return None
@@ -66,7 +65,7 @@ def with_transform(tags: Sequence[Tag], matrix: Array) -> list[Tag]:
     (width, across), (down, height) = matrix[:, :2].tolist()
     x, y = (matrix @ [_origin(tags), _origin(tags), 1]).tolist()
     place = [_doubles(_SCALE, (width, -height, 0)), _doubles(_TIEPOINTS, (0, 0, 0, x, y, 0))]
-    if across or down or width < 0 or height > 0:
+    if across or down or width < 0 or height > 0:  # GDAL ignores the sign of a scale's height
         place = [_doubles(_MATRIX, (width, across, 0, x, down, height, 0, y, *[0] * 7, 1))]
     return [*place, *(tag for tag in tags if tag[0] not in _PLACE)]
 

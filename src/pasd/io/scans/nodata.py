@@ -12,7 +12,7 @@ _NEAR = 4 * float(np.finfo(np.float32).eps)  # GDAL's ARE_REAL_EQUAL, for double
 
 
 class RasterPacking(Packing):
-    """As in GDAL, floats that nearly equal a fill value are gaps too."""
+    """Floats that nearly equal a fill value that may have been rounded are gaps too."""
 
     def _gaps(self, stored: Array) -> Iterator[Array]:
         yield from (is_nodata(stored, mark) for mark in self.marks)
@@ -34,9 +34,11 @@ def is_nodata(stored: Any, mark: Any) -> Any:
 
 def _bounds(dtype: np.dtype[Any], mark: Any) -> list[np.float64]:
     """The least and greatest numbers that the mark stands for, if it is not exact."""
-    if dtype.kind != "f" or dtype.itemsize < 4 or mark == 0 or np.isnan(mark):
+    if dtype.kind != "f" or dtype.itemsize < 4 or np.isnan(mark):
         return []
     size, most = abs(float(mark)), float(np.finfo(dtype).max)
+    if size.is_integer() and size < 1e6:  # such as -9999, which even %g writes in full
+        return []
     # Past half the range, GDAL's test overflows, and so matches the limit however it is rounded.
     ends = (
         (most / 2, max(most, size)) if size > most / 2 else (size * (1 - _NEAR), size * (1 + _NEAR))
