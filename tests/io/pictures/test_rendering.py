@@ -39,6 +39,7 @@ def test_netpbm_keeps_its_values_and_maxval(name, shape, plain, maxval, tmp_path
 def test_values_above_the_maxval_and_masks_are_written_exactly(tmp_path):
     (tmp_path / "a.pgm").write_bytes(netpbm(PIXELS[..., 0], 4095))
     source = pasd.read(tmp_path / "a.pgm")
+    assert source._facts == {"maxval": "4095"}
     pasd.write(tmp_path / "b.pgm", source.array + 4000, like=source)
     assert (tmp_path / "b.pgm").read_bytes() == netpbm(source.array + 4000, 65535)
     pasd.write(tmp_path / "b.pgm", source.array > 99, like=source)

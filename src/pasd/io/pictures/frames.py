@@ -38,6 +38,9 @@ def read(path: Path, request: Request) -> Source:
     frames = partial(_read_frames, one, path.absolute(), names, request.scale)
     array = rasters.clip(path, range(len(files)), frames, request.lazy)
     axes, labels, facts = ("frame", *rasters.PICTURE_AXES), {0: names}, {}
+    own = maps or _renderings(files)
+    if isinstance(own, Renderings):
+        facts = max(own.each, key=lambda shown: shown.maxval or 0).facts()
     if maps:
         first = maps.each[0].about
         array, facts = array if request.lazy else maps.narrowed(array), first.facts()
@@ -53,7 +56,7 @@ def read(path: Path, request: Request) -> Source:
         axes=axes[: array.ndim],
         labels=dict(labels),
         _facts=facts,
-        _metadata=(maps or _renderings(files),),
+        _metadata=(own,) if own else (),
         _files=[*files, *filter(None, map(tiff_masks.sidecar, files if maps else ()))],
     )
 
@@ -104,10 +107,11 @@ def _survey(files: list[Path]) -> Rasters | None:
     return Rasters(each)
 
 
-def _renderings(files: list[Path]) -> Renderings:
+def _renderings(files: list[Path]) -> Renderings | None:
     distinct: dict[image.Rendering, image.Rendering] = {}  # so that a profile is held once
     each = (_as_frame(_rendering, file) for file in files)
-    return Renderings([distinct.setdefault(one, one) for one in each])
+    shared = [distinct.setdefault(one, one) for one in each]
+    return Renderings(shared) if any(map(any, distinct)) else None
 
 
 def _rendering(file: Path) -> image.Rendering:

@@ -49,7 +49,9 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     still = array.ndim == 2 or (like is not None and like.axes == rasters.PICTURE_AXES)
     array = array[None] if still else array
     rasters.check_pictures(path, array.shape, clip=True, channels=(3,))
-    durations = timing.durations or itertools.repeat(float(1000 / timing.rate))
+    # GIF counts hundredths of a second. Rounding the times keeps the errors from adding up.
+    uneven = np.diff(np.round(np.cumsum([0, *timing.durations]), -1)).clip(10).tolist()
+    durations = uneven or itertools.repeat(float(1000 / timing.rate))
     frames = (Image.fromarray(frame).quantize() for frame in rasters.as_pixels(path, array, 8))
     # Frame by frame, as `Image.save` merges equal neighbours, which masks and backgrounds have.
     with path.open("wb") as file:

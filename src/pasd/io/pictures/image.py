@@ -27,6 +27,10 @@ class Rendering(NamedTuple):
     profile: bytes | None = None  # ICC
     maxval: int | None = None  # of a PGM or PPM
 
+    def facts(self) -> dict[str, str]:
+        """The maxval, if it is not the largest value of a type."""
+        return {} if self.maxval in (None, 255, 65535) else {"maxval": str(self.maxval)}
+
     def profile_for(self, pixels: Array) -> bytes | None:
         """The profile, if it is of the pixels' colour space (ICC.1, 7.2.6)."""
         space = b"RGB " if pixels.ndim == 3 and pixels.shape[2] > 2 else b"GRAY"
@@ -37,8 +41,15 @@ def read(path: Path, request: Request) -> Source:
     array = rasters.shrunk(read_picture(path), request.scale)
     if array.ndim == 3 and array.shape[2] == 4 and np.all(array[..., 3] == array[0, 0, 3]):
         array = array[..., :3].copy()  # an even alpha channel says nothing
-    axes = rasters.PICTURE_AXES[: array.ndim]
-    return Source(array=array, path=path, format="image", axes=axes, _metadata=(rendering(path),))
+    shown = rendering(path)
+    return Source(
+        array=array,
+        path=path,
+        format="image",
+        axes=rasters.PICTURE_AXES[: array.ndim],
+        _facts=shown.facts(),
+        _metadata=(shown,) if any(shown) else (),
+    )
 
 
 def rendering(path: Path) -> Rendering:

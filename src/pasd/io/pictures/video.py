@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
@@ -14,7 +14,8 @@ from pasd._types import Array
 from pasd.io.lazy_writing import frames_of
 from pasd.io.pictures import rasters
 from pasd.io.pictures.video_seeking import KeyFrame, numbered, survey
-from pasd.io.request import Refusal, Request
+from pasd.io.pictures.video_timing import timestamps, track_of
+from pasd.io.request import Request
 from pasd.io.source import Source, metadata_of
 
 # Containers of pictures only: FFmpeg also knows playlists, which would open other files and URLs.
@@ -29,19 +30,36 @@ _CODECS = {
     ".avi": ("mpeg4", {"qmin": "2", "qmax": "2"}),
     ".webm": ("libvpx-vp9", {"crf": "16", "b": "0", "deadline": "realtime"}),
 }
+# Code points of ITU-T H.273, and PyAV's names for the matrices other than its default, BT.601.
+_BT709, _UNSPECIFIED, _BT601 = 1, 2, 6
+_MATRICES = {_BT709: "ITU709", 4: "FCC", 7: "SMPTE240M"}
+_LIMITED_RANGE = 1
+
+
+class Colours(NamedTuple):
+    """What a video's RGB values mean. Decoding and encoding change neither of these."""
+
+    primaries: int = _UNSPECIFIED
+    transfer: int = _UNSPECIFIED
 
 
 def read(path: Path, request: Request) -> Source:
-    count, rate = _count_frames(path)
-    numbers = rasters.chosen(path, count, request.frames)
-    keys: list[KeyFrame] = []
+    with _open(path) as container:
+        track = track_of(path, container, partial(_open, path))
+    numbers = rasters.chosen(path, track.frames, request.frames)
+    mirrored, aspect, colours = _display(path)
+    following = numbers[-1] + numbers.step  # its time ends the last chosen frame
+    decode = partial(_decode, path.absolute(), mirrored=mirrored)
+    times: list[float | None] = []
     if request.lazy:
         with _open(path) as container:
-            count, keys = survey(container, numbers[-1] + 1)
-        numbers = range(numbers.start, count, numbers.step)
-    frames = partial(_decode, path.absolute(), keys, request.scale)
+            times, keys = survey(container, following + 1)
+        numbers = range(numbers.start, min(len(times), numbers.stop), numbers.step)
+        frames = partial(decode, keys, request.scale)
+    else:
+        frames = partial(decode, [], request.scale, times=times, last=following)
     array = rasters.clip(path, numbers, frames, request.lazy)
-    timing = rasters.Timing(rate / numbers.step, pixel_aspect=_pixel_aspect(path))
+    timing = track.timing(times, numbers[: len(array)])._replace(pixel_aspect=aspect)
     return Source(
         array=array,
         path=path,
@@ -49,31 +67,54 @@ def read(path: Path, request: Request) -> Source:
         axes=rasters.CLIP_AXES[: array.ndim],
         labels={0: list(numbers[: len(array)])},
         _facts=timing.facts(),
-        _metadata=(timing,),
+        _metadata=(timing,) if colours == Colours() else (timing, colours),
     )
 
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
-    codec, options = _CODECS.get(path.suffix.lower(), _H264)
+    suffix, (count, height, width) = path.suffix.lower(), array.shape[:3]
+    codec, options = _CODECS.get(suffix, _H264)
+    is_hd = width >= 1280 or height > 576  # where players assume BT.709
+    if is_hd and codec == "mpeg4":  # whose encoder writes no colour tags
+        codec, options = _H264
     timing = metadata_of(like, rasters.Timing) or rasters.Timing(25)
-    rate = Fraction(timing.rate).limit_denominator(1001)
+    base, ticks = timestamps(timing, count, suffix)
+    if codec == "libx264" and (timing.durations or suffix == ".avi"):
+        options = options | {"bf": "0"}  # containers misjudge how long reordered frames last
     pixels = rasters.as_pixels(path, array, 16 if codec == "ffv1" else 8)
     layout = _layout(grey=pixels.ndim == 3, deep=pixels.dtype == np.uint16)
     with av.open(str(path.absolute()), "w") as container:
+        rate = 1 / (base * Fraction(ticks[-1], count or 1) or base).limit_denominator(65535)
         stream: Any = container.add_stream(codec, rate, options)
-        context = stream.codec_context
-        context.height, context.width = pixels.shape[1:3]
+        context, matrix = stream.codec_context, None
+        context.height, context.width = height, width
+        stream.time_base = context.time_base = base
         if timing.pixel_aspect != 1:
             context.sample_aspect_ratio = timing.pixel_aspect
         if codec == "ffv1":
             context.pix_fmt = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}.get(layout, layout)
-        elif codec == "libx264" and (context.height % 2 or context.width % 2):
-            context.pix_fmt = "yuv444p"  # fewer players know it, but 4:2:0 needs even sides
         else:
-            context.pix_fmt = "yuv420p"
-        for frame in frames_of(pixels):
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.array(frame), layout)))
-        container.mux(stream.encode())
+            # Fewer players know 4:4:4, but H.264's 4:2:0 needs even sides.
+            odd = codec == "libx264" and (height % 2 or width % 2)
+            context.pix_fmt = "yuv444p" if odd else "yuv420p"
+            context.colorspace, context.color_range = _BT709 if is_hd else _BT601, _LIMITED_RANGE
+            matrix = _MATRICES.get(context.colorspace) if pixels.ndim == 4 else None
+        colours = metadata_of(like, Colours) if array.dtype != bool else None
+        context.color_primaries, context.color_trc = colours or Colours()
+        lengths = dict(zip(ticks, np.diff(ticks).tolist(), strict=False))
+        converter: Any = VideoReformatter()
+
+        def encode(frame: av.VideoFrame | None) -> None:
+            for packet in stream.encode(frame):
+                packet.duration = lengths[packet.pts]
+                container.mux(packet)
+
+        for tick, picture in zip(ticks, frames_of(pixels), strict=False):
+            frame = av.VideoFrame.from_ndarray(np.array(picture), layout)
+            frame = converter.reformat(frame, format=context.pix_fmt, dst_colorspace=matrix)
+            frame.pts, frame.time_base = tick, base
+            encode(frame)
+        encode(None)
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -84,53 +125,61 @@ def _open(path: Path) -> Any:
     return av.open(str(path.absolute()), container_options=_CONTAINERS, **_ANY_TAGS)
 
 
-def _count_frames(path: Path) -> tuple[int, Fraction]:
-    """Count packets without decoding them, and check them against what the header promises."""
+def _display(path: Path) -> tuple[bool, Fraction, Colours]:
+    """Whether the display matrix mirrors, the upright pixel's aspect ratio, and the colours."""
     with _open(path) as container:
-        if not container.streams.video:
-            raise Refusal(f"{path} has no pictures in it; name a file with a video stream")
         stream = container.streams.video[0]
-        rate = Fraction(stream.average_rate or stream.guessed_rate or 25)
-        count = packets = 0
-        end, broken = 0.0, False
-        for packet in container.demux():
-            if not packet.size:
-                continue
-            ticks = (packet.pts or packet.dts or 0) + (packet.duration or 0)
-            end = max(end, float(ticks * packet.time_base))
-            if packet.stream is stream:
-                packets, count = packets + 1, count + (not packet.is_discard)
-                broken |= packet.is_corrupt
-        # Frames may be dropped or edited out, so a short count alone shows nothing.
-        promised = stream.frames / rate or (container.duration or 0) / av.time_base
-        if broken or (packets != stream.frames and end < promised - max(0.1, 2 / float(rate))):
-            raise Refusal(f"{path} is truncated after {count} frames; copy or export it again")
-    return count, rate
-
-
-def _pixel_aspect(path: Path) -> Fraction:
-    """Camcorders and broadcasts store pixels that are not square."""
-    with _open(path) as container:
-        aspect = Fraction(container.streams.video[0].sample_aspect_ratio or 1)
-        turned = aspect != 1 and round(next(container.decode(video=0)).rotation / 90) % 2
-    return 1 / aspect if turned else aspect
+        aspect = Fraction(stream.sample_aspect_ratio or 1)
+        if (frame := next(container.decode(stream), None)) is None:
+            return False, aspect, Colours()
+        matrix = frame.side_data.get("DISPLAYMATRIX")
+        mirrored = (
+            matrix is not None
+            and np.linalg.det(np.frombuffer(matrix, np.int32).reshape(3, 3)[:2, :2]) < 0
+        )
+        colours = Colours(stream.codec_context.color_primaries, stream.codec_context.color_trc)
+        return bool(mirrored), 1 / aspect if round(frame.rotation / 90) % 2 else aspect, colours
 
 
 def _decode(
-    path: Path, keys: list[KeyFrame], scale: float | None, numbers: list[int]
+    path: Path,
+    keys: list[KeyFrame],
+    scale: float | None,
+    numbers: list[int],
+    mirrored: bool = False,
+    times: list[float | None] | None = None,
+    last: int = 0,
 ) -> Iterator[tuple[str, Array]]:
+    """The frames with these numbers, upright. `times` receives those of all frames up to `last`."""
     wanted, converter = set(numbers), VideoReformatter()
     for number, frame in numbered(partial(_open, path), keys, numbers[0]) if numbers else ():
+        if times is not None:
+            times.append(frame.time)
         if number in wanted:
             deep = frame.format.components[0].bits > 8
             layout = _layout(frame.format.name.startswith("gray"), deep)
             height, width = rasters.shrunk_shape((frame.height, frame.width), scale)
             pixels = converter.reformat(
-                frame, width, height, layout, interpolation="AREA" if scale else None
+                frame,
+                width,
+                height,
+                layout,
+                interpolation="AREA" if scale else None,
+                **_matrix_options(frame),
             ).to_ndarray()
+            # The rotation is that of the x axis, so a mirror is left to reverse y.
+            pixels = pixels[::-1] if mirrored else pixels
             yield f"frame {number}", np.rot90(pixels, round(frame.rotation / 90))
-        if number == numbers[-1]:
+        if number >= max(numbers[-1], last):
             return
+
+
+def _matrix_options(frame: Any) -> dict[str, Any]:
+    """PyAV 14 heeds a frame's matrix only if it is asked to convert to another."""
+    if frame.colorspace not in _MATRICES or not frame.format.name.startswith(("yuv", "nv")):
+        return {}
+    options = {"src_colorspace": _MATRICES[frame.colorspace], "dst_colorspace": "ITU601"}
+    return options | {"src_color_range": frame.color_range}
 
 
 def _layout(grey: bool, deep: bool) -> str:

@@ -28,14 +28,15 @@ def decoded(container: Any) -> Iterator[Any]:
     yield from container.decode(stream)
 
 
-def survey(container: Any, stop: int) -> tuple[int, list[KeyFrame]]:
-    """How many of the first `stop` frames exist, and the key frames, if their times rise."""
-    count, keys = 0, list[KeyFrame]()
-    for count, frame in enumerate(itertools.islice(decoded(container), stop), 1):
+def survey(container: Any, stop: int) -> tuple[list[float | None], list[KeyFrame]]:
+    """The times of the first `stop` frames, and the key frames, if their times rise."""
+    times, keys = list[float | None](), list[KeyFrame]()
+    for number, frame in enumerate(itertools.islice(decoded(container), stop)):
+        times.append(frame.time)
         if frame.key_frame and frame.pts is not None:
-            keys.append(KeyFrame(count - 1, frame.pts, _checksum(frame)))
+            keys.append(KeyFrame(number, frame.pts, _checksum(frame)))
     rising = all(first.time < second.time for first, second in itertools.pairwise(keys))
-    return count, keys if rising else []
+    return times, keys if rising else []
 
 
 def numbered(
