@@ -141,3 +141,32 @@ def test_a_formula_in_a_columns_name_stays_text_in_the_list(tmp_path):
     changes = pd.read_csv(tmp_path / "out" / "changes.csv")
     assert list(changes) == ["new_label", "column", "old", "new", "reason"]
     assert changes.column.tolist() == ["'=1+1"]
+
+
+def test_info_says_what_it_took_for_what_and_takes_corrections(log):
+    log.write_text("Roof station\n" + log.read_text().replace("-200,0", "err") + "Checked\n")
+    said = run("info", log)
+    assert re.search("not yet an array +.*line 73: 'err'.*--missing", said)
+    facts = json.loads(run("info", log, "--missing", "err", "--header", 2, "--json"))
+    assert facts["shape"] == [len(TIMES), 4]
+    expected = {
+        "header": "line 2",
+        "lines left out": "1, 219",
+        "time": "Datum as %d/%m/%Y, Zeit as %H.%M.%S",
+        "value columns": "ppm, lux, T, AH",
+    }
+    assert expected.items() <= facts["details"].items()
+
+
+def test_info_describes_a_log_with_repeated_times_and_names_a_stray_one(log):
+    lines = log.read_text().splitlines(keepends=True)
+    log.write_text("".join([*lines, lines[-1]]))
+    assert re.search("rows +217\n(.*\n)*not yet an array .*duplicate", run("info", log))
+    log.write_text("".join(lines).replace("/2024", "/2014", 1))
+    assert re.search("warning .*'13/03/2014 05.00.00' in line 2", run("info", log))
+
+
+def test_a_log_of_one_column_is_told_to_fold(tmp_path):
+    pd.Series(TIMES.hour, TIMES.rename("time"), name="T").to_csv(log := tmp_path / "log.csv")
+    with pytest.raises(ValueError, match="`period`"):
+        run("restore", log, "-o", tmp_path / "out")

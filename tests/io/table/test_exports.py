@@ -179,9 +179,9 @@ def test_midnight_in_a_workbook_may_be_24_00(tmp_path):
 @pytest.mark.parametrize("stored", [False, True])
 def test_formulas_that_were_never_calculated_are_no_zeros(tmp_path, stored):
     with xlsxwriter.Workbook(path := tmp_path / "log.xlsx") as book:
-        (sheet := book.add_worksheet()).write_row(0, 0, ["air", "soil", "sum"])
+        (sheet := book.add_worksheet()).write_row(0, 0, ["air", "soil", "sum", "time"])
         for row, (air, soil, _) in enumerate(VALUES, 1):
-            sheet.write_row(row, 0, [air, soil])
+            sheet.write_row(row, 0, [air, soil, None, str(TIMES[row - 1])])
             sheet.write_formula(row, 2, f"=A{row + 1}+B{row + 1}", None, (air + soil) * stored)
     assert_array_equal(pasd.read(path, variable="air,soil").array, VALUES[:, :2])
     if stored:

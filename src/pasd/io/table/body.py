@@ -74,10 +74,11 @@ def find_body(path: Path, rows: Rows, request: Request) -> Body:
             f"{path} seems to hold one table from line {lines[0]} and another from line "
             f"{lines[1]}; give the line of the column names as `header`, or split the file"
         )
-    header, names = finder.header(first) if request.header is not False else (None, None)
-    if request.header:
-        header = finder.given
-        names = finder.names(header)
+    header = None if request.header is False else finder.header(first)
+    header = finder.given if request.header else header
+    names = None if header is None else finder.names(header)
+    if names and len(names) == finder.width - 1 and finder.has_row_names(first):
+        names = ["", *names]  # R gives those no cell in the header
     while header is not None and first - 1 > header and finder.has_only_labels(first - 1):
         first -= 1
     body = finder.without_asides(first, last)
@@ -127,6 +128,8 @@ class _Finder:
         edges = np.flatnonzero(np.diff(self.data, prepend=False, append=False)).reshape(-1, 2)
         self.runs = [(int(start), int(stop) - 1) for start, stop in edges]
         runs = [run for run in self.runs if self.count(run)]
+        while len(runs) > 1 and self._is_summary(runs[-1]):
+            runs.pop()
         seen = {tuple(self.rows.cells(row)) for row in range(runs[0][0])}
         tables = runs[:1]
         for (_, end), (start, last) in pairwise(runs):
@@ -135,7 +138,7 @@ class _Finder:
                 tables.append((start, last))
             else:
                 tables[-1] = tables[-1][0], last
-        return list(map(self._trimmed, tables))
+        return [self._trimmed(table, is_last=table == tables[-1]) for table in tables]
 
     def count(self, run: tuple[int, int]) -> int:
         """Count the rows of the usual shape and types from one row to another."""
@@ -148,26 +151,24 @@ class _Finder:
         others += [run for run in self.runs if self.dates and run[1] - run[0] >= least]
         return [(start, end) for start, end in others if end < best[0] or start > best[1]]
 
-    def header(self, first: int) -> tuple[int | None, list[str] | None]:
-        """Return the row that names the columns of a body, among titles and units, and the names."""
+    def header(self, first: int) -> int | None:
+        """Return the row that names a body's columns, among the titles and the units above it."""
         block: list[int] = []
         for row in range(first - 1, -1, -1):
-            if (self.data[row] and self.full[row]) or len(block) == _MOST_HEADS:
+            ends = self.data[row] and self.full[row] if self.extents[row] else bool(block)
+            if ends or len(block) == _MOST_HEADS:
                 break
-            if block and not self.extents[row]:
-                break
-            block += [row] * bool(self.extents[row] and not self._is_comment(row))
-        nearest = next((row for row in range(first - 1, -1, -1) if self.extents[row]), None)
-        if nearest is not None and self._has_row_names(nearest, first):
-            return nearest, ["", *self.rows.cells(nearest)]  # R gives those no cell in the header
-        heads = [row for row in block[::-1] if self._may_name(row)]
+            block += [row] * bool(
+                self._may_name(row) if self._is_comment(row) else self.extents[row]
+            )
+        lacks_one = block and self.extents[block[0]] == self.rows.widths[block[0]] == self.width - 1
+        if lacks_one and self.has_row_names(first):
+            return block[0]
+        heads = list(filter(self._may_name, block[::-1]))
         # A row of numbers above the nearest is the end of a table of metadata.
-        ends = [row for row in heads[:-1] if self._has_numbers(row) and not self._names_time(row)]
-        heads = [row for row in heads if row > max(ends, default=-1)]
-        if not heads and nearest is not None and self._may_name(nearest):
-            heads = [nearest]
-        best = max(heads, key=self._likeness_to_names, default=None)
-        return best, None if best is None else self.names(best)
+        ends_at = [r for r in heads[:-1] if self._has_numbers(r) and not self._names_time(r)]
+        heads = [row for row in heads if row > max(ends_at, default=-1)]
+        return max(heads, key=self._likeness_to_names, default=None)
 
     def names(self, row: int) -> list[str]:
         """Return a row's cells without the mark of a comment, behind which NumPy puts a header."""
@@ -182,6 +183,18 @@ class _Finder:
         empty = all(types.get(column) is _Type.MISSING for column in self.numbers)
         return bool(self.extents[row] and self.full[row] and empty and not self.dates) and not (
             self._is_comment(row) or self._is_rule(row)
+        )
+
+    def has_row_names(self, first: int) -> bool:
+        """Return whether the rows start with their numbers, or with names that all differ."""
+        names, cells = (
+            self.rows.texts[self.rows.starts[first:][self.data[first:]]],
+            self.rows.cells(first),
+        )
+        numbered = all(text == str(number) for number, text in enumerate(names, 1))
+        named = not any(map(is_value, names)) and len({*names}) == len(names)
+        return self.width > 2 and (
+            numbered or (named and all(map(is_value, cells[1:])) and "" not in cells)
         )
 
     def without_asides(self, first: int, last: int) -> Array:
@@ -232,9 +245,13 @@ class _Finder:
         """Return whether it has a date where others do, or else numbers where they do."""
         if self._is_comment(row) or self._is_rule(row):
             return False
-        for column in (n for n in self.dates[:1] if n < self.rows.widths[row]):
-            if text := self.rows.texts[self.rows.starts[row] + column]:
-                return bool(is_date(text) or _BAD_DATE.match(text))
+        if date := "".join(
+            self.rows.cells(row)[n] for n in self.dates[:1] if n < self.rows.widths[row]
+        ):
+            if is_date(date) or _BAD_DATE.match(date):
+                return True
+            if not (self.full[row] and re.search(r"\d", date)):  # or a date in an unknown spelling
+                return False
         types = self._types(row)
         found = Counter(types.get(column) for column in self.numbers)
         numbers, words = found[_Type.NUMBER], found[_Type.WORD] + found[_Type.DATE]
@@ -253,7 +270,13 @@ class _Finder:
                 return True
         return False
 
-    def _trimmed(self, table: tuple[int, int]) -> tuple[int, int]:
+    def _is_summary(self, run: tuple[int, int]) -> bool:
+        """Return whether a run stands apart, with words for labels where the body has numbers."""
+        labels = (_type_of(text, self.marks) for text in self._column(0, run[0], run[1] + 1))
+        is_apart = not (self.extents[run[0] - 1] and self.full[run[0] - 1])
+        return is_apart and 0 in self.numbers and all(label is _Type.WORD for label in labels)
+
+    def _trimmed(self, table: tuple[int, int], is_last: bool) -> tuple[int, int]:
         """Leave out a count above the rows and a total below; take in last rows with no values.
 
         A last row that has labels like the others', and a word for a value, stays to be refused.
@@ -261,7 +284,7 @@ class _Finder:
         first, last = table
         while self.rows.widths[first] == 1 and not self.full[first]:
             first += 1
-        while last + 1 < len(self.full) and self._continues(last + 1, first):
+        while is_last and last + 1 < len(self.full) and self._continues(last + 1, first):
             last += 1
         place, word = next((n, text) for n, text in enumerate(self.rows.cells(last)) if text)
         if last > first and _TOTAL.fullmatch(word) and word not in self._column(place, first, last):
@@ -289,27 +312,18 @@ class _Finder:
         enough = filled.size >= (1 if self.extent <= 2 else 2) and not self._is_rule(row)
         return bool(enough and self.extent <= filled[-1] + 1 <= self.width)
 
-    def _likeness_to_names(self, row: int) -> tuple[int, bool]:
+    def _likeness_to_names(self, row: int) -> tuple[int, bool, bool]:
         """Names are all given and all differ, unlike units; and the time is called so."""
-        return len({*self.names(row)} - {""}), self._names_time(row)
+        return len({*self.names(row)} - {""}), self._names_time(row), not self._is_comment(row)
 
     def _names_time(self, row: int) -> bool:
-        words = re.findall(r"[^\W\d_]+", self.names(row)[min(self.dates, default=0)])
+        words = re.findall(
+            r"[^\W\d_]+", " ".join(self.names(row)[min(self.dates, default=0) :][:1])
+        )
         return any(re.fullmatch(TIME_WORDS, word, re.IGNORECASE) for word in words)
 
     def _has_numbers(self, row: int) -> bool:
         return _Type.NUMBER in self._types(row).values() and bool(self.rows.cells(row)[0])
-
-    def _has_row_names(self, row: int, first: int) -> bool:
-        if not self.extents[row] == self.rows.widths[row] == self.width - 1 > 1:
-            return False
-        names = self.rows.texts[self.rows.starts[first:][self.data[first:]]]
-        numbered = all(text == str(number) for number, text in enumerate(names, 1))
-        named = not any(map(is_value, names)) and len({*names}) == len(names)
-        cells = self.rows.cells(first)
-        return not self.dates[:1] == [0] and (
-            numbered or (named and all(map(is_value, cells[1:])) and "" not in cells)
-        )
 
     def _is_comment(self, row: int) -> bool:
         return bool(self.extents[row] and _COMMENT.match(self.rows.texts[self.rows.starts[row]]))

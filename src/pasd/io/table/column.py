@@ -42,7 +42,7 @@ class Column:
         """As a pandas Series, which takes too long to make for each column of a wide table."""
         if isinstance(given := self.raw, pd.Series):
             return given.reset_index(drop=True)
-        return pd.Series(given, dtype=object)
+        return pd.Series(given, dtype=getattr(given, "dtype", object))
 
     @property
     def raw(self) -> Any:
@@ -55,7 +55,7 @@ class Column:
             codes, distinct = self.cells.factorize(use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # lists, say
             codes, distinct = self.cells.map(str).factorize(use_na_sentinel=False)
-        if infer_dtype(distinct, skipna=False) == "string" and _ODD_SPACE.search("".join(distinct)):
+        if infer_dtype(distinct) == "string" and _ODD_SPACE.search("".join(distinct.dropna())):
             plain = distinct.str.replace(_ODD_SPACE.pattern, " ", regex=True)
             merged, distinct = distinct.where(~plain.duplicated(False), plain).factorize()
             codes = merged[codes]
@@ -156,6 +156,12 @@ class Table:
         if not text:
             problem = f"is no label for {column.name!r}; fill that cell or remove the row"
         return Refusal(f"{self.path}, {self.line(row)}: {text[:60]!r} {problem}")
+
+
+def joined(columns: list[Column]) -> Column:
+    """Return the columns end to end, so that many cost no more than one."""
+    cells = [np.asarray(column.raw, object) for column in columns]
+    return Column(np.concatenate(cells) if cells else [], "", *(c.marks for c in columns[:1]))
 
 
 def require_columns(path: Path, count: int) -> None:

@@ -62,10 +62,9 @@ def load(path: Path, request: Request) -> Table:
     lines, starts = body.removesuffix("\n").split("\n"), [*rows.lines - 1, None]
     around = [*range(len(table.heading)), *range(len(starts) - 1)[::-1][: len(table.notes)][::-1]]
     verbatim: list[str | None] = ["\n".join(lines[starts[n] : starts[n + 1]]) for n in around]
-    if table.has_header and rows.widths[len(table.titles)] > len(table.columns) + (
-        separator == " "
-    ):
-        verbatim[len(table.titles)] = None  # its empty columns are not written
+    names = rows.cells(len(table.titles))
+    if table.has_header and len(names) - (names[0] == "#" and separator == " ") != len(table.names):
+        verbatim[len(table.titles)] = None  # it would not fit the columns that are written
     skipped = dialect.declared
     return replace(table, titles=table.titles[skipped:], verbatim=verbatim[skipped:])
 

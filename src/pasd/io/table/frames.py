@@ -61,7 +61,10 @@ def from_pandas(data: Any, path: Path, request: Request) -> tuple[Table, Request
     numbered = index.names == [None] and index.dtype.kind in "iu"
     levels = [index.get_level_values(n) for n in range(0 if numbered else index.nlevels)]
     columns = [Column(_cells(level), _level_name(level, n)) for n, level in enumerate(levels)]
-    columns += [Column(_cells(cells), _name(name), marks) for name, cells in frame.items()]
+    kinds = set(frame.dtypes)
+    is_block = len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "iuf"
+    cells = frame.to_numpy(copy=True).T if is_block else (_cells(own) for _, own in frame.items())
+    columns += [Column(own, _name(name), marks) for name, own in zip(frame, cells, strict=True)]
     if isinstance(data, pd.Series):
         columns[-1].name = columns[-1].name or "value"
     for column in (column for column in columns if column.raw.dtype.kind == "c"):

@@ -9,14 +9,14 @@ import numpy as np
 from pasd.io.request import Refusal, Request
 from pasd.io.spelling import is_value
 from pasd.io.table.axis import Axis, axis_of_labels, axis_of_rows, axis_of_times
-from pasd.io.table.column import Table, combined
+from pasd.io.table.column import Table, combined, joined
 from pasd.io.table.dates import is_date
 from pasd.io.table.folding import by_count, time_axis
 from pasd.io.table.layout import Layout
 from pasd.io.table.roles import find_roles, value_names
 from pasd.io.table.timeline import in_words, likely_step
 from pasd.io.table.times import TIME_WORDS, Times, times_in
-from pasd.io.table.values import find_decimal, joined, readings_of
+from pasd.io.table.values import find_decimal, readings_of
 
 _EDGES = 60, 20  # the first and last columns of a wide table, among which its labels are sought
 _MOST_LISTED = 12

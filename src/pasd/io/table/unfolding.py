@@ -14,7 +14,7 @@ from pasd._types import Array
 from pasd.io.request import Refusal
 from pasd.io.spelling import AMBIGUOUS, as_text, is_missing, spelled
 from pasd.io.table.axis import Axis
-from pasd.io.table.column import Column
+from pasd.io.table.column import Column, joined
 from pasd.io.table.dates import to_dates
 from pasd.io.table.layout import Layout
 from pasd.io.table.numbers import to_number
@@ -37,6 +37,8 @@ class Unfolded:
                 "a table cannot hold whole numbers past 2**53 exactly; write .npy instead"
             )
         self.layout, self.table, self._packed = layout, layout.table, packed
+        values = set(layout.values)
+        self._not_values = [(n, c) for n, c in enumerate(self.table.columns) if n not in values]
         self._array = array.reshape(-1, len(layout.values))
         # For each row to write, its row in the table, or -1, and its cell.
         self.rows, self._cells = _in_order(layout)
@@ -53,14 +55,16 @@ class Unfolded:
         guarded = {
             n: np.array(list(map(as_text, c.texts)), object) for n, c in self._others.items()
         }
-        own = {n: np.array(self.table.columns[n].texts, object) for n in layout.values}
+        given = joined([self.table.columns[n] for n in layout.values])
+        codes = dict(zip(layout.values, given.codes.reshape(len(layout.values), -1), strict=True))
+        own = np.array(given.texts, object)
         for start in range(0, len(self.rows), _ROWS_AT_ONCE):
             part, columns = slice(start, start + _ROWS_AT_ONCE), {}
             for number, column in self._others.items():
                 columns[number] = guarded[number][column.codes[self._taken(number, part)]]
             for number, values, kept in self._values(part):
                 texts = columns[number] = np.empty(len(values), object)
-                texts[kept] = own[number][self.table.columns[number].codes[self.rows[part][kept]]]
+                texts[kept] = own[codes[number][self.rows[part][kept]]]
                 texts[~kept] = list(map(spell, values[~kept].tolist()))
                 texts[texts == ""] = blank
             yield from zip(*(columns[number] for number in sorted(columns)), strict=True)
@@ -107,9 +111,7 @@ class Unfolded:
         """The columns that hold no values. After its own cells, each has those for new rows: one
         for each position of the axis that it follows, or else a single empty one."""
         extended = {}
-        for number, column in enumerate(self.table.columns):
-            if number in self.layout.values:
-                continue
+        for number, column in self._not_values:
             cells, axis = column.cells, self._followed.get(number)
             if (self.rows >= 0).all():
                 extended[number] = column
@@ -131,8 +133,8 @@ class Unfolded:
         """The axis that decides each column's cell, as a car park decides its capacity."""
         axes = self.layout.axes
         followed = {number: axis for axis in axes for number in axis.spellings}
-        for number, column in enumerate(self.table.columns):
-            if number not in followed and number not in self.layout.values:
+        for number, column in self._not_values:
+            if number not in followed:
                 for axis in sorted(axes, key=lambda axis: -axis.length):
                     codes = np.zeros(axis.length, np.intp)
                     codes[axis.places] = column.codes

@@ -3,12 +3,11 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from pasd._types import Array
 from pasd.io.request import Refusal
 from pasd.io.spelling import AMBIGUOUS, NUMBER, is_missing
-from pasd.io.table.column import Column, Table
+from pasd.io.table.column import Column, Table, joined
 from pasd.io.table.numbers import evident_decimal, to_number
 
 
@@ -44,8 +43,8 @@ def readings_of(table: Table, values: list[Column], decimal: str, missing: list[
     written = [k for k, column in enumerate(values) if not column.stores_numbers]
     for k in set(range(len(values))).difference(written):
         cells = values[k].raw
-        own = cells.to_numpy(float, na_value=np.nan) if isinstance(cells, pd.Series) else None
-        readings[:, k] = values[k].cells.to_numpy(float, na_value=np.nan) if own is None else own
+        is_plain = isinstance(cells, np.ndarray) and cells.dtype != object
+        readings[:, k] = cells if is_plain else values[k].cells.to_numpy(float, na_value=np.nan)
     if written:
         cells = joined([values[k] for k in written])
         numbers = map(partial(_number, decimal, cells.marks), cells.distinct.tolist(), cells.texts)
@@ -59,12 +58,6 @@ def readings_of(table: Table, values: list[Column], decimal: str, missing: list[
         single = np.array(missing, np.float32)  # as a Parquet file may hold -9999.9
     readings[np.isin(readings, [*missing, *single.tolist()])] = np.nan
     return readings
-
-
-def joined(columns: list[Column]) -> Column:
-    """Return the columns end to end, so that many cost no more than one."""
-    cells = [np.asarray(column.raw, object) for column in columns]
-    return Column(np.concatenate(cells) if cells else [], "", *(c.marks for c in columns[:1]))
 
 
 def _number(decimal: str, marks: frozenset[str], cell: object, text: str) -> float | None:

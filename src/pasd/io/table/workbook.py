@@ -4,7 +4,7 @@ import math
 import re
 import zipfile
 from dataclasses import replace
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from pasd.io.table.unfolding import Unfolded
 
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
 _MEMORY_PER_BYTE, _MEMORY_PER_CELL = 15, 400
-_NO_RESULT = re.compile(rb"</f><v( ?/>|>0?</v>)")
+_NO_RESULT = re.compile(rb"</f><v( ?/>|>(0|0\.0)?</v>)")
 _FIRST_ROWS, _DAY_ONE = 1000, (datetime(1900, 1, 1), datetime(1904, 1, 2))
 _DRIFT = timedelta(milliseconds=10)  # of times that a sheet made by adding fractions of a day
 
@@ -96,7 +96,7 @@ def save(path: Path, unfolded: Unfolded) -> None:
         elif isinstance(value, int | float | Decimal) and math.isfinite(value):
             # As its digits: openpyxl would keep only sixteen.
             made.value, made.data_type = spelled(value), "n"
-        elif hasattr(value, "isoformat") and not getattr(value, "tzinfo", None):
+        elif isinstance(value, date | time | timedelta) and not getattr(value, "tzinfo", None):
             made.value = value
         else:
             made.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))[:_LONGEST_TEXT]

@@ -100,7 +100,8 @@ def tensor_of_any_size(tensor: Any, mask: Any = None, streams: bool = True) -> T
         if isinstance(tensor, Source) and tensor.format == "table":
             remedy = "fold a single series with `period`, such as day, or a number of rows"
         raise ValueError(
-            f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; {remedy}"
+            f"the tensor needs at least 2 axes longer than 1, and has shape {values.shape}; "
+            + remedy
         )
     observed = None if mask is None else _checked_mask(aligned_mask(tensor, mask), values)
     dtype, axes = working_dtype(values.dtype), declared_axes(tensor, values.shape)
