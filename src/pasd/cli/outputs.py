@@ -76,25 +76,27 @@ class Outputs:
         if not self._as_pictures:
             write_directly(path, array, self.source, packed=name in _AS_INPUT)
             return
-        picture = _as_picture(array, self.source.array, signed=name == "sparse")
+        picture = _as_picture(array, self.source, signed=name == "sparse")
         write_directly(path, picture, self.source)
         kept = formats.keeps_pixels(formats.suffix_of(path), is_mask=array.dtype == bool)
         if (array.dtype.kind == "f" or not kept) and name != "background":
             write_directly(folder / f"{name}{_COMPANION}", array, None)
 
 
-def _as_picture(array: Any, original: Any, signed: bool) -> Any:
+def _as_picture(array: Any, source: Source, signed: bool) -> Any:
     """Whole numbers to look at. A signed part is halved and centred on grey, so none is clipped."""
     if array.dtype == bool:
         return array
+    original = source.array
     dtype = original.dtype if original.dtype in (np.uint8, np.uint16) else np.dtype(np.uint8)
-    top, values = np.iinfo(dtype).max, np.real(array)
+    top, values = int(source._facts.get("maxval", np.iinfo(dtype).max)), np.real(array)
     if dtype != original.dtype:
         finite = np.where(np.isfinite(original), np.real(original), np.nan)
         low, high = float(np.nanmin(finite)), float(np.nanmax(finite))
         values = (values - (0 if signed else low)) * (top / (high - low or 1))
     if signed:
         values = (top + 1) / 2 + values / 2
+    values = values.clip(0, top)
     if is_lazy(values):
         return values.map_blocks(partial(nearest, dtype=dtype))
     return nearest(values, dtype)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from datetime import timedelta
 from functools import reduce
-from numbers import Integral, Real
+from numbers import Integral
 from operator import or_
 from pathlib import Path
 from typing import Any
@@ -107,7 +107,7 @@ def read(
         raise ValueError(f"`frames` must be a slice that runs forwards, not {frames!r}")
     if scale is not None and not 0 < scale <= 1:
         raise ValueError(f"`scale` must be above 0 and at most 1, not {scale}")
-    marks = [missing] if isinstance(missing, str | Real) else [] if missing is None else [*missing]
+    marks = [] if missing is None else np.ravel(np.array(missing, object)).tolist()
     request = replace(request, missing=marks)
     if entry.name != "table" and len(request.missing_numbers) < len(marks):
         raise ValueError(f"`missing` must be numbers for {entry.name} files, not {missing!r}")

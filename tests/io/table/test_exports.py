@@ -28,7 +28,7 @@ PREAMBLES = [
     [f"# line {number} of the licence" for number in range(120)],
     ['"TOA5"|"north"|"CR300"|"1234"|"OS9"|"CPU:met.CR300"|"5678"|"Hourly"|"x"|"y"'],
 ]
-UNITS = [[], ["degC|degC|hPa"], ["[°C]|[°C]|[hPa]", "Avg|Avg|Smp"], ["K|1|Pa"]]
+UNITS = [[], ["degC|degC|hPa"], ["[°C]|[°C]|[hPa]", "Avg|Avg|Smp"], ["K|1|Pa"], ["14n|14n|10s"]]
 FOOTERS = [
     [],
     ["", "Notes:", "Values are provisional, and may change.", "Exported on 2024-06-03"],
@@ -118,6 +118,7 @@ def test_a_no_break_space_makes_no_second_site(read):
     ("text", "message"),
     [
         (TEXT.replace("\n2024-05-31 05", "\nPower failure\n2024-05-31 05"), "line 30: 'Power"),
+        (TEXT.replace("2024-05-30 01:00:00", "unknown"), "line 2: 'unknown' is not a date"),
         (TEXT.replace("2024-06-01 20:00:00", "unknown"), "line 69: 'unknown' is not a date"),
         (TEXT.replace(f",{VALUES[-1, 2]}\n", ",err\n"), "'err' is not a number.*`missing`"),
         (TEXT + "\n" + TEXT.replace("air", "wind"), "from line 1 and another from line 75"),
@@ -125,11 +126,17 @@ def test_a_no_break_space_makes_no_second_site(read):
         ("k,v\na,1\nb,broken\n" + "".join(f"c{n},1\n" for n in range(50)), "line 3: 'broken'"),
         ("k,v\n" + "".join(f"c{n},1\n" for n in range(50)) + "d,broken\n", "line 52: 'broken'"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_no_rows_are_passed_over_in_silence(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_rows_whose_remark_is_no_date_are_rows(read):
+    sites = pd.DataFrame(VALUES, [f"s{n}" for n in range(72)], NAMES).rename_axis("site")
+    sites.insert(0, "visited", ["never", *["2024-01-02"] * 7, "never"] * 8)
+    assert_array_equal(read(sites.to_csv()).array, VALUES)
 
 
 def test_header_chooses_the_names_or_the_table(read):
@@ -152,6 +159,10 @@ def test_missing_takes_numbers_in_any_format_and_text_in_tables(tmp_path):
         assert_array_equal(pasd.read(path, missing=-200, lazy=lazy).array, [[1, np.nan], [3, 4]])
     with pytest.raises(ValueError, match="must be numbers"):
         pasd.read(path, missing="err")
+
+
+def test_empty_rows_and_columns_at_the_end_are_not_written(read, written):
+    assert written(read(TEXT.replace("\n", ",,\n") + ",,,,,\n" * 3)) == TEXT.splitlines()
 
 
 def test_a_formula_in_a_note_stays_text(read, written):

@@ -15,7 +15,7 @@ from pasd.io.pictures import image, rasters, tiff_frames
 from pasd.io.pictures.tiff_frames import Rasters
 from pasd.io.read_errors import reading
 from pasd.io.request import Refusal, Request
-from pasd.io.scans import tiff, tiff_masks
+from pasd.io.scans import tiff, tiff_masks, tiff_sidecars
 from pasd.io.source import Source, metadata_of
 
 _TIFFS = FORMATS["tiff"].suffixes
@@ -57,7 +57,7 @@ def read(path: Path, request: Request) -> Source:
         labels=dict(labels),
         _facts=facts,
         _metadata=(own,) if own else (),
-        _files=[*files, *filter(None, map(tiff_masks.sidecar, files if maps else ()))],
+        _files=[*files, *(side for file in files if maps for side in _sidecars(file))],
     )
 
 
@@ -92,6 +92,10 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:
     rasters.check_pictures(path, shape, clip=True, channels=(1, 2, 3, 4))
+
+
+def _sidecars(file: Path) -> list[Path]:
+    return [*filter(None, [tiff_masks.sidecar(file)]), *tiff_sidecars.files(file)]
 
 
 def _survey(files: list[Path]) -> Rasters | None:

@@ -26,7 +26,9 @@ _FEW_ROWS, _RIVAL = 3, 1 / 4  # another table is a rival if it has more rows, an
 _COMMENT = re.compile(r"#(\s|$)")
 _RULE = re.compile(r"[-=_]{3,}")
 _TOTAL = re.compile(r"(grand )?totals?:?|(sum|summe|gesamt|totaal|totale|合计|合計|итого):?", re.I)
-_BAD_DATE = re.compile(r"\d(?!.*[^\W\d_]{3})")  # it starts as one does, and has no word
+_BAD_DATE = re.compile(
+    r"(\d{4}|\d+\D\d)(?!.*[^\W\d_]{3})"
+)  # it starts as one does, and has no word
 
 
 class Rows(NamedTuple):
@@ -79,7 +81,7 @@ def find_body(path: Path, rows: Rows, request: Request) -> Body:
     names = None if header is None else finder.names(header)
     if names and len(names) == finder.width - 1 and finder.has_row_names(first):
         names = ["", *names]  # R gives those no cell in the header
-    while header is not None and first - 1 > header and finder.has_only_labels(first - 1):
+    while header is not None and first - 1 > header and finder.is_no_row_of_units(first - 1):
         first -= 1
     body = finder.without_asides(first, last)
 
@@ -177,10 +179,19 @@ class _Finder:
             return rest
         return [first.removeprefix("# ").strip(), *rest]
 
-    def has_only_labels(self, row: int) -> bool:
+    def is_no_row_of_units(self, row: int) -> bool:
+        """Return whether a row under the header has a label, and numbers or nothing for values."""
+        types = self._types(row)
+        numbers = sum(types.get(column) is _Type.NUMBER for column in self.numbers)
+        has_values = types.get(0) is _Type.WORD and 2 * numbers > len(self.numbers)
+        return bool(self.full[row] and has_values) or self._has_only_labels(row)
+
+    def _has_only_labels(self, row: int) -> bool:
         """Return whether the row could be one of the body, in which every value is missing."""
         types = self._types(row)
-        empty = all(types.get(column) is _Type.MISSING for column in self.numbers)
+        empty = types.get(0) is _Type.WORD and all(
+            types.get(column) is _Type.MISSING for column in self.numbers
+        )
         return bool(self.extents[row] and self.full[row] and empty and not self.dates) and not (
             self._is_comment(row) or self._is_rule(row)
         )
@@ -201,7 +212,7 @@ class _Finder:
         """Return these rows but the empty ones, comments, and the headings of joined files."""
         above = {tuple(self.rows.cells(row)) for row in range(first)}
         kept = self.extents[first : last + 1] > 0
-        for row in first + np.flatnonzero(kept & ~self.data[first : last + 1]):
+        for row in (first + np.flatnonzero(kept & ~self.data[first : last + 1])).tolist():
             kept[row - first] = not (self._is_comment(row) or tuple(self.rows.cells(row)) in above)
         return first + np.flatnonzero(kept)
 
@@ -250,14 +261,17 @@ class _Finder:
         ):
             if is_date(date) or _BAD_DATE.match(date):
                 return True
-            if not (self.full[row] and re.search(r"\d", date)):  # or a date in an unknown spelling
+            # It may still be a date in an unknown spelling, or not be the row's label.
+            if not (self.full[row] and (self.dates[0] or re.search(r"\d", date))):
                 return False
         types = self._types(row)
         found = Counter(types.get(column) for column in self.numbers)
         numbers, words = found[_Type.NUMBER], found[_Type.WORD] + found[_Type.DATE]
         if self.dates or not self.full[row]:
             return numbers > words
-        return numbers >= max(words, 1) or set(types.values()) == {_Type.MISSING}
+        return numbers >= max(words, 1) or (
+            0 in self.numbers and {*types.values()} == {_Type.MISSING}
+        )
 
     def _starts_a_table(self, gap: range, seen: Collection[tuple[str, ...]]) -> bool:
         """Return whether these rows, between two runs, hold a new header, and not a damaged row."""
@@ -295,7 +309,7 @@ class _Finder:
         if not self.extents[row] or self.dates or self._is_comment(row):
             return False
         known = self.rows.cells(row)[0] in self._column(0, first, row)
-        return bool(self.has_only_labels(row) or self.data[row] or known or self._is_filled(row))
+        return bool(self._has_only_labels(row) or self.data[row] or known or self._is_filled(row))
 
     def _is_filled(self, row: int) -> bool:
         """Return whether it has the usual cells, and is not the heading of a joined file."""

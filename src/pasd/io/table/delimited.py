@@ -59,14 +59,23 @@ def load(path: Path, request: Request) -> Table:
     named = {"\t": "tab", " ": "space"}.get(separator, separator)
     table = headed(path, rows, rows.texts, request, dialect, encoding=encoding, separator=named)
 
-    lines, starts = body.removesuffix("\n").split("\n"), [*rows.lines - 1, None]
-    around = [*range(len(table.heading)), *range(len(starts) - 1)[::-1][: len(table.notes)][::-1]]
-    verbatim: list[str | None] = ["\n".join(lines[starts[n] : starts[n + 1]]) for n in around]
+    own, skipped = _verbatim(body, separator, rows, table), dialect.declared
+    return replace(table, titles=table.titles[skipped:], verbatim=own[skipped:])
+
+
+def _verbatim(text: str, separator: str, rows: Rows, table: Table) -> list[str | None]:
+    """Return the text of each row around the body; None for a header that would not fit it."""
+    lines, starts = text.removesuffix("\n").split("\n"), [*rows.lines - 1, None]
+    end, own = int(np.searchsorted(rows.lines, table.lines[-1])) + 1, list[str | None]()
+    for row in (*range(len(table.heading)), *range(end, end + len(table.notes))):
+        line = "\n".join(lines[starts[row] : starts[row + 1]])
+        # Empty columns at the right are not written.
+        is_padded = row >= len(table.titles) and rows.widths[row] > len(table.columns)
+        own.append(line.rstrip(separator) if is_padded else line)
     names = rows.cells(len(table.titles))
     if table.has_header and len(names) - (names[0] == "#" and separator == " ") != len(table.names):
-        verbatim[len(table.titles)] = None  # it would not fit the columns that are written
-    skipped = dialect.declared
-    return replace(table, titles=table.titles[skipped:], verbatim=verbatim[skipped:])
+        own[len(table.titles)] = None
+    return own
 
 
 def save(

@@ -22,67 +22,69 @@ def headed(
 ) -> Table:
     """Return the table in these rows. `cells` are what it holds, one for each of their texts."""
     body, width, header, names = find_body(path, rows, request)
+    top = body[0] if header is None else header
     places = rows.starts[body, None] + np.arange(width)
-    texts = np.vstack(
-        [np.array([names] if names else [], object).reshape(-1, width), rows.texts[places]]
-    )
+    texts = np.vstack([np.array(names or [], object).reshape(-1, width), rows.texts[places]])
     margin = 0 if all(map(is_value, texts[0])) else int((texts != "").any(axis=0).argmax())
-    texts, places, top = (
-        texts[:, margin:],
-        places[:, margin:],
-        body[0] if header is None else header,
-    )
+    texts, places = texts[:, margin:], places[:, margin:]
+    filled = np.unique(np.repeat(np.arange(len(rows.lines)), rows.widths)[rows.texts != ""])
 
-    named = request.header or request.variable or request.columns or request.index
-    has_units = bool(rows.texts[rows.starts[top] + rows.widths[top] : rows.starts[body[0]]].any())
-    marked = np.where(np.isin(texts, [*request.missing_texts]), "NaN", texts)
-    has_header = request.header is not False and (
-        bool(named) or has_units or _has_header(marked, f"{path}, line {rows.lines[top]}")
-    )
+    has_units = bool(np.any((filled > top) & (filled < body[0])))
+    has_header = _is_header(path, rows.lines[top], texts, request, has_units)
     if has_header and header is None:
-        repeats = (texts[1:] == texts[0]).all(axis=1)  # as in joined files
-        body, places = body[1:][~repeats], places[1:][~repeats]
-    unsplit = len(texts[0]) == 1 and request.separator is None and not is_value(marked[-1, 0])
-    if has_header and (unsplit or not body.size):
-        raise Refusal(
-            f"{path} has {'one column' if unsplit else 'no rows'} under the header "
-            f"{' | '.join(texts[0])[:80]!r}; export it again, or give its `separator`"
-        )
+        kept = np.flatnonzero((texts != texts[0]).any(axis=1))  # joined files repeat it
+        body, places = body[kept], places[kept]
+    if not body.size:
+        raise _nothing_under(path, texts[0], "no rows")
 
     def whole(start: int, stop: int) -> list[list[Any]]:
         return [list(cells[rows.starts[n] :][: rows.widths[n]]) for n in range(start, stop)]
 
-    titles = texts[0] if has_header else [""] * len(texts[0])
+    columns = zip(cells[places.T], texts[0], strict=True)
     first = top if has_header else body[0]
-    others = np.setdiff1d(
-        np.unique(np.repeat(rows.lines, rows.widths)[rows.texts != ""]), rows.lines[body]
-    )
-    others = others[others != rows.lines[top]] if has_header else others
-    facts |= {"header": f"line {rows.lines[top]}"} if has_header else {}
-    facts |= {"lines left out": _in_ranges(others)} if others.size else {}
+    facts["header"] = f"line {rows.lines[top]}" if has_header else ""
+    facts["lines left out"] = _in_ranges(rows.lines[np.setdiff1d(filled, [first, *body])])
     return Table(
         path=path,
-        columns=[
-            Column(own, name, request.missing_texts)
-            for own, name in zip(cells[places.T], titles, strict=True)
-        ],
+        columns=[Column(own, name * has_header, request.missing_texts) for own, name in columns],
         lines=rows.lines[body],
         style=style,
         has_header=has_header,
         titles=whole(0, first),
         units=[row[margin:] for row in whole(first + has_header, body[0])],
-        notes=whole(body[-1] + 1, len(rows.lines)),
-        facts=facts,
+        notes=whole(body[-1] + 1, filled[-1] + 1),
+        facts={name: text for name, text in facts.items() if text},
+    )
+
+
+def _is_header(path: Path, line: int, texts: Array, request: Request, has_units: bool) -> bool:
+    """Return whether the first row of the texts names the columns, as the request may say."""
+    if request.header is False:
+        return False
+    if request.missing_texts:
+        texts = np.where(np.isin(texts, [*request.missing_texts]), "NaN", texts)
+    named = request.header or request.variable or request.columns or request.index or has_units
+    if not (named or _looks_like_names(texts, f"{path}, line {line}")):
+        return False
+    if texts.shape[1] == 1 and request.separator is None and not is_value(texts[-1, 0]):
+        raise _nothing_under(path, texts[0], "one column")
+    return True
+
+
+def _nothing_under(path: Path, names: Array, what: str) -> Refusal:
+    return Refusal(
+        f"{path} has {what} under the header {' | '.join(names)[:80]!r}; "
+        "export it again, or give its `separator`"
     )
 
 
 def _in_ranges(lines: Array) -> str:
-    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1) if lines.size else []
     texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:10]]
     return ", ".join(texts + ["…"] * (len(runs) > 10))
 
 
-def _has_header(texts: Array, where: str) -> bool:
+def _looks_like_names(texts: Array, where: str) -> bool:
     first, below = texts[0], texts[1:]
     words = [text for text in first if not is_value(text)]
     if not is_date(first[0]) and _are_numeric_names(first, below[:SAMPLE]):

@@ -157,11 +157,11 @@ def _from_fields(table: Table, among: list[int]) -> Times | None:
     else:
         calendar = {"year": parts["%Y"], "month": parts["%m"], "day": parts.get("%d", 1)}
         days = pd.to_datetime(pd.DataFrame(calendar), errors="coerce")
-    hours, form = _hours(parts.get("%H", np.zeros(1)))
+    hours, clock = _hours(parts.get("%H", np.zeros(1)))
     seconds = 3600 * hours + 60 * parts.get("%M", 0) + parts.get("%S", 0)
-    if days.isna().any() or not form:
+    if days.isna().any() or not clock:
         return None
-    forms = {number: form if own == "%H" else own for own, number in fields.items()}
+    forms = {number: clock if own == "%H" else own for own, number in fields.items()}
     return Times(days.to_numpy() + np.rint(1e6 * seconds).astype("m8[us]"), forms)
 
 
