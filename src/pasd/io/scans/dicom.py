@@ -12,7 +12,8 @@ import pydicom
 from pasd.io.formats import is_dicom, visible_files
 from pasd.io.read_errors import reading
 from pasd.io.request import Refusal, Request, require_bytes, require_room
-from pasd.io.scans.dicom_geometry import Frame, Stack, arrange
+from pasd.io.scans.dicom_frames import Frame
+from pasd.io.scans.dicom_geometry import Stack, arrange
 from pasd.io.scans.dicom_mosaics import is_mosaic, tiles_of
 from pasd.io.scans.dicom_pixels import frame_count, frame_values
 from pasd.io.scans.nifti import Voxels, scanner_header

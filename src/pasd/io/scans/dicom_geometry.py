@@ -2,65 +2,18 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pasd._types import Array
 from pasd.io.request import Refusal
-from pasd.io.scans.dicom_mosaics import Tile
+from pasd.io.scans.dicom_frames import Frame
+from pasd.io.scans.dicom_volumes import into_volumes
 
 _SAME_PLACE = 1e-3  # mm
 _SAME_DIRECTION = 1e-3
 _OFF_GRID = 0.1  # of the step between slices; positions are often rounded
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-# The functional group in which an enhanced multi-frame file keeps each attribute.
-_GROUPS = {
-    "ImagePositionPatient": "PlanePositionSequence",
-    "ImageOrientationPatient": "PlaneOrientationSequence",
-    "PixelSpacing": "PixelMeasuresSequence",
-    "SliceThickness": "PixelMeasuresSequence",
-    "SpacingBetweenSlices": "PixelMeasuresSequence",
-    "RescaleSlope": "PixelValueTransformationSequence",
-    "RescaleIntercept": "PixelValueTransformationSequence",
-    "TemporalPositionIndex": "FrameContentSequence",
-    "RepetitionTime": "MRTimingAndRelatedParametersSequence",
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    file: Any
-    index: int
-    tile: Tile | None = None  # of a mosaic
-
-    def get(self, keyword: str, default: Any) -> Any:
-        """The frame's own attribute, or else the one it shares with the others in its file."""
-        if self.tile and keyword in self.tile.attributes:
-            return self.tile.attributes[keyword]
-        own = self.file.get("PerFrameFunctionalGroupsSequence") or []
-        shared = self.file.get("SharedFunctionalGroupsSequence") or []
-        groups = [*own[self.index : self.index + 1], *shared] if keyword in _GROUPS else []
-        items = [item for group in groups for item in group.get(_GROUPS[keyword]) or []]
-        values = (item.get(keyword) for item in (*items, self.file))
-        return next((value for value in values if value is not None and value != ""), default)
-
-    @property
-    def spacing(self) -> list[float]:
-        """Between rows, and between columns."""
-        sides = np.ravel(self.get("PixelSpacing", self.get("ImagerPixelSpacing", [])))
-        return list(map(float, sides)) if len(sides) == 2 and all(sides) else []
-
-    @property
-    def name(self) -> str:
-        several = int(self.get("NumberOfFrames", 1)) > 1
-        return f"frame {self.index + 1}" if several else Path(self.file.filename).name
-
-    @property
-    def turn(self) -> tuple[float, ...]:
-        keywords = ("TemporalPositionIndex", "TemporalPositionIdentifier", "InstanceNumber")
-        return tuple(float(self.get(keyword, 0)) for keyword in keywords)
 
 
 @dataclass(frozen=True)
@@ -109,15 +62,15 @@ def arrange(frames: list[Frame]) -> Stack:
     if len(places) == 1:
         return Stack(frames, "frame", names, affine, True)
     drift = np.linalg.norm(origins - origins[0] - np.outer(range(len(places)), step), axis=1).max()
-    flaw = ""
+    ordered, flaw = into_volumes([[frames[n] for n in place] for place in places])
     if drift > _OFF_GRID * np.linalg.norm(step):
-        flaw = (
+        flaw = flaw or (
             f"slices are unevenly spaced, so the results' affine is up to {drift:.3g} mm off; "
             "check that no file is missing"
         )
     labels = [f"{height:g} mm" for height in origins @ normal]
-    ordered = [frames[n] for place in places for n in place]
-    return Stack(ordered, "slice", labels, affine, True, volumes, flaw)
+    frames = [frame for place in ordered for frame in place]
+    return Stack(frames, "slice", labels, affine, True, volumes, flaw)
 
 
 def _places(heights: Array) -> list[Array]:

@@ -79,7 +79,7 @@ def _siemens_grid(file: Any) -> _Grid | None:
         from nibabel.nicom import csareader, dicomwrappers
 
     csa = csareader.get_csa_header(file) or {"tags": {}}
-    count = csareader.get_n_mosaic(csa) or _private(file, *_SIEMENS, _SIEMENS_COUNT)
+    count = csareader.get_n_mosaic(csa) or private_value(file, *_SIEMENS, _SIEMENS_COUNT)
     placing = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing")
     if not count or not all(map(file.get, placing)):
         return None
@@ -95,7 +95,7 @@ def _siemens_grid(file: Any) -> _Grid | None:
 
 def _uih_grid(file: Any) -> _Grid | None:
     """Unlike a Siemens mosaic it has no empty rows, and it lists the position of each slice."""
-    items = _private(file, *_UIH, _UIH_SLICES) or []
+    items = private_value(file, *_UIH, _UIH_SLICES) or []
     if isinstance(items, bytes):  # a private element has no type in the implicit syntax
         items = convert_SQ(items, is_implicit_VR=True, is_little_endian=True)
     corners = [item.get("ImagePositionPatient") for item in items]
@@ -105,7 +105,7 @@ def _uih_grid(file: Any) -> _Grid | None:
     return _Grid(math.ceil(len(corners) / columns), columns, np.array(corners, float))
 
 
-def _private(file: Any, group: int, creator: str, offset: int) -> Any:
+def private_value(file: Any, group: int, creator: str, offset: int) -> Any:
     try:
         return file.private_block(group, creator)[offset].value
     except KeyError:

@@ -12,7 +12,7 @@ from pasd._types import Array
 from pasd.io.exact_types import exactly_as
 from pasd.io.read_errors import reading
 from pasd.io.request import Refusal
-from pasd.io.scans.dicom_geometry import Frame
+from pasd.io.scans.dicom_frames import Frame
 
 # Common in hospital archives, and beyond pydicom without further plugins.
 _CODECS = {
