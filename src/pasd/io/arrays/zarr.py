@@ -29,6 +29,7 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in Zarr 2
 class _Layout(NamedTuple):
     version: Literal[2, 3] = 3
     chunks: tuple[int, ...] = ()
+    keys: Any = None  # how chunks are named, if not in the version's usual way
 
 
 def read(path: Path, request: Request) -> Source:
@@ -54,7 +55,7 @@ def read(path: Path, request: Request) -> Source:
         source = cf_dataset.read_variable(path, "zarr", name, headers, open_group, request.lazy)
     else:
         source = _read_plain(path, name, headers[name], nodes, request.lazy)
-    layout = _Layout(root.metadata.zarr_format, arrays[name].chunks)
+    layout = _Layout(root.metadata.zarr_format, arrays[name].chunks, _unusual_keys(arrays[name]))
     source._facts["Zarr version"] = str(layout.version)
     source._facts["chunks"] = " x ".join(map(str, layout.chunks))
     return replace(source, _metadata=(*source._metadata, layout), _files=[path / name])
@@ -62,7 +63,8 @@ def read(path: Path, request: Request) -> Source:
 
 def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
     own = metadata_of(like, _Layout)
-    version, chunks = layout = _Layout(own.version, own.chunks[: array.ndim]) if own else _Layout()
+    layout = own._replace(chunks=own.chunks[: array.ndim]) if own else _Layout()
+    version, chunks, keys = layout
     labelled = (
         metadata_of(like, cf_dataset.Surroundings) if own else like and (like.axes or like.labels)
     )
@@ -81,13 +83,46 @@ def write(path: Path, array: Array, like: Source | None, packed: bool) -> None:
             "consolidated": False,
             "compute": not lazy,
         }
-        dataset.to_zarr(_store(path), mode="a", group=group, **options)
-    if lazy:
+        # Zarr 2 may have no fill value. Older xarray cannot pass this setting on.
+        with zarr.config.set({"array.write_empty_chunks": version == 2}):
+            dataset.to_zarr(_store(path), mode="a", group=group, **options)
+    if keys:
+        _recreate(path, name, keys)
+    if lazy or keys:
         fill(path, name, stored)
     with warnings.catch_warnings():
         # xarray looks for this summary first. It is an extension to Zarr 3, which others ignore.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         zarr.consolidate_metadata(_store(path))
+
+
+def _unusual_keys(array: Any) -> dict[str, str] | None:
+    """OME-Zarr 0.4 requires "/" between a chunk's indices, where Zarr 2 usually has "."."""
+    if array.metadata.zarr_format == 2:
+        return (
+            {"name": "v2", "separator": "/"} if array.metadata.dimension_separator == "/" else None
+        )
+    encoding = array.metadata.chunk_key_encoding
+    keys = {"name": encoding.name, "separator": encoding.separator}
+    return None if keys == {"name": "default", "separator": "/"} else keys
+
+
+def _recreate(path: Path, name: str, keys: Any) -> None:
+    """Make an array anew, empty and with these chunk keys, which older xarray cannot be given."""
+    old = zarr.open_array(_store(path), path=name, mode="r")
+    zarr.create_array(
+        _store(path),
+        name=name,
+        shape=old.shape,
+        dtype=old.dtype,
+        chunks=old.chunks,
+        fill_value=old.fill_value,
+        zarr_format=old.metadata.zarr_format,
+        attributes=dict(old.attrs),
+        dimension_names=getattr(old.metadata, "dimension_names", None),
+        chunk_key_encoding=keys,
+        overwrite=True,
+    )
 
 
 def _store(path: Path) -> Any:
@@ -159,7 +194,7 @@ def _write_plain(
     path: Path, array: Array, like: Source | None, packed: bool, layout: _Layout
 ) -> None:
     about = metadata_of(like, attributes.CFMetadata) if like and like.format == "zarr" else None
-    name, (version, chunks) = (like and about and like.variable) or "", layout
+    name, (version, chunks, keys) = (like and about and like.variable) or "", layout
     stored, decoding = attributes.stored_like(array, like, packed)
     described = attributes.attributes_like(array, like, "zarr")
     described |= {key: np.asarray(value).tolist() for key, value in decoding.items()}
@@ -182,6 +217,7 @@ def _write_plain(
         zarr_format=version,
         attributes=described,
         dimension_names=dims if dims and version == 3 else None,
+        chunk_key_encoding=keys,
     )
     fill(path, name, values)
 

@@ -17,6 +17,10 @@ from pasd.io.lazy_writing import Pieces
 def fill(path: Path, name: str, stored: Any) -> None:
     store = _Stoppable(path.absolute())
     target = zarr.open_array(store, path=name, mode="r+")
+    if target.metadata.zarr_format == 2 and not target.fill_value:
+        # With no fill value an absent chunk is undefined. Older zarr takes none for zero.
+        config: Any = {"write_empty_chunks": True}
+        target = zarr.Array(zarr.AsyncArray(target.metadata, target.store_path, config))
     try:
         for region, piece in stored if isinstance(stored, Pieces) else [(..., stored)]:
             target[region] = piece
