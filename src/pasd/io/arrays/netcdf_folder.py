@@ -5,11 +5,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from pasd.io.arrays import attributes, cf_dataset, netcdf
+from pasd.io.arrays import netcdf_coordinates as coordinate
 from pasd.io.formats import FORMATS, files_of
 from pasd.io.lazy_reading import joined
 from pasd.io.read_errors import reading
@@ -35,6 +35,13 @@ def read(path: Path, request: Request) -> Source:
     clock, dim = _time_of(parts[0])
     for part in parts[1:]:
         _require_alike(path, part, parts[0], clock, dim)
+    grids = [
+        name for name, value in parts[0].coordinates.items() if value.dims == (name,) != (dim,)
+    ]
+    rounded = {name for name in grids for p in parts if coordinate.is_scaled(p.coordinates[name])}
+    coordinate.unify({part.source.path: part.coordinates for part in parts}, clock)
+    for name in grids:
+        _share_grid(path, parts, name, name in rounded, dim)
     if clock:
         parts = _in_time_order(path, parts, clock)
     first = parts[0].source
@@ -101,7 +108,7 @@ def _time_of(part: _Part) -> tuple[str | None, str]:
     def signs(name: str, value: xr.Variable) -> tuple[bool, ...]:
         """Strongest first, as a forecast also has the time at which it was made."""
         named = name.lower() == "time" or value.attrs.get("standard_name") == "time"
-        return named or value.attrs.get("axis") == "T", " since " in _units(value)
+        return named or value.attrs.get("axis") == "T", " since " in coordinate.units(value)
 
     clocks = {
         name: (value.ndim, *signs(name, value))
@@ -123,55 +130,45 @@ def _require_alike(path: Path, part: _Part, first: _Part, clock: str | None, dim
             "axes": [(axis, None if axis == dim else side) for axis, side in sizes],
             "units": of.source._facts.get("units"),
             "coordinates": sorted(of.coordinates),
-            "calendar": clock in of.coordinates and _calendar(of.coordinates[str(clock)]),
+            "calendar": clock in of.coordinates and coordinate.calendar(of.coordinates[str(clock)]),
         }
 
     own, usual = traits(part), traits(first)
-    odd = [key for key in own if own[key] != usual[key]] or [
-        name
-        for name, value in part.coordinates.items()
-        if value.dims == (name,) != (dim,) and not value.equals(first.coordinates[name])
-    ]
-    if odd:
-        raise Refusal(
-            f"in {path}, {part.name} and {first.name} differ in their {odd[0]}, so they cannot be "
-            f"joined along {dim}; move one out of the folder, or name one file"
-        )
+    for key in own:
+        if own[key] != usual[key]:
+            raise _mismatch(path, part, first, key, dim)
+
+
+def _share_grid(path: Path, parts: list[_Part], name: str, rounded: bool, dim: str) -> None:
+    """Give all the files the first one's coordinate, if theirs differ only by their packing."""
+    first = parts[0].coordinates
+    is_same = coordinate.is_same_grid if rounded else xr.Variable.equals
+    for part in parts[1:]:
+        if not is_same(first[name], part.coordinates[name]):
+            raise _mismatch(path, part, parts[0], name, dim)
+        part.coordinates[name] = first[name]
+        bounds = str(first[name].attrs.get("bounds"))
+        if rounded and bounds in first and dim not in first[bounds].dims:
+            part.coordinates[bounds] = first[bounds]
+
+
+def _mismatch(path: Path, part: _Part, first: _Part, trait: str, dim: str) -> Refusal:
+    return Refusal(
+        f"in {path}, {part.name} and {first.name} differ in their {trait}, so they cannot be "
+        f"joined along {dim}; move one out of the folder, or name one file"
+    )
 
 
 def _in_time_order(path: Path, parts: list[_Part], clock: str) -> list[_Part]:
-    """With every time counted in the same units: files often count from their own first day."""
-    usual = parts[0].coordinates[clock]
-    for part in parts:
-        own = part.coordinates[clock]
-        if _units(own) != _units(usual):
-            spans = (own.attrs.get(key) for key in ("bounds", "climatology"))
-            for name in part.coordinates.keys() & {clock, *spans}:
-                part.coordinates[name] = _recounted(part, part.coordinates[name], own, usual)
-    parts = sorted(parts, key=lambda part: part.coordinates[clock].values.min())
+    times = {part.name: coordinate.unpacked(part.coordinates[clock]).values for part in parts}
+    parts = sorted(parts, key=lambda part: np.nanmin(times[part.name]))
     for earlier, later in pairwise(parts):
-        if later.coordinates[clock].values.min() <= earlier.coordinates[clock].values.max():
+        if np.nanmin(times[later.name]) <= np.nanmax(times[earlier.name]):
             raise Refusal(
                 f"in {path}, {earlier.name} and {later.name} overlap in {clock}; "
                 "move one out of the folder, or name one file"
             )
     return parts
-
-
-def _recounted(
-    part: _Part, times: xr.Variable, own: xr.Variable, usual: xr.Variable
-) -> xr.Variable:
-    try:
-        dates = netCDF4.num2date(times.values, _units(own), _calendar(own))
-        counts = netCDF4.date2num(dates, _units(usual), _calendar(usual))
-    except ValueError as error:
-        raise Refusal(
-            f"{part.source.path} counts time in {_units(own)!r}, which cannot be converted to the "
-            f"other files' {_units(usual)!r}; give them the same units"
-        ) from error
-    described = times.attrs | ({"units": _units(usual)} if "units" in times.attrs else {})
-    described.pop("_FillValue", None)  # of another type, perhaps
-    return xr.Variable(times.dims, np.asarray(counts, float), described)
 
 
 def _joined_coordinates(parts: list[_Part], clock: str | None, dim: str) -> dict[str, xr.Variable]:
@@ -182,10 +179,11 @@ def _joined_coordinates(parts: list[_Part], clock: str | None, dim: str) -> dict
         each = [part.coordinates[name] for part in parts]
         if dim in value.dims or name == clock:
             value = xr.Variable.concat([other.to_base_variable() for other in each], dim)
-            value.attrs.pop("actual_range", None)
         elif not all(map(value.equals, each)):
             spread = (v.set_dims({dim: n, **v.sizes}) for v, n in zip(each, lengths, strict=True))
             value = xr.Variable.concat(list(spread), dim)
+        if value is not each[0]:  # one file's range would hide the values of the others
+            value.attrs = {k: v for k, v in value.attrs.items() if k not in coordinate.RANGES}
         coordinates[name] = value
     if clock is None and dim not in axes:
         coordinates[dim] = xr.Variable(dim, np.array([part.name for part in parts], object))
@@ -202,12 +200,3 @@ def _common_packing(each: list[attributes.CFMetadata], dtype: Any) -> attributes
         return marked._replace(attributes=each[0].attributes, groups=each[0].groups)
     kept = {key: value for key, value in each[0].attributes.items() if key not in each[0].decoding}
     return attributes.describe(dtype, kept, each[0].groups)
-
-
-def _units(times: xr.Variable) -> str:
-    return str(times.attrs.get("units", ""))
-
-
-def _calendar(times: xr.Variable) -> str:
-    name = str(times.attrs.get("calendar", "standard")).lower()
-    return {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}.get(name, name)
