@@ -70,13 +70,21 @@ def test_times_are_unpacked_file_by_file(tmp_path, time, lazy):
     same(np.array(source.labels[0], "M8[ns]"), HOURS)
     pasd.write(tmp_path / "out.nc", source.array, like=source)
     found = xr.load_dataset(tmp_path / "out.nc")
-    files = [xr.load_dataset(tmp_path / "in" / f"{name}.nc") for name in "cab"]
+    unread = ["time", "spans"]  # older xarray fails on a packed time with a fill value
+    files = [xr.load_dataset(tmp_path / f"in/{name}.nc", drop_variables=unread) for name in "cab"]
     same(found.time, HOURS)
     same(found.spans[:, 1], HOURS + np.timedelta64(1, "h"))
     same(found.height, np.concatenate([file.height for file in files]))
     same(found.made, np.repeat([file.made.values for file in files], 2))
     with netCDF4.Dataset(tmp_path / "out.nc") as file:
         assert not np.ma.is_masked(file["time"][:])
+
+
+def test_packed_times_that_name_no_date_are_labelled_by_their_values(tmp_path):
+    for path in folder(tmp_path / "in", [packed(0.5, fill=-1)] * 3).iterdir():
+        with netCDF4.Dataset(path, "a") as file:
+            file["time"].units = "months since 2001-01-01"
+    same(pasd.read(tmp_path / "in").labels[0], range(6))
 
 
 def test_one_grid_may_be_packed_in_several_ways(tmp_path):

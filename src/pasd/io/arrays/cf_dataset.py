@@ -214,6 +214,10 @@ def _labels(dim: str, variables: Mapping[str, xr.Variable]) -> list[Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of falling back on cftime, which is as good here
         try:
+            if coordinate.attrs.keys() & {"scale_factor", "add_offset"}:
+                # In a step of its own, so that numbers which name no date are unpacked too.
+                alone = xr.decode_cf(alone, decode_times=False, decode_timedelta=False)
+                coordinate = alone.variables["labels"]
             values = xr.decode_cf(alone, decode_timedelta=False)["labels"].values
         except (ValueError, OverflowError, TypeError):  # "months since", for one, names no date
             values = coordinate.values
