@@ -18,6 +18,7 @@ import xarray as xr
 from pasd._types import Array
 from pasd.blocks.ondisk import Reopened, in_chunks, is_lazy
 from pasd.io.arrays import attributes
+from pasd.io.arrays.netcdf_coordinates import is_scaled, unpacked
 from pasd.io.arrays.variables import NUMERIC, Shape, choose, name_like
 from pasd.io.exact_types import single_or_double
 from pasd.io.lazy_reading import bounded
@@ -210,14 +211,12 @@ def _labels(dim: str, variables: Mapping[str, xr.Variable]) -> list[Any]:
     coordinate = along.get(dim, next(texts, None))
     if coordinate is None:
         return []
+    if is_scaled(coordinate):  # also where it names no date; older xarray fails on packed times
+        coordinate = unpacked(coordinate)
     alone = xr.Dataset({"labels": coordinate.to_base_variable()})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of falling back on cftime, which is as good here
         try:
-            if coordinate.attrs.keys() & {"scale_factor", "add_offset"}:
-                # In a step of its own, so that numbers which name no date are unpacked too.
-                alone = xr.decode_cf(alone, decode_times=False, decode_timedelta=False)
-                coordinate = alone.variables["labels"]
             values = xr.decode_cf(alone, decode_timedelta=False)["labels"].values
         except (ValueError, OverflowError, TypeError):  # "months since", for one, names no date
             values = coordinate.values

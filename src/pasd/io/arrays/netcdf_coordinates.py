@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -84,6 +83,8 @@ def _about(variable: xr.Variable) -> attributes.CFMetadata:
 
 def _recount(files: Files, name: str, spans: set[str]) -> None:
     """Count a time and its bounds in the first file's units, or in finer ones that are exact."""
+    import netCDF4
+
     usual = next(iter(files.values()))[name]
     if len({_SINCE in units(own[name]) for own in files.values()}) > 1:
         raise ValueError("dates among durations")
@@ -109,6 +110,8 @@ def _recount(files: Files, name: str, spans: set[str]) -> None:
 
 def _dates(counts: Array, unit: str, calendar: str) -> Any:
     """Of the counts that are not missing, to the microsecond."""
+    import netCDF4
+
     counts = counts[np.isfinite(counts)]
     if unit.startswith("nanoseconds"):
         counts, unit = (counts + 500) // 1000, unit.replace("nano", "micro")
