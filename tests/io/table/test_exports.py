@@ -139,6 +139,11 @@ def test_rows_whose_remark_is_no_date_are_rows(read):
     assert_array_equal(read(sites.to_csv()).array, VALUES)
 
 
+def test_a_first_row_with_no_value_is_no_header(read):
+    source = read(",k,v\na,p,NA\na,q,1\nb,p,2\nb,q,3\n")
+    assert_array_equal(source.array, [[np.nan, 1], [2, 3]])
+
+
 def test_header_chooses_the_names_or_the_table(read):
     both = TEXT + "\nSecond mast\n" + (-LOG).to_csv().replace("air", "wind")
     assert_array_equal(read(both, header=1).array, VALUES)

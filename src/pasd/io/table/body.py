@@ -123,7 +123,8 @@ class _Finder:
         for row in below[~self.data[below]].tolist():
             self.data[row] = self._is_data(row)
         if not (self.data & self.full).any():  # the later steps say what is wrong with it
-            self.data[below] = self.full[below] = True
+            rest = [row for row in below.tolist() if not self._is_comment(row)] or below
+            self.data[rest] = self.full[rest] = True
 
     def tables(self) -> list[tuple[int, int]]:
         """Return the first and last row of each run of data, joined where no header parts them."""
@@ -170,6 +171,7 @@ class _Finder:
         # A row of numbers above the nearest is the end of a table of metadata.
         ends_at = [r for r in heads[:-1] if self._has_numbers(r) and not self._names_time(r)]
         heads = [row for row in heads if row > max(ends_at, default=-1)]
+        heads = [row for row in heads if not self._has_only_labels(row)] or heads
         return max(heads, key=self._likeness_to_names, default=None)
 
     def names(self, row: int) -> list[str]:
@@ -198,10 +200,8 @@ class _Finder:
 
     def has_row_names(self, first: int) -> bool:
         """Return whether the rows start with their numbers, or with names that all differ."""
-        names, cells = (
-            self.rows.texts[self.rows.starts[first:][self.data[first:]]],
-            self.rows.cells(first),
-        )
+        names = self.rows.texts[self.rows.starts[first:][self.data[first:]]]
+        cells = self.rows.cells(first)
         numbered = all(text == str(number) for number, text in enumerate(names, 1))
         named = not any(map(is_value, names)) and len({*names}) == len(names)
         return self.width > 2 and (
@@ -256,9 +256,7 @@ class _Finder:
         """Return whether it has a date where others do, or else numbers where they do."""
         if self._is_comment(row) or self._is_rule(row):
             return False
-        if date := "".join(
-            self.rows.cells(row)[n] for n in self.dates[:1] if n < self.rows.widths[row]
-        ):
+        if self.dates and (date := "".join(self.rows.cells(row)[self.dates[0] :][:1])):
             if is_date(date) or _BAD_DATE.match(date):
                 return True
             # It may still be a date in an unknown spelling, or not be the row's label.
@@ -285,10 +283,11 @@ class _Finder:
         return False
 
     def _is_summary(self, run: tuple[int, int]) -> bool:
-        """Return whether a run stands apart, with words for labels where the body has numbers."""
+        """Return whether a few rows stand apart, with words where the body has numeric labels."""
         labels = (_type_of(text, self.marks) for text in self._column(0, run[0], run[1] + 1))
         is_apart = not (self.extents[run[0] - 1] and self.full[run[0] - 1])
-        return is_apart and 0 in self.numbers and all(label is _Type.WORD for label in labels)
+        is_short = run[1] - run[0] < 3 * _FEW_ROWS and 0 in self.numbers
+        return is_apart and is_short and all(label is _Type.WORD for label in labels)
 
     def _trimmed(self, table: tuple[int, int], is_last: bool) -> tuple[int, int]:
         """Leave out a count above the rows and a total below; take in last rows with no values.
@@ -308,8 +307,9 @@ class _Finder:
     def _continues(self, row: int, first: int) -> bool:
         if not self.extents[row] or self.dates or self._is_comment(row):
             return False
-        known = self.rows.cells(row)[0] in self._column(0, first, row)
-        return bool(self._has_only_labels(row) or self.data[row] or known or self._is_filled(row))
+        if self._has_only_labels(row) or self.data[row] or self._is_filled(row):
+            return True
+        return self.rows.cells(row)[0] in self._column(0, first, row)
 
     def _is_filled(self, row: int) -> bool:
         """Return whether it has the usual cells, and is not the heading of a joined file."""
@@ -323,7 +323,8 @@ class _Finder:
 
     def _may_name(self, row: int) -> bool:
         filled = np.flatnonzero(np.array(self.names(row)) != "")
-        enough = filled.size >= (1 if self.extent <= 2 else 2) and not self._is_rule(row)
+        least = 1 if self.extent <= 2 and not self._is_comment(row) else 2
+        enough = filled.size >= least and not self._is_rule(row)
         return bool(enough and self.extent <= filled[-1] + 1 <= self.width)
 
     def _likeness_to_names(self, row: int) -> tuple[int, bool, bool]:
