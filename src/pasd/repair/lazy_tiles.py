@@ -50,8 +50,8 @@ def by_tiles(
     wholes, outcomes = [np.empty(grid, object) for _ in dtypes], []
     for index, ((reads, writes, inner), job) in zip(np.ndindex(*grid), jobs, strict=True):
         task = dask.delayed(_with_observed, nout=len(dtypes) + 1)
-        inside = broadcast_part(domain, reads)
-        *tiles, outcome = task(job, values[reads], observed[reads], inside, cancellation)
+        parts = values[reads], observed[reads], broadcast_part(domain, reads)
+        *tiles, outcome = task(job, *map(_as_one_task, parts), cancellation)
         shape = [side.stop - side.start for side in writes]
         for whole, tile, dtype in zip(wholes, tiles, dtypes, strict=True):
             whole[index] = da.from_delayed(tile[inner], shape, dtype)
@@ -63,6 +63,17 @@ def by_tiles(
         raise
     observed, *arrays = (array.rechunk(values.chunks) for array in arrays)
     return observed, Repaired(arrays, merge_outcomes(outcomes))
+
+
+def _as_one_task(array: Any) -> Any:
+    """Return a lazy array as one delayed block, whose graph is left as it is.
+
+    `delayed` would optimise each argument apart. Tasks that they share would then have two
+    definitions, on which a scheduler now and then fails.
+    """
+    if not isinstance(array, da.Array):
+        return array
+    return array.rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
 def _with_observed(
