@@ -145,7 +145,10 @@ def _read(entry: Format, path: Path, frame: Any, request: Request) -> Source:
 
 
 def is_among(array: Any, values: Sequence[float]) -> Any:
-    """A float is compared at the array's precision, as 1e20 and -9999.9 are not exact in it."""
+    """Return where the array has one of the values.
+
+    A float is compared at the array's precision, as 1e20 and -9999.9 are not exact in it.
+    """
     with np.errstate(over="ignore"):
         own = [array.dtype.type(value) if array.dtype.kind == "f" else value for value in values]
     return reduce(or_, (array == value for value in own))
@@ -183,8 +186,8 @@ def write(path: StrPath, array: Any, *, like: Source | None = None) -> None:
 
 
 def write_directly(path: Path, array: Any, like: Source | None, packed: bool = False) -> None:
-    is_text = like and like.format == "table" and path.suffix and path.suffix == like.path.suffix
-    entry = FORMATS["table"] if is_text else format_to_write(path)
+    as_table = like and like.format == "table" and path.suffix and path.suffix == like.path.suffix
+    entry = FORMATS["table"] if as_table else format_to_write(path)
     if is_lazy(array):
         require_writable(entry, array.shape, array.dtype)
     with _needing_room(path), needing(entry.extra, f"writing {path.name}"):

@@ -26,7 +26,7 @@ _FEW_ROWS, _RIVAL = 3, 1 / 4  # another table is a rival if it has more rows, an
 _COMMENT = re.compile(r"#(\s|$)")
 _RULE = re.compile(r"[-=_]{3,}")
 _TOTAL = re.compile(r"(grand )?totals?:?|(sum|summe|gesamt|totaal|totale|合计|合計|итого):?", re.I)
-_BAD_DATE = re.compile(
+_DATE_START = re.compile(
     r"(\d{4}|\d+\D\d)(?!.*[^\W\d_]{3})"
 )  # it starts as one does, and has no word
 
@@ -81,9 +81,9 @@ def find_body(path: Path, rows: Rows, request: Request) -> Body:
     names = None if header is None else finder.names(header)
     if names and len(names) == finder.width - 1 and finder.has_row_names(first):
         names = ["", *names]  # R gives those no cell in the header
-    while header is not None and first - 1 > header and finder.is_no_row_of_units(first - 1):
+    while header is not None and first - 1 > header and finder.is_labelled_data(first - 1):
         first -= 1
-    body = finder.without_asides(first, last)
+    body = finder.data_rows(first, last)
 
     top, extents, widths = first if header is None else header, finder.extents, rows.widths
     named = len(np.trim_zeros(np.array(names or rows.cells(top)) != "", "b"))
@@ -100,7 +100,8 @@ def find_body(path: Path, rows: Rows, request: Request) -> Body:
 class _Finder:
     """`extents` are the rows' lengths without the empty cells that end them.
 
-    `full` marks the rows of the usual shape, and `data` those of the usual types.
+    `full` marks the rows of the usual shape, and `data` those of the usual types. `runs` has the
+    first and last row of each stretch of `data`.
     """
 
     def __init__(self, rows: Rows, request: Request) -> None:
@@ -125,11 +126,11 @@ class _Finder:
         if not (self.data & self.full).any():  # the later steps say what is wrong with it
             rest = [row for row in below.tolist() if not self._is_comment(row)] or below
             self.data[rest] = self.full[rest] = True
+        edges = np.flatnonzero(np.diff(self.data, prepend=False, append=False)).reshape(-1, 2)
+        self.runs = [(int(start), int(stop) - 1) for start, stop in edges]
 
     def tables(self) -> list[tuple[int, int]]:
         """Return the first and last row of each run of data, joined where no header parts them."""
-        edges = np.flatnonzero(np.diff(self.data, prepend=False, append=False)).reshape(-1, 2)
-        self.runs = [(int(start), int(stop) - 1) for start, stop in edges]
         runs = [run for run in self.runs if self.count(run)]
         while len(runs) > 1 and self._is_summary(runs[-1]):
             runs.pop()
@@ -181,7 +182,7 @@ class _Finder:
             return rest
         return [first.removeprefix("# ").strip(), *rest]
 
-    def is_no_row_of_units(self, row: int) -> bool:
+    def is_labelled_data(self, row: int) -> bool:
         """Return whether a row under the header has a label, and numbers or nothing for values."""
         types = self._types(row)
         numbers = sum(types.get(column) is _Type.NUMBER for column in self.numbers)
@@ -208,7 +209,7 @@ class _Finder:
             numbered or (named and all(map(is_value, cells[1:])) and "" not in cells)
         )
 
-    def without_asides(self, first: int, last: int) -> Array:
+    def data_rows(self, first: int, last: int) -> Array:
         """Return these rows but the empty ones, comments, and the headings of joined files."""
         above = {tuple(self.rows.cells(row)) for row in range(first)}
         kept = self.extents[first : last + 1] > 0
@@ -247,7 +248,7 @@ class _Finder:
         if not (probes := self.dates or self.numbers):
             return np.zeros(len(rows), bool)
         plain = self.full[rows] & (self.rows.widths[rows] > probes[0])
-        fits = _BAD_DATE.match if self.dates else NUMBER.fullmatch
+        fits = _DATE_START.match if self.dates else NUMBER.fullmatch
         texts = self.rows.texts[self.rows.starts[rows[plain]] + probes[0]]
         plain[plain] = [bool(fits(text)) for text in texts.tolist()]
         return np.asarray(plain)
@@ -257,7 +258,7 @@ class _Finder:
         if self._is_comment(row) or self._is_rule(row):
             return False
         if self.dates and (date := "".join(self.rows.cells(row)[self.dates[0] :][:1])):
-            if is_date(date) or _BAD_DATE.match(date):
+            if is_date(date) or _DATE_START.match(date):
                 return True
             # It may still be a date in an unknown spelling, or not be the row's label.
             if not (self.full[row] and (self.dates[0] or re.search(r"\d", date))):
@@ -305,13 +306,14 @@ class _Finder:
         return first, last
 
     def _continues(self, row: int, first: int) -> bool:
+        """Return whether a row just under an undated body belongs to it."""
         if not self.extents[row] or self.dates or self._is_comment(row):
             return False
-        if self._has_only_labels(row) or self.data[row] or self._is_filled(row):
+        if self._has_only_labels(row) or self.data[row] or self._is_complete(row):
             return True
         return self.rows.cells(row)[0] in self._column(0, first, row)
 
-    def _is_filled(self, row: int) -> bool:
+    def _is_complete(self, row: int) -> bool:
         """Return whether it has the usual cells, and is not the heading of a joined file."""
         cells = self.rows.cells(row)
         repeats = any(self.rows.cells(n) == cells for n in range(min(row, _SAMPLE)))
@@ -322,13 +324,14 @@ class _Finder:
         return np.asarray(self.rows.texts[self.rows.starts[rows] + column])
 
     def _may_name(self, row: int) -> bool:
+        """Return whether a row has enough cells, and not too many, to be the header."""
         filled = np.flatnonzero(np.array(self.names(row)) != "")
         least = 1 if self.extent <= 2 and not self._is_comment(row) else 2
         enough = filled.size >= least and not self._is_rule(row)
         return bool(enough and self.extent <= filled[-1] + 1 <= self.width)
 
     def _likeness_to_names(self, row: int) -> tuple[int, bool, bool]:
-        """Names are all given and all differ, unlike units; and the time is called so."""
+        """Return a key that ranks names, which all differ and may name the time, above units."""
         return len({*self.names(row)} - {""}), self._names_time(row), not self._is_comment(row)
 
     def _names_time(self, row: int) -> bool:

@@ -136,6 +136,7 @@ def find_times(
 
 
 def _from_fields(table: Table, among: list[int]) -> Times | None:
+    """Return the times in columns that are named for a year, a month or day of the year, and on."""
     fields: dict[str, int] = {}
     for form, names in _FIELDS.items():
         free = (n for n in among if n not in fields.values() and table.columns[n].numeric)
@@ -149,14 +150,12 @@ def _from_fields(table: Table, among: list[int]) -> Times | None:
     parts = {form: _numbers(table.columns[number]) for form, number in fields.items()}
     if any(np.isnan(part).any() for part in parts.values()):
         return None
-    if "%j" in parts and "%d" not in parts:
-        days = pd.to_datetime(
-            pd.DataFrame({"year": parts["%Y"], "month": 1, "day": 1}), errors="coerce"
-        )
+    is_ordinal = "%j" in parts and "%d" not in parts
+    month, day = (1, 1) if is_ordinal else (parts["%m"], parts.get("%d", 1))
+    calendar = pd.DataFrame({"year": parts["%Y"], "month": month, "day": day})
+    days = pd.to_datetime(calendar, errors="coerce")
+    if is_ordinal:
         days += pd.to_timedelta(parts["%j"].clip(1, 367) - 1, "D")
-    else:
-        calendar = {"year": parts["%Y"], "month": parts["%m"], "day": parts.get("%d", 1)}
-        days = pd.to_datetime(pd.DataFrame(calendar), errors="coerce")
     hours, clock = _hours(parts.get("%H", np.zeros(1)))
     seconds = 3600 * hours + 60 * parts.get("%M", 0) + parts.get("%S", 0)
     if days.isna().any() or not clock:
